@@ -1,0 +1,165 @@
+"""The definition of the `Auto` rule in plain NumPy, sharing no code with the library."""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+FIRST_CHECK = 1024
+
+
+class Assessment(NamedTuple):
+    mean: float
+    standard_error: float
+    half_width: float
+    trusted: bool
+    effective_cells: float
+    skewness: float
+
+
+class Look(NamedTuple):
+    warmup: int
+    estimate: float
+    half_width: float
+    trusted: bool
+
+
+class Stop(NamedTuple):
+    time: int
+    warmup: int
+    estimate: float
+    half_width: float
+
+
+def cell_size(time: int) -> int:
+    """The smallest power of two that leaves fewer than 256 full cells."""
+    return 1 << (time // 256).bit_length()
+
+
+def cell_means(values: np.ndarray) -> np.ndarray:
+    size = cell_size(len(values))
+    return values[: len(values) // size * size].reshape(-1, size).mean(axis=1)
+
+
+def spread_of(values: np.ndarray) -> float:
+    width = np.ptp(values)
+    return float(width * np.std((values - values[-1]) / width)) if width > 0 else 0.0
+
+
+def warmup_cells(means: np.ndarray) -> int:
+    count, half = len(means), len(means) // 2
+    if count < 20 or np.ptp(means) == 0:
+        return 0
+    x = means - means[half:].max()
+    x = (x - x[half:].mean()) / (np.ptp(x[half:]) or np.abs(x).max())
+    x = np.clip(x, -1e100, 1e100)
+    crossings = np.flatnonzero((x[1:] > 0) != (x[:-1] > 0)) + 1
+    limit = min(half, crossings[3]) if len(crossings) >= 4 else half
+    first = int(np.argmin([x[d:].var() / (count - d) for d in range(limit + 1)]))
+    kept = x[first:]
+    extreme = x[0] > kept.max() or x[0] < kept.min()
+    return first if extreme and abs(x[0] - kept.mean()) > 3 * kept.std() else 0
+
+
+def assess(means: np.ndarray, first: int, spread: float, time: int, z: float) -> Assessment:
+    kept = means[first:]
+    k, mean, scale = len(kept), float(kept.mean()), float(np.ptp(kept))
+    error, tau, skewness = 0.0, 1.0, 0.0
+    if spread > 0 and scale > 1e-14 * abs(mean):
+        x = (kept - kept.max()) / scale
+        x -= x.mean()
+        squares = x @ x
+        rho = [x[lag:] @ x[:-lag] / squares for lag in range(1, 9)]
+        r = min(max(rho[0] + (1 + 3 * rho[0]) / k, 0.0), (k - 1) / (k + 1))
+        tau = (1 + r) / (1 - r)
+        if k >= 64:
+            tau = max(tau, (1 + 2 * sum(rho)) / (1 - 17 / k) / (1 + math.sqrt(34 / k)))
+        error = scale * math.sqrt(squares / (k - 1) * tau / k)
+        skewness = (x * x) @ x / squares**1.5 * (3 * tau**2 - 1) / (2 * tau**1.5)
+    if first == 0 and error <= spread / time:
+        error, tau, skewness = spread / time, 1.0, 0.0
+    df = max(k / (1 + 2 * tau), 1.0)
+    t = math.sqrt(df * math.expm1((z * (8 * df + 3) / (8 * df + 1)) ** 2 / df))
+    half_width = error * t * (1 + (1 + z * z) * (1.5 * skewness) ** 2)
+    trusted = error > 0 and k / tau >= 64 and abs(skewness) <= 0.5 and first < len(means) // 2
+    return Assessment(mean, error, half_width, bool(trusted), k / tau, skewness)
+
+
+def next_time(time: int, half_width: float, goal: float, trusted: bool) -> float:
+    if half_width == 0 or half_width >= 2 * goal:
+        return 2.0 * time
+    growth = 1 + 0.5 * ((half_width / goal) ** 2 - 1)
+    return time * min(max(growth, 1.05 if trusted else 1.25), 2.0)
+
+
+def _centre(values: np.ndarray) -> float:
+    return float(np.median(values[:FIRST_CHECK]))
+
+
+def look_mean(values: np.ndarray, z: float) -> Look:
+    centre = _centre(values)
+    centred = values - centre
+    means = cell_means(centred)
+    first = warmup_cells(means)
+    result = assess(means, first, spread_of(values), len(values), z)
+    warmup = first * cell_size(len(values))
+    return Look(warmup, centre + centred[warmup:].mean(), result.half_width, result.trusted)
+
+
+def order_statistic(values: np.ndarray, p: float) -> float:
+    # The factor keeps a product that lands a hair above an integer from moving up a rank.
+    rank = max(math.ceil(len(values) * p * (1 - 1e-14)), 1)
+    return float(np.partition(values, rank - 1)[rank - 1])
+
+
+def look_quantile(values: np.ndarray, p: float, z: float) -> Look:
+    first = warmup_cells(cell_means(values - _centre(values)))
+    warmup = first * cell_size(len(values))
+    kept = values[warmup:]
+    q = order_statistic(kept, p)
+    # An atom at q has two edges. The doubt is about the one nearer p, if anything lies beyond it.
+    below, upto = np.mean(kept < q), np.mean(kept <= q)
+    strict = below > 0 and (upto == 1 or p - below < upto - p - 1 / len(kept))
+    indicator, share = (values < q, below) if strict else (values <= q, upto)
+    spread = math.sqrt(share * (1 - share))
+    result = assess(cell_means(indicator), first, spread, len(values), z)
+    h = result.half_width
+    if p - h <= 0 or p + h >= 1:
+        return Look(warmup, q, math.inf, False)
+    half_width = max(q - order_statistic(kept, p - h), order_statistic(kept, p + h) - q)
+    return Look(warmup, q, half_width, result.trusted)
+
+
+def _stop(
+    values: ArrayLike, look: Callable[[np.ndarray], Look], eps: float, relative: bool
+) -> Stop | None:
+    path = np.asarray(values, dtype=np.float64)
+    time = FIRST_CHECK
+    while time <= len(path):
+        warmup, estimate, half_width, trusted = look(path[:time])
+        goal = eps * abs(estimate) if relative else eps
+        if trusted and half_width < goal:
+            return Stop(time, warmup, estimate, half_width)
+        wanted = next_time(time, half_width, goal, trusted)
+        size = cell_size(int(wanted))
+        time = math.ceil(wanted / size) * size
+    return None
+
+
+def stop_mean(
+    values: ArrayLike, eps: float, relative: bool = False, confidence: float = 0.95
+) -> Stop | None:
+    """Where `Auto` stops for the mean, or None if the values run out first."""
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    return _stop(values, lambda seen: look_mean(seen, z), eps, relative)
+
+
+def stop_quantile(
+    values: ArrayLike, p: float, eps: float, relative: bool = False, confidence: float = 0.95
+) -> Stop | None:
+    """Where `Auto` stops for the p-quantile, or None if the values run out first."""
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    return _stop(values, lambda seen: look_quantile(seen, p, z), eps, relative)
