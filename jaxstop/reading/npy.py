@@ -1,0 +1,128 @@
+"""Read .npy files, never through pickle."""
+
+import math
+import os
+import tokenize
+from typing import IO
+
+import numpy as np
+
+from .selection import Request, Selection, group_name, select
+from .series import ReadError, Table
+
+NPY_MAGIC = b"\x93NUMPY"
+_REAL = "biuf"
+
+
+def read_npy(stream: IO[bytes], request: Request) -> Table:
+    names, columns = _columns(_load(stream))
+    notes: list[str] = []
+
+    def why_skip(i: int) -> str | None:
+        return None if columns[i].dtype.kind in _REAL else "not real numbers"
+
+    chosen = select(request, names, why_skip, notes)
+    values = [(chosen.labels[i], _floats(columns[i], chosen, i)) for i in chosen.values]
+    table = Table(values, notes, place_word="row")
+    if chosen.time is not None:
+        table.stamps = _stamps(columns[chosen.time], chosen, chosen.time, notes)
+        table.places = np.arange(1, len(table.stamps) + 1)
+    if chosen.by:
+        table.codes, table.groups = _groups(columns, chosen)
+    return table
+
+
+def _load(stream: IO[bytes]) -> np.ndarray:
+    npy = np.lib.format
+    try:
+        old = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    except (ValueError, TypeError, SyntaxError, tokenize.TokenError):
+        raise ReadError("the .npy header is truncated or damaged") from None
+    if dtype.hasobject:
+        raise ReadError(
+            "the array holds Python objects, and pickles are never loaded; "
+            "save it as numbers, with np.asarray(x, dtype=float)"
+        )
+    if 0 in shape:
+        raise ReadError("the array is empty")
+    # Checked first, because NumPy allocates whatever the header promises.
+    start, needed = stream.tell(), math.prod(shape) * dtype.itemsize
+    found = stream.seek(0, os.SEEK_END) - start
+    if found < needed:
+        raise ReadError(f"the .npy file is truncated: it has {found} of {needed} bytes of data")
+    stream.seek(start + max(needed, 0))
+    if stream.read(len(NPY_MAGIC)) == NPY_MAGIC:
+        raise ReadError("the file holds several arrays, one after another; save them as one")
+    stream.seek(0)
+    try:
+        return npy.read_array(stream, allow_pickle=False)
+    except ValueError as error:
+        raise ReadError(f"the .npy file is damaged ({error})") from None
+
+
+def _columns(array: np.ndarray) -> tuple[list[str], list[np.ndarray]]:
+    fields = array.dtype.names
+    if not 1 <= array.ndim <= (1 if fields else 2):
+        raise ReadError(
+            f"the array has shape {array.shape}; save one row for each observation, "
+            "as a 1-D, 2-D or structured 1-D array"
+        )
+    if not fields:
+        columns = list(array.reshape(len(array), -1).T)
+        return [""] * len(columns), columns
+    names, columns = [], []
+    for field in fields:
+        for index in np.ndindex(array[field].shape[1:]):
+            names.append(field.strip() + (str(list(index)) if index else ""))
+            columns.append(array[field][(slice(None), *index)])
+    return names, columns
+
+
+def _floats(column: np.ndarray, chosen: Selection, i: int) -> np.ndarray:
+    if column.dtype.kind not in _REAL:
+        raise ReadError(f"{chosen.describe(i)} holds {column.dtype}, not real numbers")
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.ascontiguousarray(column, dtype=np.float64)
+    _require_finite(values, chosen, i)
+    return values
+
+
+def _require_finite(column: np.ndarray, chosen: Selection, i: int) -> None:
+    finite = np.isfinite(column)
+    if not finite.all():
+        row = int(finite.argmin())
+        raise ReadError(f"row {row + 1}, {chosen.describe(i)}: {column[row]} is not finite")
+
+
+def _stamps(column: np.ndarray, chosen: Selection, i: int, notes: list[str]) -> np.ndarray:
+    if column.dtype.kind in "mM":
+        _require_finite(column, chosen, i)
+        notes.append("durations are in seconds")
+        try:
+            return np.asarray((column - column[0]) / np.timedelta64(1, "s"))
+        except TypeError:
+            raise ReadError(f"{chosen.describe(i)}: months and years vary in length") from None
+    if column.dtype.kind in "iu" and column.min() >= 0:
+        return column
+    return _floats(column, chosen, i)
+
+
+def _groups(columns: list[np.ndarray], chosen: Selection) -> tuple[np.ndarray, list[str]]:
+    codes = np.zeros(len(columns[0]), dtype=np.intp)
+    for i in chosen.by:
+        if columns[i].dtype.kind == "f":
+            _require_finite(columns[i], chosen, i)
+        levels, level = np.unique(columns[i], return_inverse=True)
+        _, first, codes = np.unique(
+            codes * len(levels) + level, return_index=True, return_inverse=True
+        )
+    names = [group_name(_label(columns[i][row]) for i in chosen.by) for row in np.sort(first)]
+    return np.argsort(np.argsort(first))[codes], names
+
+
+def _label(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace")
+    # A 2-D array stores run 3 as 3.0.
+    return str(value).removesuffix(".0") if isinstance(value, np.floating) else str(value)

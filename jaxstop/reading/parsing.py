@@ -1,0 +1,219 @@
+"""Gather the chosen columns block by block.
+
+NumPy's parser takes each block that is clean. It never reports an error: whatever it cannot
+read exactly as the cell-by-cell path would goes to that path, which knows lines and columns.
+"""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+
+from .cells import PADDING, WIDE_SPACES, is_number
+from .columns import BooleanColumn, DateColumn, NumberColumn
+from .layout import Layout, column_of
+from .records import COMMENT_MARKS, SINGLE, SPACES, Block, Row, filled_width, split, split_rows
+from .selection import Selection, group_name
+from .series import ReadError, Table, quoted
+
+_SWAP_MARKS = str.maketrans(".,", ",.")
+_COMMENT = re.compile(rf"^[{PADDING.replace(chr(10), '')}]*[{COMMENT_MARKS}]", re.MULTILINE)
+_SUMMARY = re.compile(r"(?:grand )?total|sum|mean|average", re.IGNORECASE)
+
+
+class Parser:
+    def __init__(
+        self,
+        layout: Layout,
+        chosen: Selection,
+        columns: list[NumberColumn],
+        delimiter: str,
+        notes: list[str],
+    ) -> None:
+        """`columns` converts the chosen values and then, if there is one, the time."""
+        self._names = layout.names
+        self._width = len(layout.names)
+        self._first_line = layout.rows[0].line
+        self._chosen = chosen
+        self._columns = columns
+        self._delimiter = delimiter
+        self._notes = notes
+        self._parts: list[list[np.ndarray]] = [[] for _ in columns]
+        self._lines: list[np.ndarray] = []
+        self._codes: list[np.ndarray] = []
+        self._groups: dict[tuple[str, ...], int] = {}
+        self._oddities: dict[str, list[int]] = {}  # what -> [first line, count]
+        self._last: Row | None = None
+
+    def add_block(self, block: Block) -> None:
+        if not self._add_clean_block(block):
+            comments: list[Row] = []
+            self.add_rows(list(split_rows(block, self._delimiter, comments)), comments)
+
+    def add_rows(self, rows: list[Row], comments: list[Row]) -> None:
+        for comment in comments:
+            if self._resembles_data(comment):
+                self._count("skipped as a comment, though it looks like data", comment.line)
+        if not rows:
+            return
+        arrays = [column.convert(rows) for column in self._columns]
+        labels = [column_of(rows, i) for i in self._chosen.by]
+        good = np.logical_and.reduce(np.isfinite(arrays))
+        for i, row in enumerate(rows):
+            if len(row.cells) != self._width:
+                self._check_width(row)
+            if not good[i]:
+                bad = next(
+                    c for c, a in zip(self._columns, arrays, strict=True) if not np.isfinite(a[i])
+                )
+                raise self._bad_cell(row, bad)
+            for position, cells in zip(self._chosen.by, labels, strict=True):
+                if not cells[i]:
+                    title = self._chosen.describe(position)
+                    raise ReadError(f"line {row.line}, {title}: the group is empty")
+            if "\n" in row.text:
+                self._count("a quoted cell runs on into the next line", row.line)
+        codes = self._encode(zip(*labels, strict=True))
+        self._store(arrays, np.array([row.line for row in rows]), codes)
+        self._last = rows[-1]
+
+    def finish(self) -> Table:
+        for what, (line, count) in self._oddities.items():
+            self._notes.append(f"line {line}{f' and {count - 1} more' * (count > 1)}: {what}")
+        if self._last and _SUMMARY.fullmatch(self._last.cells[0]) and 0 not in self._chosen.by:
+            self._notes.append(
+                f"line {self._last.line} is read as data; if {quoted(self._last.cells[0])} "
+                "marks a summary, start the line with #"
+            )
+        arrays = []
+        for parts in self._parts:
+            arrays.append(np.concatenate(parts))
+            parts.clear()
+        labels = [self._chosen.labels[i] for i in self._chosen.values]
+        table = Table(list(zip(labels, arrays, strict=False)), self._notes)
+        if self._chosen.time is not None:
+            table.stamps, table.places = arrays[-1], np.concatenate(self._lines)
+        if self._chosen.by:
+            table.codes = np.concatenate(self._codes)
+            table.groups = [group_name(key) for key in self._groups]
+        return table
+
+    def _store(self, arrays: list[np.ndarray], lines: np.ndarray, codes: np.ndarray) -> None:
+        for parts, array in zip(self._parts, arrays, strict=True):
+            parts.append(array)
+        self._codes.append(codes)
+        if self._chosen.time is not None:
+            self._lines.append(lines)
+
+    def _encode(self, keys: Iterable[tuple[str, ...]]) -> np.ndarray:
+        return np.array([self._code(key) for key in keys], dtype=np.int32)
+
+    def _code(self, key: tuple[str, ...]) -> int:
+        if key not in self._groups:
+            # Labels that look alike are one group, whatever their spaces and accents are made of.
+            key = tuple(" ".join(unicodedata.normalize("NFC", x).split()) for x in key)
+        return self._groups.setdefault(key, len(self._groups))
+
+    def _count(self, what: str, line: int) -> None:
+        self._oddities.setdefault(what, [line, 0])[1] += 1
+
+    def _resembles_data(self, comment: Row) -> bool:
+        # A label such as #3 in the first column turns its row into a comment.
+        cells = comment.cells
+        if len(cells) != self._width or len(cells[0]) < 2:
+            return False
+        return all(is_number(cells[column.position]) for column in self._columns)
+
+    def _check_width(self, row: Row) -> None:
+        found = filled_width(row.cells)
+        # With spaces, a missing cell moves its neighbours into the wrong columns.
+        if found > self._width or (found < self._width and self._delimiter == SPACES):
+            raise ReadError(
+                f"line {row.line} has {found} cell{'s' * (found != 1)} where the table has "
+                f"{self._width}: {quoted(row.text)}; mend it, start it with # if it is not data, "
+                "or pass --delimiter"
+            )
+        if len(row.cells) < self._width:
+            self._count("fewer cells than columns; the last ones are taken as empty", row.line)
+
+    def _bad_cell(self, row: Row, column: NumberColumn) -> ReadError:
+        cell = column_of([row], column.position)[0]
+        hint = ""
+        if cell and cell == self._names[column.position]:
+            hint = "; the header is repeated here, so give each run a file of its own"
+        elif row.line == self._first_line and not any(self._names):
+            hint = "; if the line is not data, start it with #"
+        elif len(self._chosen.values) > 1 and column.position != self._chosen.time:
+            hint = "; to leave the column out, choose the others with --column"
+        return ReadError(f"line {row.line}, {column.title}: {column.complaint(cell)}{hint}")
+
+    def _add_clean_block(self, block: Block) -> bool:
+        marks = {column.mark for column in self._columns} - {None}
+        swap = marks == {","}
+        if len(marks) > 1 or (swap and self._delimiter == ",") or not self._is_plain(block.text):
+            return False
+        text = block.text.translate(_SWAP_MARKS) if swap else block.text
+        lines = text.split("\n")
+        numbers = np.arange(block.first, block.first + len(lines))
+        if "" in lines:
+            numbers = numbers[[line != "" for line in lines]]
+            lines = list(filter(None, lines))
+        data = self._load(lines) if lines else None
+        if data is None:
+            return False
+        arrays = [data[f"f{column.position}"].astype(np.float64) for column in self._columns]
+        if not all(np.isfinite(array).all() for array in arrays):
+            return False
+        codes = np.empty(0, dtype=np.int32)
+        if self._chosen.by:
+            # Labels repeat, so only the distinct ones are cleaned.
+            raw = list(zip(*(data[f"f{i}"].tolist() for i in self._chosen.by), strict=True))
+            keys = {
+                key: tuple((x.translate(_SWAP_MARKS) if swap else x).strip(PADDING) for x in key)
+                for key in dict.fromkeys(raw)
+            }
+            if not all(map(all, keys.values())):
+                return False
+            code = dict(zip(keys, self._encode(keys.values()).tolist(), strict=True))
+            codes = np.fromiter(map(code.__getitem__, raw), np.int32, len(raw))
+        self._store(arrays, numbers, codes)
+        self._last = Row(int(numbers[-1]), lines[-1], split(lines[-1], self._delimiter))
+        return True
+
+    def _is_plain(self, text: str) -> bool:
+        if any(isinstance(c, BooleanColumn | DateColumn) for c in self._columns):
+            return False
+        if any(column.position in self._chosen.by for column in self._columns):
+            return False
+        if any(mark in text for mark in COMMENT_MARKS) and _COMMENT.search(text):
+            return False
+        if self._delimiter == SPACES:
+            return not any(space in text for space in WIDE_SPACES)
+        return ' "' not in text
+
+    def _load(self, lines: list[str]) -> np.ndarray | None:
+        # Every column gets a field, so that NumPy checks the width of each row.
+        width = max(self._width, len(split(lines[0], self._delimiter)))
+        types = ["U1"] * width
+        for i in self._chosen.by:
+            types[i] = "O"
+        for column in self._columns:
+            # As integers, the first cell with a mark fails and gets the mark settled.
+            types[column.position] = "f8" if column.mark else "i8"
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")  # older NumPy only warns as it truncates 1.5 to 1
+                data = np.loadtxt(
+                    lines,
+                    dtype=[(f"f{i}", kind) for i, kind in enumerate(types)],
+                    delimiter=None if self._delimiter in (SPACES, SINGLE) else self._delimiter,
+                    comments=None,
+                    quotechar='"',
+                    ndmin=1,
+                )
+        except (ValueError, Warning):
+            return None
+        spare = any((data[f"f{i}"] != "").any() for i in range(self._width, width))
+        return None if spare or len(data) != len(lines) else data

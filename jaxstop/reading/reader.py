@@ -1,0 +1,60 @@
+"""The entry point: open a file, tell its format and hand it to the matching reader."""
+
+import os
+from collections.abc import Sequence
+
+from .decoding import open_text
+from .npy import NPY_MAGIC, read_npy
+from .selection import Request
+from .series import ReadError, Series, build_series
+from .source import open_source, peek
+from .text import read_text
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str] = (),
+    time: str | None = None,
+    by: Sequence[str] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> list[Series]:
+    """Read one series for each column and group of a file; ``"-"`` is standard input.
+
+    Args:
+        columns: header names or 1-based numbers. By default, every numeric column.
+        time: a column of non-decreasing time stamps. Each value holds until the next stamp.
+        by: columns whose values split a long-form table into groups.
+        encoding, delimiter, decimal: override what is detected in a text file.
+
+    Returns:
+        The series column by column, and within a column in the order that groups first appear.
+
+    Raises:
+        ReadError: with the file's name, the cause and, where there is one, the line and column.
+    """
+    name = os.fspath(path)
+    request = Request(_as_tuple(columns), time, _as_tuple(by))
+    try:
+        with open_source(name) as stream:
+            if peek(stream, len(NPY_MAGIC)) == NPY_MAGIC:
+                table = read_npy(stream, request)
+            else:
+                notes: list[str] = []
+                with open_text(stream, encoding, notes) as text:
+                    table = read_text(text, request, delimiter, decimal, notes)
+        return build_series(name, table)
+    except ReadError as error:
+        cause = str(error)
+    except OSError as error:
+        cause = error.strerror or str(error)
+    except MemoryError:
+        cause = "not enough memory to read it; choose fewer columns with --column"
+    raise ReadError(f"{'standard input' if name == '-' else name}: {cause}")
+
+
+def _as_tuple(names: Sequence[str]) -> tuple[str, ...]:
+    # A bare string is a sequence too, of its letters.
+    return (names,) if isinstance(names, str) else tuple(map(str, names))
