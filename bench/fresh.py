@@ -1,0 +1,53 @@
+"""Measure jaxstop in a new process, where nothing is compiled or allocated yet."""
+
+import json
+import subprocess
+import sys
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+from bench.compiles import watch_compiles
+from bench.workloads import Workload, run_jaxstop
+
+_ROOT = Path(__file__).resolve().parent.parent
+
+
+def python(*arguments: str) -> str:
+    """Run a new interpreter and return what it printed. Its errors go to the terminal."""
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, cwd=_ROOT, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def measure(job: Workload) -> dict[str, float]:
+    """Peak host memory and compile time of one call."""
+    return json.loads(python("-m", "bench.fresh", json.dumps(asdict(job))).splitlines()[-1])
+
+
+def _peak_bytes() -> int:
+    # Linux carries ru_maxrss over from the parent across exec. VmHWM is this program's own.
+    status = Path("/proc/self/status")
+    for line in status.read_text().splitlines() if status.exists() else ():
+        if line.startswith("VmHWM:"):
+            return 1024 * int(line.split()[1])
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def _main(job: Workload) -> None:
+    with watch_compiles() as compiles:
+        start = time.perf_counter()
+        run_jaxstop(job)
+        seconds = time.perf_counter() - start
+    figures = {
+        "peak_mib": _peak_bytes() / 2**20,
+        "first_call_seconds": seconds,
+        "compile_seconds": compiles.seconds,
+    }
+    print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    _main(Workload(**json.loads(sys.argv[1])))

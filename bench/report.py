@@ -1,0 +1,116 @@
+"""Turn results into Markdown, and put it into a docs page."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from bench.baselines import BASELINES
+from bench.outcome import TOLERANCE
+
+START, END = "<!-- bench:start -->", "<!-- bench:end -->"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def _job(run: dict[str, Any]) -> str:
+    return f"eps {run['eps']:.3g} × {run['replications']:,}"
+
+
+def _ratio(value: float) -> str:
+    return f"{value:,.0f}×" if value >= 100 else f"{value:.3g}×"
+
+
+def _setting(results: dict[str, Any]) -> str:
+    machine = results["machine"]
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    return (
+        f"Measured by `{results['command']}`. JAX back end: {machine['backend']}; "
+        f"device: {machine['device']}. CPU: {machine['cpu']}; usable cores: {machine['cores']}. "
+        f"Versions: {versions}. Times and ratios are medians (rounds: {results['repeats']})."
+    )
+
+
+def _workloads(workloads: dict[str, Any]) -> list[str]:
+    header = ["Workload", "Job (eps × replications)", "Seconds", "Simulated time a second"]
+    header += ["XLA compile (s)", "Peak memory (MiB)", "Useful lane-steps"]
+    rows = [
+        [
+            name,
+            _job(run),
+            f"{run['seconds']:.2f}",
+            f"{run['rate']:.2e}",
+            f"{run['compile_seconds']:.2f}",
+            f"{run['peak_mib']:.0f}",
+            f"{run['useful_share']:.1%}",
+        ]
+        for name, run in workloads.items()
+    ]
+    note = "Seconds leave out compiling. Compile time and host memory are those of a new process."
+    return [_table(header, rows), note]
+
+
+def _baselines(workloads: dict[str, Any]) -> list[str]:
+    header = ["Workload", "Baseline", "Job", "Seconds", "Simulated time a second"]
+    header += ["jaxstop's speed-up", "Coverage", "Mean time", "Agree"]
+    rows = [
+        [
+            name,
+            BASELINES[baseline].label,
+            f"reduced: {_job(run)}" if run["reduced"] else "same",
+            f"{run['seconds']:.2f}",
+            f"{run['rate']:.2e}",
+            _ratio(run["ratio"]),
+            "{:.3f} / {:.3f}".format(*run["agreement"]["coverage"]),
+            "{:,.0f} / {:,.0f}".format(*run["agreement"]["mean_time"]),
+            "yes" if run["agreement"]["ok"] else "**NO**",
+        ]
+        for name, workload in workloads.items()
+        for baseline, run in workload["baselines"].items()
+    ]
+    note = (
+        "The speed-up compares simulated time a second. Slow baselines run a reduced job, against "
+        "jaxstop's rate on the full one. Coverage and mean time read jaxstop / baseline, both at "
+        f"the baseline's eps, and agree if within {TOLERANCE:g} combined standard errors. "
+        "SimPy uses one core."
+    )
+    return [_table(header, rows), note] if rows else []
+
+
+def _scaling(scaling: dict[str, Any]) -> list[str]:
+    header = ["Workload", "Base job", "Time at 10× replications", "Time at 10× run length"]
+    header += ["Peak MiB: base / 10× replications / 10× run length", "All cores against one worker"]
+    rows = [
+        [
+            name,
+            _job(run["base"]),
+            _ratio(run["replications"]["time_ratio"]),
+            _ratio(run["run_length"]["time_ratio"]),
+            " / ".join(f"{run[k]['peak_mib']:.0f}" for k in ("base", "replications", "run_length")),
+            _ratio(run["all_cores_speedup"]),
+        ]
+        for name, run in scaling["workloads"].items()
+    ]
+    start_up = [
+        ["Cold interpreter to a first table", f"{scaling['cold_start_seconds']:.1f} s"],
+        ["Compiles in a repeat call with a new eps and rate", str(scaling["repeat_call_compiles"])],
+    ]
+    return [_table(header, rows), _table(["Start-up", "Measured"], start_up)]
+
+
+def markdown(results: dict[str, Any]) -> str:
+    parts = [_setting(results)]
+    if results["workloads"]:
+        parts += _workloads(results["workloads"]) + _baselines(results["workloads"])
+    if "scaling" in results:
+        parts += _scaling(results["scaling"])
+    return "\n\n".join(parts)
+
+
+def splice(page: str, tables: str) -> str:
+    """The page with `tables` in place of whatever lay between its two marker lines."""
+    before, _, rest = page.partition(START)
+    _, found, after = rest.partition(END)
+    if not found:
+        raise ValueError(f"the page needs a line {START} followed by a line {END}")
+    return f"{before}{START}\n\n{tables}\n\n{END}{after}"
