@@ -96,7 +96,7 @@ def warmup_cells(means: Array, count: ArrayLike) -> Array:
     rest = inside & (index >= first)
     extreme = jnp.all(~rest | (x < x[0])) | jnp.all(~rest | (x > x[0]))
     far = (x[0] - level[first]) ** 2 > ATYPICAL_START**2 * variance[first]
-    return jnp.where(extreme & far & (count >= MIN_WARMUP_CELLS), first, 0)
+    return jnp.where(extreme & far & (jnp.asarray(count) >= MIN_WARMUP_CELLS), first, 0)
 
 
 def _correlation_time(x: Array, squares: Array, cells: Array) -> Array:
@@ -166,10 +166,20 @@ def assess(
     return Assessment(mean, error, half_width, trusted, cells / tau, skewness)
 
 
+def probability_margin(indicator: Assessment, p: ArrayLike, z: ArrayLike) -> Array:
+    """The h for which the order statistics at p - h and p + h bracket the p-quantile.
+
+    `indicator` assesses the share of observations below the sample quantile.
+    """
+    # Only about p(1 - p) / error independent observations lie in the bracket on either side, so
+    # its width is noisy too. The second term is Student's correction for that few.
+    return indicator.half_width + z * indicator.standard_error**2 / (p * (1 - p))
+
+
 def next_time(time: ArrayLike, half_width: ArrayLike, goal: ArrayLike, trusted: ArrayLike) -> Array:
     """When to look again. `goal` is eps, or eps * |estimate| under relative precision."""
     need = jnp.divide(half_width, goal) ** 2
     least = jnp.where(trusted, MIN_GROWTH, MIN_GROWTH_UNTRUSTED)
     growth = jnp.clip(1 + STEP_SHARE * (need - 1), least, MAX_GROWTH)
     # With no variation yet there is nothing to predict from.
-    return time * jnp.where(jnp.greater(half_width, 0), growth, MAX_GROWTH)
+    return jnp.where(jnp.greater(half_width, 0), growth, MAX_GROWTH) * time

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from jaxstop_kernels import auto_look
 from scipy import signal, stats
 
+from jaxstop_kernels import auto_look
 from tests.reference import auto as reference
 
 Z = float(stats.norm.ppf(0.975))
@@ -59,6 +59,13 @@ def test_agrees_with_the_definition(name, n):
         assert first == reference.warmup_cells(cells)
         expected = reference.assess(cells, int(first), reference.spread_of(values), n, Z)
         np.testing.assert_allclose(np.array(result, float), expected, rtol=1e-8, atol=1e-12)
+
+
+def test_probability_margin_agrees_with_the_definition():
+    _, result = look((np.random.default_rng(0).random(1024) < 0.9).astype(float))
+    margin = float(auto_look.probability_margin(result, 0.9, Z))
+    assert margin == pytest.approx(reference.probability_margin(result, 0.9, Z))
+    assert margin > result.half_width
 
 
 @pytest.mark.parametrize("trusted", [False, True])

@@ -88,6 +88,10 @@ def assess(means: np.ndarray, first: int, spread: float, time: int, z: float) ->
     return Assessment(mean, error, half_width, bool(trusted), k / tau, skewness)
 
 
+def probability_margin(indicator: Assessment, p: float, z: float) -> float:
+    return indicator.half_width + z * indicator.standard_error**2 / (p * (1 - p))
+
+
 def next_time(time: int, half_width: float, goal: float, trusted: bool) -> float:
     if half_width == 0 or half_width >= 2 * goal:
         return 2.0 * time
@@ -126,7 +130,7 @@ def look_quantile(values: np.ndarray, p: float, z: float) -> Look:
     indicator, share = (values < q, below) if strict else (values <= q, upto)
     spread = math.sqrt(share * (1 - share))
     result = assess(cell_means(indicator), first, spread, len(values), z)
-    h = result.half_width
+    h = probability_margin(result, p, z)
     if p - h <= 0 or p + h >= 1:
         return Look(warmup, q, math.inf, False)
     half_width = max(q - order_statistic(kept, p - h), order_statistic(kept, p + h) - q)
