@@ -1,0 +1,94 @@
+"""Measure the coverage of sequential stopping rules, and stop simulations safely.
+
+The public interface is the names below, `jaxstop.theory` and `jaxstop.plots`.
+"""
+
+__version__ = "0.1.0"
+
+from . import theory
+from .entry.analyze import analyze
+from .entry.coverage import coverage
+from .entry.load import load
+from .entry.monitor import Monitor
+from .entry.risk import risk
+from .entry.run import run
+from .entry.simulate import simulate
+from .entry.variance_study import variance_study
+from .execution.batch import STATUSES
+from .models.approximation import KieferWolfowitz, RobbinsMonro
+from .models.autoregression import AR1
+from .models.brownian import BrownianMotion
+from .models.external import External
+from .models.iid import IID
+from .models.markov import Markov
+from .models.queue import MM1
+from .pieces import JaxstopWarning
+from .results.estimate import Estimate
+from .results.tables import CoverageTable, RiskTable, VarianceTable
+from .rules.auto import Auto
+from .rules.base import Rule
+from .rules.chow_robbins import ChowRobbins
+from .rules.glynn_whitt import GlynnWhitt
+from .rules.guaranteed import Guaranteed
+from .rules.planned import FixedSample, TwoStage
+from .rules.risk_efficient import RiskEfficient
+from .rules.sectioning import Sectioning
+from .targets.base import Target
+from .targets.means import FunctionOfMeans, Mean
+from .targets.order import InterquantileRange, Quantile, TailIndex
+from .variance.base import Variance
+from .variance.batches import BatchMeans, OverlappingBatchMeans
+from .variance.direct import JackknifeVariance, KnownVariance, SampleVariance
+from .variance.increments import Increments
+from .variance.regenerative import Regenerative
+from .variance.stable import StableScale
+
+__all__ = [
+    "AR1",
+    "IID",
+    "MM1",
+    "STATUSES",
+    "Auto",
+    "BatchMeans",
+    "BrownianMotion",
+    "ChowRobbins",
+    "CoverageTable",
+    "Estimate",
+    "External",
+    "FixedSample",
+    "FunctionOfMeans",
+    "GlynnWhitt",
+    "Guaranteed",
+    "Increments",
+    "InterquantileRange",
+    "JackknifeVariance",
+    "JaxstopWarning",
+    "KieferWolfowitz",
+    "KnownVariance",
+    "Markov",
+    "Mean",
+    "Monitor",
+    "OverlappingBatchMeans",
+    "Quantile",
+    "Regenerative",
+    "RiskEfficient",
+    "RiskTable",
+    "RobbinsMonro",
+    "Rule",
+    "SampleVariance",
+    "Sectioning",
+    "StableScale",
+    "TailIndex",
+    "Target",
+    "TwoStage",
+    "Variance",
+    "VarianceTable",
+    "analyze",
+    "coverage",
+    "load",
+    "risk",
+    "run",
+    "simulate",
+    "theory",
+    "variance_study",
+]

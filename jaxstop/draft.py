@@ -1,0 +1,142 @@
+"""The workbench on which a model, a target and a rule put their kernels together."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxstop_kernels.grid import Grid
+from jaxstop_kernels.tallies.base import Tally
+from jaxstop_kernels.tallies.cells import Cells
+from jaxstop_kernels.tallies.history import History
+from jaxstop_kernels.tallies.window import Window
+from jaxstop_kernels.targets.base import Estimator
+
+from . import checks, quantiles
+from .models.base import Facts
+
+if TYPE_CHECKING:
+    from .targets.base import Target
+
+FIRST_CAPACITY = 2**18
+CAPACITY_GROWTH = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Aim:
+    """A target as it applies to one model."""
+
+    estimator: Estimator
+    dimension: int = 1
+    truth: np.ndarray | None = None  # [d]
+    variance: np.ndarray | None = None  # [d, d]: Γ², the limit of φ(t)² × the covariance
+    exponent: float = 0.5  # φ(t) = t^exponent
+    # Which standard errors apply: those of "means", the estimator's "own", or "none".
+    errors: str = "none"
+    # Its error behaves like B(t)/t, as sequential sectioning assumes.
+    brownian: bool = True
+
+
+@dataclasses.dataclass
+class Draft:
+    facts: Facts
+    target: "Target"
+    eps: Any
+    relative: bool
+    confidence: float
+    tier: int
+    aim: Aim = dataclasses.field(init=False)
+    tallies: dict[str, Tally] = dataclasses.field(default_factory=dict)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    sections: int = 1
+    # Set by rules that know their run length in advance.
+    fixed_time: float | None = None
+    earliest_stop: float = 0.0
+    check_every: float | None = None
+    # Entries that the largest growing store takes for each unit of time; None without such a store.
+    entries_per_time: float | None = None
+
+    def reserve(self, entries_per_time: float) -> int:
+        """Entries to keep of each path. A replication that needs more is run again a tier higher."""
+        self.entries_per_time = max(self.entries_per_time or 0, entries_per_time)
+        return self.capacity
+
+    @property
+    def capacity(self) -> int:
+        return FIRST_CAPACITY * CAPACITY_GROWTH**self.tier
+
+    @property
+    def tolerance(self) -> float | None:
+        """eps in the output's own units, if that is known in advance."""
+        if checks.is_traced(self.eps) or (self.relative and self.aim.truth is None):
+            return None
+        return self.eps * math.hypot(*self.aim.truth) if self.relative else self.eps  # type: ignore[misc]
+
+    def ideal_time(self) -> float | None:
+        """n*: the time at which the normal interval has half-width eps, where Γ is known."""
+        if self.aim.variance is None or not self.tolerance:
+            return None
+        spread = self.critical() * math.sqrt(np.trace(self.aim.variance) / self.aim.dimension)
+        with np.errstate(over="ignore"):
+            return float(np.float64(spread / self.tolerance) ** (1 / self.aim.exponent))
+
+    def critical(self, dof: float = math.inf) -> float:
+        if dof < self.aim.dimension:
+            raise ValueError(
+                f"The run is too short for an interval in {self.aim.dimension} dimension(s): it "
+                f"has {dof + 1:g} observations or batches. Raise time or batches."
+            )
+        return quantiles.radius(self.confidence, self.aim.dimension, dof)
+
+    def whole_time(self, name: str, time: float) -> float:
+        if not self.facts.continuous and time != math.floor(time):
+            raise ValueError(
+                f"{name} must be a whole number of observations for a discrete-time model, "
+                f"not {time:g}."
+            )
+        return float(time)
+
+    def grid(self, start: Any, every: float | None, *, checks_at_start: bool = True) -> Grid:
+        if every is not None:
+            self.check_every = every = self.whole_time("check_every", every)
+        if not checks.is_traced(start):
+            self.earliest_stop = start = float(start)
+            if every is not None and start / every > 1e12:
+                raise ValueError(f"check_every={every:g} is too small for a run of {start:g}.")
+        return Grid(start, every, not self.facts.continuous, checks_at_start)
+
+    def keep_history(self, *, upper_tail: bool = False) -> None:
+        name = "tail history" if upper_tail else "history"
+        self.tallies[name] = History(
+            self.reserve(self.facts.steps_per_time), self.facts.continuous, upper_tail
+        )
+
+    def keep_window(self, name: str, level: float, *, upper_tail: bool = False) -> None:
+        self.keep_history(upper_tail=upper_tail)
+        # A rank wanders like √n, so this keeps rebuilds to a few a path at every tier.
+        size = 16 * math.ceil(math.sqrt(self.capacity) / 64)
+        self.tallies[name] = Window(float(level), size, upper_tail)
+
+    def keep_series(self) -> None:
+        """Every observation; in continuous time, the mean over each unit of the time scale."""
+        if self.facts.continuous:
+            scale = self.facts.time_scale
+            self.tallies["cells"] = Cells(self.reserve(1 / scale), scale, math.inf)
+        else:
+            self.keep_history()
+
+    def need_scalar(self, who: object, remedy: str) -> None:
+        if self.aim.dimension != 1:
+            raise ValueError(
+                f"{who!r} needs a scalar estimate, but this one has {self.aim.dimension} "
+                f"components. {remedy}"
+            )
+
+    def assume_independence(self, who: object) -> None:
+        if self.facts.independent is False:
+            self.warnings.append(
+                f"{who!r} assumes independent observations, but this model's output may be "
+                "correlated, and then the intervals are wrong. To allow for correlation use "
+                "Auto() or GlynnWhitt(BatchMeans())."
+            )

@@ -1,0 +1,43 @@
+"""Opening saved tables and checkpoints."""
+
+import os
+from typing import Any
+
+from ..pieces import warn
+from ..results import storage
+from ..results.ledger import Ledger
+from ..results.tables import TABLES
+from .risk import with_oracles
+
+
+def _unbroken(ledger: Ledger) -> int:
+    """Short runs finish first, so only an unbroken run of replications is a fair sample."""
+    pending = ledger.pending(len(ledger))
+    return int(pending[0]) if len(pending) else len(ledger)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The table that `table.save` or `checkpoint=` wrote. Nothing in the file is executed.
+
+    An unfinished checkpoint gives each row up to its first unfinished replication, with a warning.
+    """
+    stored = storage.read(path)
+    if stored.kind not in TABLES:
+        raise ValueError(f"{path} holds a {stored.kind!r} table, which needs a newer jaxstop.")
+    ledgers = stored.ledgers
+    counts = [_unbroken(ledger) for ledger in ledgers]
+    if counts != [len(ledger) for ledger in ledgers]:
+        warn(f"{path} is an unfinished checkpoint. Repeat the call that made it to finish it.")
+        for ledger, count in zip(ledgers, list(counts), strict=True):
+            if "oracle_of" in ledger.settings and count < counts[ledger.settings["oracle_of"]]:
+                ledger.settings["unfinished"] = True
+        ledgers = [
+            ledger.first(counts[ledger.settings.get("oracle_of", index)])
+            for index, ledger in enumerate(ledgers)
+            if not ledger.settings.get("unfinished")
+        ]
+    if stored.kind == "risk":
+        ledgers = with_oracles(
+            [row for row in ledgers if len(row) or "oracle_of" not in row.settings]
+        )
+    return TABLES[stored.kind]([ledger for ledger in ledgers if len(ledger)], stored.versions)

@@ -1,0 +1,260 @@
+"""Stopping a simulator that is not written in JAX."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxstop_kernels import status
+
+from .. import checks
+from ..execution.feed import ROOM, Feed
+from ..job import Job
+from ..models.external import TIME_SCALE_SAMPLE, Recording
+from ..observations import Observations, check_layout, read_chunk, real_array
+from ..pieces import warn
+from ..results.estimate import Estimate, estimate_of, further_time
+from ..rules.base import Rule
+from ..targets.base import Target
+from .coverage import AUTO, MEAN, need_precision_rule
+from .recorded import magnitude_of
+from .run import warn_if_failed
+
+PICKLE_VERSION = 1
+_NUMBERS = frozenset((float, int, bool, np.float64, np.float32, np.int64, np.int32, np.bool_))
+
+
+class _Watch:
+    """One output. Observations wait in plain lists until a check could fall among them."""
+
+    def __init__(self, job: Job, subject: str) -> None:
+        self.job, self.subject = job, subject
+        self.feed: Feed | None = None
+        self.layout: tuple[int, bool] | None = None
+        self.done = False
+        self.chunks: list[Observations] = []
+        self.values: list[float] = []
+        self.durations: list[float] = []
+        self.time = self.wake_time = 0.0
+        self.waiting = 0
+
+    def accepts_number(self, value: Any, duration: Any) -> bool:
+        if type(value) not in _NUMBERS or self.layout != (1, duration is not None):
+            return False
+        timely = duration is None or (type(duration) in _NUMBERS and 0 < duration < math.inf)
+        return timely and math.isfinite(value)
+
+    def add_number(self, value: Any, duration: Any) -> None:
+        if self.done:
+            return
+        self.values.append(value)
+        if duration is not None:
+            self.durations.append(duration)
+        self.time += 1 if duration is None else float(duration)
+        self.waiting += 1
+        if self.time >= self.wake_time or self.waiting >= ROOM:
+            self.flush()
+
+    def check(self, chunk: Observations) -> None:
+        """Raise, before anything has changed, if this chunk cannot be taken."""
+        if self.layout is not None:
+            check_layout(chunk.layout, self.layout)
+        elif len(chunk):
+            design = self.job.but(model=Recording.like(chunk)).design()
+            for message in design.draft.warnings:
+                warn(message)
+
+    def add(self, chunk: Observations) -> None:
+        if self.done or not len(chunk):
+            return
+        self.layout, bad = chunk.layout, chunk.first_not_finite()
+        self._gather()
+        usable = chunk[: len(chunk) if bad is None else bad]
+        # The caller may reuse its array.
+        self.chunks.append(dataclasses.replace(usable, values=usable.values.copy()))
+        self.time += usable.time
+        self.waiting += len(usable)
+        if bad is not None:
+            self.flush(chunk)
+            if self.feed is not None and not self.done:
+                self.feed.end(status.NOT_FINITE)
+                self._notice()
+        elif self.time >= self.wake_time or self.waiting >= ROOM:
+            self.flush()
+
+    def _gather(self) -> None:
+        if self.values:
+            self.chunks.append(read_chunk(self.values, self.durations or None))
+            self.values, self.durations = [], []
+
+    def _new_feed(self, sample: Observations) -> Feed:
+        finite = np.nan_to_num(sample.values, nan=0, posinf=0, neginf=0)
+        magnitude = magnitude_of(Observations(finite)) if self.job.relative else None
+        job = self.job.but(model=Recording.like(sample), magnitude=magnitude)
+        return Feed(job, job.design())
+
+    def flush(self, last: Observations | None = None) -> None:
+        """Hand what waits to the engine. `last` is the chunk after which no more will come."""
+        self._gather()
+        if not self.chunks:
+            return
+        chunk = Observations.join(self.chunks)
+        if self.feed is None:
+            if chunk.durations is not None and len(chunk) < TIME_SCALE_SAMPLE and last is None:
+                return
+            self.feed = self._new_feed(chunk if len(chunk) or last is None else last)
+        self.chunks, self.waiting = [], 0
+        self.feed.push(chunk)
+        # A hair early, since this clock and the feed's add durations in different orders.
+        self.time, self.wake_time = self.feed.time, self.feed.next_check * (1 - 1e-12)
+        self._notice()
+
+    def _notice(self) -> None:
+        if self.feed is not None and self.feed.result is not None and not self.done:
+            self.done = True
+            warn_if_failed(self.estimate(), self.subject)
+
+    def estimate(self) -> Estimate:
+        self.flush()
+        feed, job = self.feed, self.job
+        if feed is None:
+            if not self.chunks:
+                nan = math.nan
+                return Estimate(
+                    nan, math.inf, (nan, nan), nan, job.confidence, 0, 0, 0, "running", math.inf
+                )
+            sample = Observations.join(self.chunks)
+            feed = self._new_feed(sample)
+            feed.push(sample)
+        found = estimate_of(feed.peek(), job.confidence)
+        if self.done and found.converged:
+            return dataclasses.replace(found, remaining=0.0)
+        draft = feed.design.draft
+        needed = further_time(found, job.eps, job.relative, draft.aim.exponent)
+        if self.done:
+            return dataclasses.replace(found, remaining=needed)
+        needed = (
+            0.0 if draft.fixed_time else math.inf if found.status == "zero_variance" else needed
+        )
+        return dataclasses.replace(
+            found, status="running", remaining=max(needed, feed.next_check - feed.time)
+        )
+
+
+class Monitor:
+    """Watches output as it arrives, and says when it is precise enough.
+
+    It runs the same estimators and rules as `coverage`, and the stop does not depend on how the
+    output is cut into chunks. Values after the stop are ignored. A monitor can be pickled.
+
+    For several outputs give `eps` as a list or a dict, and `values` likewise: columns of an array,
+    or a dict or data frame with the same keys. Each output stops by itself, at its own confidence,
+    and `estimate` and `remaining` follow the form of `eps`. Other arguments are as for `coverage`.
+
+    >>> import numpy as np
+    >>> rng, monitor = np.random.default_rng(0), Monitor(eps=0.05)
+    >>> while not monitor.done:
+    ...     monitor.update(rng.exponential(size=100))
+    >>> monitor.estimate.half_width < 0.05
+    True
+    """
+
+    def __init__(
+        self,
+        rule: Rule = AUTO,
+        *,
+        eps: Any,
+        relative: bool = False,
+        confidence: float = 0.95,
+        target: Target = MEAN,
+        warmup: float | str | None = None,
+        max_time: float | None = None,
+    ) -> None:
+        need_precision_rule(rule)
+        if getattr(rule, "sections", None):
+            raise ValueError(
+                f"{rule!r} needs independent runs side by side, and a Monitor watches one. Use "
+                "Auto(), or run(External(make_stream), rule, ...)."
+            )
+        self._form = dict if isinstance(eps, Mapping) else list if np.ndim(eps) else None
+        listed = checks.several("eps", list(eps.values()) if self._form is dict else eps)
+        self._names = list(eps) if self._form is dict else list(range(len(listed)))
+        settings = (relative, confidence, target, None, 0, warmup, max_time)
+        self._watches = [
+            _Watch(
+                Job(Recording(1, None), rule, one, *settings),
+                f"Output {name!r}" if self._form else "The run",
+            )
+            for name, one in zip(self._names, listed, strict=True)
+        ]
+
+    @property
+    def done(self) -> bool:
+        """Whether to stop. It is also true after a failure: see `estimate.converged`."""
+        return self._watches[0].done and all(watch.done for watch in self._watches)
+
+    def _split(self, name: str, data: Any) -> list[Any]:
+        if self._form is None:
+            return [data]
+        if self._form is dict and hasattr(data, "keys"):
+            if missing := [key for key in self._names if key not in data]:
+                raise ValueError(f"{name} lacks {missing}, which eps names.")
+            return [data[key] for key in self._names]
+        array = real_array(name, data)
+        if array.ndim not in (1, 2) or array.shape[-1] != len(self._names):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but needs a column for each of the "
+                f"{len(self._names)} outputs in eps."
+            )
+        return list(array.T)
+
+    def update(self, values: Any, durations: Any = None) -> None:
+        """Take one observation or a chunk of them, with how long each held if time is continuous.
+
+        A call that raises changes nothing.
+        """
+        if self._form is None and self._watches[0].accepts_number(values, durations):
+            self._watches[0].add_number(values, durations)
+            return
+        columns = self._split("values", values)
+        keyed = isinstance(durations, Mapping)
+        spans = self._split("durations", durations) if keyed else [durations] * len(columns)
+        parts = list(zip(self._watches, columns, spans, strict=True))
+        if all(watch.accepts_number(*rest) for watch, *rest in parts):
+            for watch, value, span in parts:
+                watch.add_number(value, span)
+            return
+        chunks = [(watch, read_chunk(column, span)) for watch, column, span in parts]
+        chunks = [(watch, chunk) for watch, chunk in chunks if len(chunk)]
+        for watch, chunk in chunks:
+            watch.check(chunk)
+        for watch, chunk in chunks:
+            watch.add(chunk)
+
+    def _like_eps(self, results: list[Any]) -> Any:
+        if self._form is dict:
+            return dict(zip(self._names, results, strict=True))
+        return results if self._form else results[0]
+
+    @property
+    def estimate(self) -> Any:
+        """The `Estimate` at the stop; before it, the one so far, with the status "running"."""
+        return self._like_eps([watch.estimate() for watch in self._watches])
+
+    @property
+    def remaining(self) -> Any:
+        """A forecast of the further time needed: observations, unless there are durations."""
+        return self._like_eps([watch.estimate().remaining for watch in self._watches])
+
+    def __repr__(self) -> str:
+        return f"Monitor({self.estimate!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"version": PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("version") > PICKLE_VERSION:
+            raise ValueError("This Monitor was pickled by a newer jaxstop. Upgrade jaxstop.")
+        self.__dict__.update(state)

@@ -1,0 +1,90 @@
+"""The risk of a rule that trades error against cost."""
+
+import itertools
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..execution.study import Options, need_truth, run_study, warn_of_failures
+from ..job import Design, Job
+from ..models.base import Model
+from ..results.ledger import Ledger
+from ..results.rows import RiskRow
+from ..results.tables import RiskTable
+from ..rules.planned import FixedSample
+from ..rules.risk_efficient import RiskEfficient
+from ..targets.base import Target
+from ..variance.direct import KnownVariance
+from .coverage import MEAN
+
+_RISK_EFFICIENT = RiskEfficient()
+
+
+def _oracle(job: Job, design: Design) -> Job | None:
+    """The procedure that knows σ², and so stops at n*."""
+    variance = design.draft.aim.variance
+    if variance is None:
+        return None
+    time = math.sqrt(variance[0, 0]) / job.eps
+    time = (time or 1.0) if design.draft.facts.continuous else max(round(time), 1)
+    return job.but(rule=FixedSample(time, variance=KnownVariance(variance[0, 0])))
+
+
+def risk(
+    model: Model | Sequence[Model],
+    rule: RiskEfficient | Sequence[RiskEfficient] = _RISK_EFFICIENT,
+    *,
+    cost: float | Sequence[float],
+    weight: float = 1.0,
+    target: Target = MEAN,
+    truth: Any = None,
+    replications: int = 1000,
+    seed: int = 0,
+    warmup: float | str | None = None,
+    max_time: float | None = None,
+    progress: bool | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> RiskTable:
+    """Measure weight × MSE + cost × E[T], beside the least that any fixed run length achieves.
+
+    The optimum needs a model that knows its σ². Other arguments are as for `coverage`.
+
+    >>> round(risk(AR1(0.5), cost=1e-6, replications=100)[0].optimal_time)
+    2000
+    """
+    options = Options(replications, progress, workers, executor, checkpoint)
+    weight = checks.positive("weight", weight)
+    lists = (checks.several(n, v) for n, v in (("model", model), ("rule", rule), ("cost", cost)))
+    rows, extras, lanes = [], [], max(options.replications, 2)
+    for one_model, one_rule, one_cost in itertools.product(*lists):
+        checks.piece("rule", one_rule, RiskEfficient, "RiskEfficient()")
+        one_cost = checks.positive("cost", one_cost)
+        eps = math.sqrt(one_cost) / math.sqrt(weight)
+        job = Job(one_model, one_rule, eps, False, 0.95, target, truth, seed, warmup, max_time)
+        rows.append((job, job.design(most_lanes=lanes)))
+        need_truth(*rows[-1])
+        extras.append({"cost": one_cost, "weight": weight})
+    oracles = {i: oracle for i, row in enumerate(rows) if (oracle := _oracle(*row))}
+    rows += [(oracle, oracle.design(most_lanes=lanes)) for oracle in oracles.values()]
+    extras += [extras[i] | {"oracle_of": i} for i in oracles]
+    table = RiskTable(with_oracles(run_study("risk", rows, options, extras)))
+    warn_of_failures(table)
+    return table
+
+
+def with_oracles(ledgers: list[Ledger]) -> list[Ledger]:
+    """Fold each oracle's row into the row that it stands beside."""
+    rows = [ledger for ledger in ledgers if "oracle_of" not in ledger.settings]
+    for ledger in rows:
+        ledger.columns.setdefault("oracle_losses", np.full(len(ledger), np.nan))
+    for ledger in ledgers:
+        if "oracle_of" in ledger.settings:
+            row = rows[ledger.settings["oracle_of"]]
+            row.columns["oracle_losses"] = RiskRow(row)._losses(ledger)
+    return rows

@@ -1,0 +1,57 @@
+"""How well variance estimators find σ²."""
+
+import itertools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from .. import checks
+from ..execution.study import Options, run_study, warn_of_failures
+from ..job import Job
+from ..models.base import Model
+from ..results.tables import VarianceTable
+from ..rules.planned import FixedSample
+from ..variance.base import Variance
+
+
+def variance_study(
+    model: Model | Sequence[Model],
+    variance: Variance | Sequence[Variance],
+    *,
+    time: float | Sequence[float],
+    replications: int = 1000,
+    seed: int = 0,
+    warmup: float | str | None = None,
+    progress: bool | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> VarianceTable:
+    """Measure the bias, spread and RMSE of estimators of σ² at given run lengths.
+
+    The model must have scalar output and know its σ². Other arguments are as for `coverage`.
+
+    >>> variance_study(AR1(0.5), BatchMeans(), time=[100, 1000], replications=100)[0].variance
+    4.0
+    """
+    options = Options(replications, progress, workers, executor, checkpoint)
+    lists = (
+        checks.several(n, v) for n, v in (("model", model), ("variance", variance), ("time", time))
+    )
+    rows, extras = [], []
+    for one_model, estimator, one_time in itertools.product(*lists):
+        checks.piece("variance", estimator, Variance, "BatchMeans()")
+        rule = FixedSample(checks.positive("time", one_time), variance=estimator)
+        job = Job(one_model, rule, 1.0, seed=seed, warmup=warmup)
+        design = job.design(most_lanes=max(options.replications, 2))
+        truth = design.draft.facts.covariance
+        if truth is None or truth.shape != (1, 1) or not truth.item() > 0:
+            raise ValueError(
+                f"model must have one output with a known σ² above 0, and {one_model!r} does not. "
+                "IID, Markov and External take it as variance=."
+            )
+        rows.append((job, design))
+        extras.append({"estimator": repr(estimator), "variance": truth.item()})
+    table = VarianceTable(run_study("variance", rows, options, extras))
+    warn_of_failures(table)
+    return table

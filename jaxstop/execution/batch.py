@@ -1,0 +1,86 @@
+"""Finished replications, as the host passes them around."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxstop_kernels import status
+from jaxstop_kernels.engine import Report
+from jaxstop_kernels.lanes import Outcome
+from jaxstop_kernels.plan import Plan
+
+# Indexed by the engine's codes; the last two arise on the host. Stored files use these codes.
+STATUSES = (
+    "converged",
+    "max_time",
+    "not_finite",
+    "zero_variance",
+    "singular",
+    "out_of_bounds",
+    "memory_limit",
+    "exhausted",
+    "too_short",
+)
+EXHAUSTED, TOO_SHORT = STATUSES.index("exhausted"), STATUSES.index("too_short")
+
+
+@dataclasses.dataclass
+class Batch:
+    """`columns` has a row for each of `replications`."""
+
+    replications: np.ndarray
+    columns: dict[str, np.ndarray]
+    lane_blocks: int = 0
+    useful_lane_blocks: int = 0
+
+    def __len__(self) -> int:
+        return len(self.replications)
+
+    def where(self, mask: np.ndarray) -> "Batch":
+        columns = {name: column[mask] for name, column in self.columns.items()}
+        return dataclasses.replace(self, replications=self.replications[mask], columns=columns)
+
+
+def columns_of(outcomes: Outcome, sections: int, xp: Any = np) -> dict[str, Any]:
+    """The engine's outcomes under the names that results and stored files use."""
+    region, code = outcomes.region, outcomes.status
+    # What was computed from a path that went wrong, or outgrew its store, means nothing.
+    void = (code == status.NOT_FINITE) | (code == status.MEMORY_LIMIT)
+    where = xp.where
+    columns = {
+        "status": code.astype(np.int8),
+        "times": outcomes.time,
+        "warmups": outcomes.warmup,
+        "costs": sections * (outcomes.time + outcomes.warmup),
+        "trusted": outcomes.trusted,
+        "estimates": where(void[:, None], np.nan, region.estimate),
+        "half_widths": where(void, np.nan, region.half_width),
+        "offsets": where(void, np.nan, region.offset),
+        "standard_errors": where(void, np.nan, region.standard_error),
+    }
+    return columns if region.shape is None else columns | {"shapes": region.shape}
+
+
+def batch_of(report: Report, plan: Plan) -> Batch:
+    """From a report that has been fetched to the host."""
+    blocks, useful = (0, 0) if plan.path.waits_for_data else map(int, report.work)
+    everything = Batch(
+        np.asarray(report.outcomes.replication),
+        columns_of(report.outcomes, plan.sections),
+        blocks * plan.lanes,
+        useful,
+    )
+    return everything.where(np.arange(int(report.finished)))
+
+
+def with_pilot(columns: dict[str, Any], costs: Any, settled: Any, xp: Any = np) -> dict[str, Any]:
+    """A run repeats its pilot's path, so it costs the longer of the two.
+
+    If the pilot never found the end of the transient, the run is no success.
+    """
+    doubtful = ~settled & (columns["status"] == status.CONVERGED)
+    return {
+        "costs": xp.maximum(columns["costs"], costs),
+        "status": xp.where(doubtful, np.int8(status.MAX_TIME), columns["status"]),
+    }

@@ -1,0 +1,40 @@
+"""Replications of a Python simulator."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxstop_kernels import status
+
+from ..job import Design, Job
+from ..models.external import External
+from ..observations import check_layout
+from .batch import EXHAUSTED, Batch
+from .feed import Feed
+
+
+def _one(job: Job, model: External, design: Design, replication: int) -> Batch:
+    feed, facts = Feed(job, design), design.draft.facts
+    streams = [iter(model._chunks(job.seed, replication, i)) for i in range(len(feed.tapes))]
+    # A section that has failed stays where it is while the others come level with it.
+    endings: dict[int, int] = {}
+    while feed.result is None:
+        section = min(range(len(streams)), key=lambda i: feed.tapes[i].time)
+        if section in endings:
+            feed.end(endings[section])
+        elif (chunk := next(streams[section], None)) is None:
+            endings[section] = EXHAUSTED
+        else:
+            check_layout(chunk.layout, (facts.width, facts.continuous))
+            if (bad := chunk.first_not_finite()) is not None:
+                chunk, endings[section] = chunk[:bad], status.NOT_FINITE
+            feed.push(chunk, section)
+    return dataclasses.replace(feed.result, replications=np.array([replication]))
+
+
+def run_external(
+    job: Job, model: External, design: Design, replications: np.ndarray
+) -> Iterator[Batch]:
+    for replication in replications:
+        yield _one(job, model, design, int(replication))

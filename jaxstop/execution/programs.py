@@ -1,0 +1,77 @@
+"""Compiled engines, cached by the shape of their plan."""
+
+import collections
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxstop_kernels import engine
+from jaxstop_kernels.lanes import Lanes, idle_lanes
+from jaxstop_kernels.loops import native
+from jaxstop_kernels.plan import Plan
+
+from . import sizing
+
+_CACHE_SIZE = 128
+_CPU_OPTIONS = {
+    # XLA stops at 256 bits by default. Where AVX-512 exists, M/M/1 events took 1.5 ns, not 2.4.
+    "xla_cpu_prefer_vector_width": 512,
+    # The worker threads already use every core, and a native kernel cannot fork.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+class Program(NamedTuple):
+    idle_lanes: Callable[[], Lanes]
+    run: Callable[[Plan, Lanes, engine.Queue, Any], tuple[Lanes, engine.Report]]
+
+
+_cache: collections.OrderedDict[Any, Program] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def queue_room(plan: Plan) -> int:
+    return 1 if plan.path.waits_for_data else max(1024, 2 * plan.lanes)
+
+
+def make_queue(plan: Plan, replications: Any, warmups: Any, *, more: bool = False) -> engine.Queue:
+    count, room = len(replications), queue_room(plan)
+    padded = np.zeros(room, np.int64), np.zeros(room)
+    padded[0][:count], padded[1][:count] = replications, warmups
+    return engine.Queue(*padded, np.int64(count), np.bool_(more))  # type: ignore[arg-type]
+
+
+def _compile(plan: Plan, device: Any) -> Program:
+    here = jax.sharding.SingleDeviceSharding(device)
+    blank = jax.jit(lambda: idle_lanes(plan), out_shardings=here).lower()
+    arguments = (plan, blank.out_info, make_queue(plan, [], []), np.int64(0))
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here), arguments
+    )
+
+    def build(run: Callable[..., Any], options: dict[str, Any] | None) -> Any:
+        return jax.jit(run, donate_argnums=1).lower(*shapes).compile(options)
+
+    run = native(engine.run) if sizing.runs_native(plan, device.platform) else engine.run
+    try:
+        compiled = build(run, _CPU_OPTIONS if device.platform == "cpu" else None)
+    except jax.errors.JaxRuntimeError:
+        # Native kernels and these options are hints that another XLA may not take.
+        compiled = build(engine.run, None)
+    return Program(blank.compile(), compiled)
+
+
+def program_for(plan: Plan, device: Any) -> Program:
+    """Call this, and what it returns, with 64-bit types enabled."""
+    leaves, structure = jax.tree.flatten(plan)
+    key = (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device)
+    with _lock:
+        if key not in _cache:
+            _cache[key] = _compile(plan, device)
+            if len(_cache) > _CACHE_SIZE:
+                _cache.popitem(last=False)
+        _cache.move_to_end(key)
+        return _cache[key]

@@ -1,0 +1,109 @@
+"""Sharing replications out through a `concurrent.futures` executor or a Dask client."""
+
+import concurrent.futures
+import contextlib
+import math
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Generator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..job import Job
+from .batch import Batch
+from .local import replicate
+
+# Tasks a row: enough to balance the load and to lose little with a worker, yet each fills lanes.
+_TASKS = 32
+_SMALLEST_TASK, _LARGEST_TASK = 64, 10_000
+_IMPORTING_PROCESS = os.getpid()
+
+
+def as_executor(executor: Any) -> concurrent.futures.Executor:
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}."
+        )
+    return executor
+
+
+def _pack(job: Job) -> bytes:
+    try:
+        from cloudpickle import dumps
+    except ImportError:
+        dumps = pickle.dumps
+    try:
+        return dumps(job)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise TypeError(
+            "With executor=, the model, rule and target must pickle. Define their functions at "
+            f"the top of a module, or install cloudpickle. ({error})"
+        ) from error
+
+
+def _compute(
+    job: Job, replications: np.ndarray, workers: int, stop: threading.Event | None = None
+) -> list[Batch]:
+    found = []
+    with contextlib.closing(replicate(job, job.design(), replications, workers)) as batches:
+        for batch in batches:
+            if stop is not None and stop.is_set():
+                break
+            found.append(batch)
+    return found
+
+
+def _compute_packed(job: bytes, replications: np.ndarray, workers: int) -> list[Batch]:
+    if os.getpid() == _IMPORTING_PROCESS:
+        return _compute(pickle.loads(job), replications, workers)
+    # JAX deadlocks in a forked copy of a process that has used it, so hand on to a fresh one.
+    done = subprocess.run(
+        [sys.executable, "-c", f"from {__name__} import _serve; _serve()"],
+        input=pickle.dumps((job, replications, workers)),
+        stdout=subprocess.PIPE,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        check=True,
+    )
+    return pickle.loads(done.stdout)
+
+
+def _serve() -> None:
+    with contextlib.redirect_stdout(sys.stderr):
+        batches = _compute_packed(*pickle.load(sys.stdin.buffer))
+    pickle.dump(batches, sys.stdout.buffer)
+
+
+def _tasks(replications: np.ndarray, smallest: int) -> list[np.ndarray]:
+    size = min(max(math.ceil(len(replications) / _TASKS), smallest), _LARGEST_TASK)
+    return [replications[begin : begin + size] for begin in range(0, len(replications), size)]
+
+
+def distribute(
+    executor: concurrent.futures.Executor,
+    rows: Sequence[tuple[Job, bool, np.ndarray]],
+    workers: int | None,
+) -> Generator[tuple[int, Batch]]:
+    """Batches with their row's index. A row is a job, whether it runs on the host, and its work."""
+    stop, futures = threading.Event(), {}
+    shares_memory = isinstance(executor, concurrent.futures.ThreadPoolExecutor)
+    packed = [job if shares_memory else _pack(job) for job, _, _ in rows]
+    try:
+        for index, (job, (_, on_host, replications)) in enumerate(zip(packed, rows, strict=True)):
+            for task in _tasks(replications, 1 if on_host else _SMALLEST_TASK):
+                call: tuple[Any, ...] = (_compute, job, task, workers or 1, stop)
+                if not shares_memory:
+                    call = (_compute_packed, *call[1:-1])
+                futures[executor.submit(*call)] = index
+        for future in concurrent.futures.as_completed(futures):
+            for batch in future.result():
+                yield futures[future], batch
+    finally:
+        stop.set()
+        for future in futures:
+            future.cancel()

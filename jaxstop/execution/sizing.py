@@ -1,0 +1,98 @@
+"""Lanes, block length and workers, chosen by back end and bounded by memory."""
+
+import dataclasses
+import math
+import os
+
+import jax
+
+from jaxstop_kernels.functions import all_native
+from jaxstop_kernels.paths.queue import QueueAverages
+from jaxstop_kernels.plan import Plan
+from jaxstop_kernels.tallies.cells import Cells
+from jaxstop_kernels.tallies.history import History
+from jaxstop_kernels.tallies.window import MOST_STEPS, Window
+
+from ..draft import CAPACITY_GROWTH, Draft
+
+MIB = 2**20
+# One replication's stored history, and all workers' together.
+MOST_BYTES_A_LANE = 2048 * MIB
+MOST_BYTES = 4096 * MIB
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    paths: int
+    steps: int
+    bytes: int  # to aim for in each worker
+
+
+# A native kernel has no dispatch to amortise, so its block can fit the L1 cache; and few lanes
+# leave few idle while the last replications finish.
+NATIVE = Shape(paths=128, steps=32, bytes=96 * MIB)
+DISPATCHED = Shape(paths=256, steps=32, bytes=96 * MIB)
+# A loop of unknown length meets the host on each pass. Not measured on any accelerator.
+ACCELERATOR = Shape(paths=32768, steps=128, bytes=2048 * MIB)
+
+
+def runs_native(plan: Plan, platform: str) -> bool:
+    return platform == "cpu" and all_native(plan)
+
+
+def bytes_a_lane(plan: Plan) -> int:
+    entries = 0
+    for tally in plan.tallies.values():
+        if isinstance(tally, History):
+            entries += tally.capacity * (plan.width + tally.weighted)
+        elif isinstance(tally, Cells):
+            entries += tally.slots * plan.width
+    return 8 * plan.sections * (entries + 64 * plan.width**2)
+
+
+def can_grow(plan: Plan) -> bool:
+    return bytes_a_lane(plan) * CAPACITY_GROWTH <= MOST_BYTES_A_LANE
+
+
+def _steps(plan: Plan, draft: Draft, shape: Shape) -> int:
+    if plan.path.jumps:
+        return 1
+    if isinstance(plan.path, QueueAverages):
+        return shape.steps // 2
+    windowed = any(isinstance(tally, Window) for tally in plan.tallies.values())
+    most = min(shape.steps, MOST_STEPS) if windowed else shape.steps
+    every = draft.check_every
+    if every is None or every < most // 2 or draft.facts.continuous or draft.facts.on_host:
+        return most
+    # Equal blocks that just fill the gap between checks.
+    return math.ceil(every / math.ceil(every / most))
+
+
+def fitted(plan: Plan, draft: Draft, most_lanes: int | None, platform: str | None = None) -> Plan:
+    """On CPU the shape depends on the pieces alone, so one program serves any run of them."""
+    platform = platform or jax.default_backend()
+    shape = (
+        NATIVE if runs_native(plan, platform) else DISPATCHED if platform == "cpu" else ACCELERATOR
+    )
+    lanes = min(max(shape.paths / plan.sections, 4), max(shape.bytes / bytes_a_lane(plan), 1))
+    lanes = 2 ** round(math.log2(lanes))
+    if draft.facts.on_host or most_lanes == 1:
+        lanes = 1
+    elif most_lanes is not None and platform != "cpu":
+        lanes = min(lanes, 2 ** math.ceil(math.log2(most_lanes)))
+    return dataclasses.replace(plan, lanes=lanes, steps=_steps(plan, draft, shape))
+
+
+def default_workers() -> int:
+    """A thread for each accelerator, or for each core that this process may use."""
+    if jax.default_backend() != "cpu":
+        return jax.local_device_count()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(cores or 1, jax.local_device_count())
+
+
+def useful_workers(plan: Plan, replications: int, workers: int | None) -> int:
+    most = min(workers or default_workers(), math.ceil(replications / plan.lanes))
+    if jax.default_backend() == "cpu":
+        most = min(most, MOST_BYTES // (plan.lanes * bytes_a_lane(plan)))
+    return max(most, 1)

@@ -1,0 +1,187 @@
+"""Running the rows of a table: checks first, then replications, progress and checkpoints."""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import checks
+from ..job import Design, Job
+from ..pieces import warn
+from ..results.ledger import Ledger
+from ..results.rows import Row
+from ..results.statuses import ADVICE
+from . import remote, sizing
+from .batch import Batch
+from .checkpoint import Checkpoint
+from .local import replicate
+
+MOST_REPLICATIONS = 10**7
+MOST_RESULT_BYTES = 8 * 2**30
+# Rough speeds, for telling an hour from a week.
+_STEPS_A_SECOND = {"cpu": 4e8, "host": 2e7, "accelerator": 2e10}
+_HOUR, _DAY = 3600, 86400
+_PROGRESS_DELAY_SECONDS = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    replications: int
+    progress: bool | None = None
+    workers: int | None = None
+    executor: Any = None
+    checkpoint: Any = None
+
+    def __post_init__(self) -> None:
+        count = checks.whole("replications", self.replications, 1, MOST_REPLICATIONS)
+        object.__setattr__(self, "replications", count)
+        if self.progress is not None:
+            checks.flag("progress", self.progress)
+        if self.workers is not None:
+            object.__setattr__(self, "workers", checks.whole("workers", self.workers, 1, 1024))
+
+
+def settings_of(job: Job, design: Design) -> dict[str, Any]:
+    aim = design.draft.aim
+    return {
+        **{name: repr(getattr(job, name)) for name in ("model", "rule", "target")},
+        **{
+            name: getattr(job, name)
+            for name in ("eps", "relative", "confidence", "seed", "warmup", "max_time")
+        },
+        "sections": design.plan.sections,
+        "truth": None if aim.truth is None else aim.truth.tolist(),
+        "variance": aim.variance.item()
+        if aim.variance is not None and aim.dimension == 1
+        else None,
+    }
+
+
+def need_truth(job: Job, design: Design) -> None:
+    if design.draft.aim.truth is None:
+        raise ValueError(
+            f"No finite true value of {job.target!r} is known for {job.model!r}, and a study "
+            "needs one. Pass truth=, or use run to estimate it."
+        )
+
+
+def expected_seconds(
+    job: Job, design: Design, replications: int, workers: int | None = None
+) -> float:
+    draft, plan = design.draft, design.plan
+    time = min(
+        max(design.expected_time or 0, draft.earliest_stop, draft.check_every or 0), design.max_time
+    )
+    steps = (time + job.fixed_warmup) * draft.facts.steps_per_time
+    if plan.path.jumps:
+        steps = (time - draft.earliest_stop) / draft.check_every if draft.check_every else 0
+    if draft.facts.on_host:
+        return steps * plan.sections * replications / _STEPS_A_SECOND["host"]
+    speed = _STEPS_A_SECOND["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+    return (
+        steps
+        * plan.sections
+        * replications
+        / (speed * sizing.useful_workers(plan, replications, workers))
+    )
+
+
+def announce(rows: Sequence[tuple[Job, Design]], options: Options) -> None:
+    """Say what is doubtful, and refuse what is hopeless, before any work is done."""
+    for message in dict.fromkeys(m for _, design in rows for m in design.draft.warnings):
+        warn(message)
+    each = sum(8 * (8 + design.draft.aim.dimension**2) for _, design in rows)
+    if each * options.replications > MOST_RESULT_BYTES:
+        raise ValueError(
+            f"The results would take more than {MOST_RESULT_BYTES >> 30} GiB. Lower replications, "
+            "or split the study."
+        )
+    seconds = [expected_seconds(*row, options.replications, options.workers) for row in rows]
+    total, (job, design) = sum(seconds), rows[int(np.argmax(seconds))]
+    if total < _HOUR:
+        return
+    length = f"{total / _DAY:.2g} days" if total > _DAY else f"{total / _HOUR:.2g} hours"
+    time = max(design.expected_time or 0, design.draft.earliest_stop)
+    message = (
+        f"Theory says that this job would take about {length} on this machine: {job.rule!r} on "
+        f"{job.model!r} needs a run length of about {time:.2g}. Raise eps or lower replications"
+    )
+    if total > _DAY and job.max_time is None and options.executor is None:
+        raise ValueError(f"{message}, or pass max_time= to run it all the same.")
+    warn(f"{message}, or pass checkpoint= so that it can be resumed.")
+
+
+@contextlib.contextmanager
+def _progress(options: Options, total: int, done: int) -> Iterator[Callable[[int], Any]]:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if options.progress is None else options.progress):
+        yield lambda count: None
+        return
+    # The plain bar needs no widgets in a notebook.
+    from tqdm import tqdm
+
+    delay = 0 if options.progress else _PROGRESS_DELAY_SECONDS
+    with tqdm(total=total, initial=done, unit=" runs", delay=delay, leave=False, miniters=0) as bar:
+        yield bar.update
+
+
+def _batches(
+    rows: Sequence[tuple[Job, Design]], pending: list[np.ndarray], options: Options
+) -> Generator[tuple[int, Batch]]:
+    if options.executor is not None:
+        work = [
+            (job, d.draft.facts.on_host, ids) for (job, d), ids in zip(rows, pending, strict=True)
+        ]
+        yield from remote.distribute(remote.as_executor(options.executor), work, options.workers)
+        return
+    for index, (job, design) in enumerate(rows):
+        with contextlib.closing(replicate(job, design, pending[index], options.workers)) as batches:
+            yield from ((index, batch) for batch in batches)
+
+
+def run_study(
+    kind: str,
+    rows: Sequence[tuple[Job, Design]],
+    options: Options,
+    extra_settings: Sequence[dict[str, Any]] | None = None,
+) -> list[Ledger]:
+    announce(rows, options)
+    count, extras = options.replications, extra_settings or [{}] * len(rows)
+    ledgers = [Ledger(settings_of(*row) | extra) for row, extra in zip(rows, extras, strict=True)]
+    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint, kind)
+    if checkpoint:
+        ledgers = checkpoint.resume(ledgers, rows)
+    for ledger in ledgers:
+        ledger.extend_to(count)
+    pending = [ledger.pending(count) for ledger in ledgers]
+    total = count * len(rows)
+    if checkpoint:
+        checkpoint.save(ledgers)
+    try:
+        with (
+            _progress(options, total, total - sum(map(len, pending))) as advance,
+            contextlib.closing(_batches(rows, pending, options)) as batches,
+        ):
+            for index, batch in batches:
+                ledgers[index].record(batch)
+                advance(len(batch))
+                if checkpoint:
+                    checkpoint.save(ledgers, only_if_due=True)
+    finally:
+        if checkpoint:
+            checkpoint.save(ledgers)
+    return [ledger.first(count) for ledger in ledgers]
+
+
+def warn_of_failures(rows: Sequence[Row]) -> None:
+    for row in rows:
+        for name, count in row.failures.items():
+            warn(
+                f"{count:,} of {row.replications:,} replications of {row.rule} on {row.model} "
+                f"{ADVICE[name]}. Their status is {name!r}."
+            )

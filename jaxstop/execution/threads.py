@@ -1,0 +1,115 @@
+"""Host threads that each drive the engine in short slices.
+
+Threads need no start-up flag, unlike several CPU devices, and they share out replications as they
+go. Between slices the caller can show progress, save a checkpoint or take a Ctrl-C.
+"""
+
+import queue
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxstop_kernels.plan import Plan
+
+from . import sizing
+from .batch import Batch, batch_of
+from .programs import make_queue, program_for, queue_room
+
+SLICE_SECONDS = 0.1
+_FIRST_BUDGET = 64
+# Enough for a slice to end, and no wait for a compilation, which cannot be interrupted.
+_PATIENCE_SECONDS = 1.5
+
+
+class _Pool:
+    """The positions of replications that have not started."""
+
+    def __init__(self, count: int, workers: int) -> None:
+        self._next, self._count, self._workers = 0, count, workers
+        self._lock = threading.Lock()
+
+    def take(self, least: int, most: int) -> tuple[np.ndarray, bool]:
+        """A share that shrinks as the pool empties, so that workers finish together."""
+        with self._lock:
+            begin, left = self._next, self._count - self._next
+            self._next += min(left, most, max(least, left // (2 * self._workers)))
+            return np.arange(begin, self._next), self._next < self._count
+
+
+def _drive(
+    plan: Plan,
+    device: Any,
+    waiting: tuple[np.ndarray, np.ndarray],
+    pool: _Pool,
+    stop: threading.Event,
+) -> Iterator[Batch]:
+    program = program_for(plan, device)
+    placed, lanes = jax.device_put(plan, device), program.idle_lanes()
+    mine, running, budget = np.arange(0), 0, _FIRST_BUDGET
+    while not stop.is_set():
+        least = max(plan.lanes - running - len(mine), 0)
+        extra, more = pool.take(
+            least, 0 if len(mine) >= plan.lanes else queue_room(plan) - len(mine)
+        )
+        mine = np.concatenate([mine, extra])
+        if not (len(mine) or running):
+            return
+        todo = make_queue(plan, waiting[0][mine], waiting[1][mine], more=more)
+        began = time.perf_counter()
+        lanes, report = program.run(placed, lanes, todo, np.int64(budget))
+        report = jax.device_get(report)
+        pace = report.work[0] / (time.perf_counter() - began)
+        if report.work[0] >= budget or pace * SLICE_SECONDS < budget / 2:
+            budget = max(min(int(pace * SLICE_SECONDS), 4 * budget), 1)
+        mine, running = mine[int(report.taken) :], int(report.running)
+        yield batch_of(report, plan)
+
+
+def run_plan(
+    plan: Plan, replications: np.ndarray, warmups: np.ndarray, workers: int | None
+) -> Iterator[Batch]:
+    """Batches as they finish; an empty one now and then shows that work goes on."""
+    count = sizing.useful_workers(plan, len(replications), workers)
+    pool, stop = _Pool(len(replications), count), threading.Event()
+    results: queue.SimpleQueue[Batch | BaseException | None] = queue.SimpleQueue()
+
+    def work(device: Any) -> None:
+        try:
+            # The setting is thread-local.
+            with jax.enable_x64(True):
+                for batch in _drive(plan, device, (replications, warmups), pool, stop):
+                    results.put(batch)
+            results.put(None)
+        except BaseException as error:
+            results.put(error)
+
+    devices = jax.local_devices()
+    threads = [
+        threading.Thread(target=work, args=(devices[i % len(devices)],), name="jaxstop-worker")
+        for i in range(count)
+    ]
+    try:
+        for thread in threads:
+            thread.start()
+        while count:
+            try:
+                # A wait without a timeout cannot be interrupted on Windows.
+                result = results.get(timeout=SLICE_SECONDS)
+            except queue.Empty:
+                continue
+            if isinstance(result, BaseException):
+                raise result
+            if result is None:
+                count -= 1
+            else:
+                yield result
+    finally:
+        stop.set()
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        for thread in threads:
+            if thread.is_alive():
+                thread.join(max(deadline - time.monotonic(), 0))

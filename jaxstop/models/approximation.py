@@ -1,0 +1,127 @@
+"""Stochastic approximation: models whose estimate is their latest iterate."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop_kernels.tallies.running import Latest
+from jaxstop_kernels.targets.iterate import Iterate
+
+from .. import checks, tracing
+from ..draft import Aim, Draft
+from .base import Facts, Model, known
+from .markov import chain_path
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Approximation(Model):
+    function: Callable[[Array, Array], Array]
+    _: dataclasses.KW_ONLY
+    start: float = 0
+    gain: float = 1
+    spacing: float = 1
+    truth: float | None = None
+    curvature: float | None = None
+
+    _exponent: ClassVar[float]
+    _least_pull: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        checks.function("function", self.function, "function(key, theta) -> number")
+        checks.number("start", self.start)
+        checks.positive("gain", self.gain)
+        checks.positive("spacing", self.spacing)
+        if self.truth is not None:
+            checks.number("truth", self.truth)
+        if self.curvature is not None:
+            pull = self.gain * checks.positive("curvature", self.curvature)
+            if pull <= self._exponent:
+                raise ValueError(
+                    f"gain × curvature is {pull:g}, but the limit theorem needs more than "
+                    f"{self._least_pull}. Raise gain above {self._exponent / self.curvature:g}."
+                )
+
+    def _sample(self, key: Array, theta: Array) -> Array:
+        return tracing.as_scalar("What function returns", self.function(key, theta))
+
+    def _observe(self, key: Array, theta: Array, h: Array) -> tuple[Array, Array, Array]:
+        """A noisy β′(θ), its square on the scale of κ², and a noisy β″(θ) if that is needed."""
+        raise NotImplementedError
+
+    def _move(self, key: Array, state: tuple[Array, Array]) -> tuple[Any, ...]:
+        theta, n = state[0], state[1] + 1
+        # The spacing need not be exact, and float32 powers vectorise.
+        h = self.spacing * jnp.exp(jnp.log(jnp.float32(n)) / -6).astype(jnp.float64)
+        slope, noise, curvature = self._observe(key, theta, h)
+        theta = theta - self.gain / n * slope
+        return (theta, n), jnp.stack([theta, n * noise, n * curvature]), None
+
+    def _aim(self, draft: Draft) -> Aim:
+        draft.tallies["latest"] = Latest()
+        return Aim(
+            Iterate(float(self.gain), self._exponent),
+            truth=None if self.truth is None else known(self.truth, 1),
+            exponent=self._exponent,
+            errors="own",
+            brownian=False,
+        )
+
+    def _facts(self) -> Facts:
+        path, width = tracing.with_fastest_keys(
+            lambda make_key: chain_path(lambda _: (float(self.start), 0.0), self._move, make_key)
+        )
+        return Facts(path, width=width, own_aim=self._aim, steps_per_time=3)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class RobbinsMonro(_Approximation):
+    """Finds θ* where β′ = 0, from `function(key, theta)`, a noisy observation Z of β′(θ).
+
+    θₙ = θₙ₋₁ − (gain/n)·Z. Then √n(θₙ − θ*) tends to N(0, κ²), with
+    κ² = gain²·Var Z/(2·gain·β″ − 1). Pass κ² as `KnownVariance`, or let `GlynnWhitt()` estimate
+    it: β″ then comes from two more calls with the same key at θ ± spacing·n^(−1/6), unless
+    `curvature` gives it. `truth` is θ*.
+
+    Robbins and Monro, "A Stochastic Approximation Method"; Whitt, Example 4.2.7.
+    """
+
+    _exponent = 1 / 2
+    _least_pull = "1/2"
+
+    def _observe(self, key: Array, theta: Array, h: Array) -> tuple[Array, Array, Array]:
+        slope = self._sample(key, theta)
+        if self.curvature is not None:
+            return slope, slope**2, jnp.float64(self.curvature)
+        rise = self._sample(key, theta + h) - self._sample(key, theta - h)
+        return slope, slope**2, rise / (2 * h)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class KieferWolfowitz(_Approximation):
+    """Finds the θ* that minimises β, from `function(key, theta)`, a noisy observation Z of β(θ).
+
+    θₙ = θₙ₋₁ − (gain/n)·(Z(θ + hₙ) − Z(θ − hₙ))/(2hₙ), with hₙ = spacing·n^(−1/6) and independent
+    keys. Then n^(1/3)(θₙ − θ*) tends to N(0, κ²), with
+    κ² = gain²·2·Var Z/(4·spacing²·(2·gain·β″ − 2/3)), if β‴(θ*) = 0. A third derivative adds a
+    bias of the same order, which a smaller spacing reduces. Options are as for `RobbinsMonro`.
+
+    Kiefer and Wolfowitz, "Stochastic Estimation of the Maximum of a Regression Function"; Whitt,
+    Example 4.2.6.
+    """
+
+    _exponent = 1 / 3
+    _least_pull = "1/3"
+
+    def _observe(self, key: Array, theta: Array, h: Array) -> tuple[Array, Array, Array]:
+        one, other = jax.random.split(key)
+        above = self._sample(one, theta + h)
+        rise = above - self._sample(other, theta - h)
+        if self.curvature is None:
+            curvature = (above - 2 * self._sample(one, theta) + self._sample(one, theta - h)) / h**2
+        else:
+            curvature = jnp.float64(self.curvature)
+        return rise / (2 * h), (rise / (2 * self.spacing)) ** 2, curvature

@@ -1,0 +1,55 @@
+"""The first-order autoregression."""
+
+import dataclasses
+import math
+
+from scipy import special
+
+from jaxstop_kernels.paths.recursions import Autoregression
+from jaxstop_kernels.samplers import ClosedForm
+
+from .. import checks
+from .base import Facts, Marginal, Model, known
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class AR1(Model):
+    """Xₙ − mean = phi·(Xₙ₋₁ − mean) + sigma·Zₙ, with σ² = sigma²/(1 − phi)².
+
+    `start` is "stationary", or the value of X₀. The output begins with X₁.
+
+    >>> AR1(0.9, start=50)
+    AR1(0.9, start=50)
+    """
+
+    phi: float
+    mean: float = 0
+    sigma: float = 1
+    _: dataclasses.KW_ONLY
+    start: float | str = "stationary"
+
+    def __post_init__(self) -> None:
+        checks.number("phi", self.phi, -1, 1, hint="Otherwise there is no steady state.")
+        checks.number("mean", self.mean)
+        checks.not_negative("sigma", self.sigma)
+        if isinstance(self.start, str):
+            checks.choice("start, if not a number,", self.start, ("stationary",))
+        else:
+            checks.number("start", self.start)
+
+    def _facts(self) -> Facts:
+        phi, mean, sigma = (checks.number(n, getattr(self, n)) for n in ("phi", "mean", "sigma"))
+        spread, long_run = sigma / (1 - phi * phi) ** 0.5, sigma / (1 - phi)
+        start = (0.0, spread) if isinstance(self.start, str) else (self.start - mean, 0.0)
+        independent = not checks.is_traced(phi) and phi == 0
+
+        def density(x: float) -> float:
+            return math.exp(-(((x - mean) / spread) ** 2) / 2) / (spread * math.sqrt(2 * math.pi))
+
+        return Facts(
+            Autoregression(phi, mean, ClosedForm("normal", 0.0, 0.0, sigma), *start),
+            independent=independent,
+            mean=known(mean, 1),
+            covariance=known(long_run * long_run, 2),
+            marginal=Marginal(lambda p: mean + spread * special.ndtri(p), density),
+        )

@@ -1,0 +1,68 @@
+"""Brownian motion: the limit that every asymptotic argument appeals to."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxstop_kernels.paths.independent import Brownian, Independent
+from jaxstop_kernels.samplers import Gaussian
+
+from .. import checks
+from ..tracing import WIDEST_OUTPUT
+from .base import Facts, Model, matrix_root
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class BrownianMotion(Model):
+    """X(t) = drift·t + sigma·B(t). The estimate of the drift is X(t)/t.
+
+    For k dimensions give `drift` and `sigma` as vectors, and `correlation` as a k × k matrix or
+    as one number for every pair. The path is drawn exactly at the times when the rule looks,
+    however far apart. Methods that need single observations get the increments over unit times.
+
+    >>> BrownianMotion(drift=[1, 2], correlation=0.5)
+    BrownianMotion(drift=[1, 2], correlation=0.5)
+    """
+
+    drift: Any = 0
+    sigma: Any = 1
+    _: dataclasses.KW_ONLY
+    correlation: Any = None
+
+    def __post_init__(self) -> None:
+        self._moments()
+
+    def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        drift, sigma = (
+            checks.finite_array(name, getattr(self, name)) for name in ("drift", "sigma")
+        )
+        if (sigma < 0).any():
+            raise ValueError(f"sigma must be 0 or more, not {self.sigma!r}.")
+        given = checks.finite_array(
+            "correlation", 0 if self.correlation is None else self.correlation, 2
+        )
+        sizes = {len(array) for array in (drift, sigma, given) if array.ndim} or {1}
+        width = max(sizes)
+        if len(sizes) > 1 or width > WIDEST_OUTPUT or (self.correlation is not None and width == 1):
+            raise ValueError(
+                f"drift, sigma and correlation must agree on one size, at most {WIDEST_OUTPUT}; "
+                "with a correlation, give drift or sigma as a vector."
+            )
+        matrix = np.where(np.eye(width), 1, given) if given.ndim == 0 else given
+        if not np.allclose(np.diag(checks.covariance("correlation", matrix)), 1):
+            raise ValueError("correlation must have ones on its diagonal; sigma gives the scales.")
+        return np.broadcast_to(drift, width), np.broadcast_to(sigma, width), matrix
+
+    def _facts(self) -> Facts:
+        drift, sigma, correlation = self._moments()
+        factor = sigma[:, None] * matrix_root(correlation)
+        return Facts(
+            Independent(Gaussian(drift, factor)),
+            width=len(drift),
+            continuous=True,
+            independent=True,
+            mean=drift,
+            covariance=np.outer(sigma, sigma) * correlation,
+            averaged_path=Brownian(drift, Gaussian(np.zeros_like(drift), factor)),
+        )

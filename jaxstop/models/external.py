@@ -1,0 +1,110 @@
+"""Simulators that are not written in JAX."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxstop_kernels.paths.base import Path
+
+from .. import checks
+from ..observations import Observations, read_chunk
+from .base import Facts, Model, power_of_two_below
+from .markov import stated_moments
+
+# The time scale of output with durations comes from this many of them.
+TIME_SCALE_SAMPLE = 32
+_MOST_EMPTY_CHUNKS = 100_000
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Recording(Model):
+    """Output that the host will supply. The path is a placeholder for a buffer of it."""
+
+    width: int
+    time_scale: float | None  # None in discrete time
+    regenerative: bool = False
+
+    @classmethod
+    def like(cls, sample: Observations) -> "Recording":
+        durations = sample.durations
+        scale = (
+            None if durations is None else power_of_two_below(durations[:TIME_SCALE_SAMPLE].mean())
+        )
+        return cls(sample.values.shape[1], scale, sample.renews is not None)
+
+    def _facts(self) -> Facts:
+        return Facts(
+            Path(),
+            width=self.width,
+            continuous=self.time_scale is not None,
+            independent=None,
+            time_scale=self.time_scale or 1.0,
+            regenerative=self.regenerative,
+            steps_per_time=1 / (self.time_scale or 1.0),
+            on_host=True,
+        )
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class External(Model):
+    """Any Python simulator. `make_stream(seed)` returns an iterator over its output.
+
+    Each item is a number, an array of observations (a row each, for vector output), or a tuple
+    `(values, durations)`. The seed is a 32-bit integer, different for each replication and
+    section. Replications run one after another in the calling thread; use `executor=` for more.
+    `truth` and `variance` are the steady-state mean and σ², if you know them.
+
+    >>> import numpy as np
+    >>> def make_stream(seed):
+    ...     rng = np.random.default_rng(seed)
+    ...     while True:
+    ...         yield rng.exponential(size=1000)
+    >>> External(make_stream, truth=1)
+    External(make_stream, truth=1)
+    """
+
+    make_stream: Callable[[int], Iterable[Any]]
+    _: dataclasses.KW_ONLY
+    truth: Any = None
+    variance: Any = None
+
+    def __post_init__(self) -> None:
+        checks.function("make_stream", self.make_stream, "make_stream(seed) -> iterator")
+        stated_moments(self.truth, self.variance)
+
+    def _chunks(self, seed: int, replication: int, section: int) -> Iterable[Observations]:
+        """The stream's non-empty chunks."""
+        # Multiplying by an odd number is one to one, so streams of one study never share a seed.
+        base = int(np.random.SeedSequence(seed).generate_state(1)[0])
+        stream = self.make_stream((base + (replication + (section << 24)) * 0x9E3779B1) % 2**32)
+        if not isinstance(stream, Iterable):
+            raise TypeError(f"make_stream must yield arrays, but it returned {stream!r}.")
+        empty = 0
+        for item in stream:
+            chunk = (
+                read_chunk(*item)
+                if isinstance(item, tuple) and len(item) == 2
+                else read_chunk(item)
+            )
+            empty = 0 if len(chunk) else empty + 1
+            if empty > _MOST_EMPTY_CHUNKS:
+                raise ValueError("make_stream keeps yielding nothing, or only zero durations.")
+            if len(chunk):
+                yield chunk
+
+    def _facts(self) -> Facts:
+        """From the start of one extra stream, so that they depend on the model alone."""
+        if "_recording" not in self.__dict__:
+            sample: list[Observations] = []
+            for chunk in self._chunks(0, 2**24 - 1, 0):
+                sample.append(chunk)
+                if chunk.durations is None or sum(map(len, sample)) >= TIME_SCALE_SAMPLE:
+                    break
+            if not sample:
+                raise ValueError("make_stream yielded no observations.")
+            object.__setattr__(self, "_recording", Recording.like(Observations.join(sample)))
+        facts = self.__dict__["_recording"]._facts()
+        mean, covariance = stated_moments(self.truth, self.variance, facts.width)
+        return dataclasses.replace(facts, mean=mean, covariance=covariance)

@@ -1,0 +1,66 @@
+"""Independent observations."""
+
+import dataclasses
+from typing import Any
+
+from jaxstop_kernels.paths.independent import Independent
+from jaxstop_kernels.samplers import FromFunction
+
+from .. import tracing
+from .base import Facts, Model
+from .distributions import distribution_facts, is_distribution
+from .markov import stated_moments
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class IID(Model):
+    """Independent draws from a SciPy distribution, or from a JAX function of a key.
+
+    Frozen distributions (`stats.gamma(2, scale=3)`), the newer kind (`stats.Normal()`) and
+    `stats.multivariate_normal` all work, and give the truth and σ² themselves. For a function,
+    which returns a number or a 1-D array, pass `truth` and `variance` if you know them.
+
+    >>> from scipy import stats
+    >>> IID(stats.gamma(2, scale=3))
+    IID(gamma(2, scale=3))
+    """
+
+    dist: Any
+    _: dataclasses.KW_ONLY
+    truth: Any = None
+    variance: Any = None
+
+    def __post_init__(self) -> None:
+        if is_distribution(self.dist):
+            # Tabulating may take a second, and every row of a table would repeat it.
+            object.__setattr__(self, "_tabulated", distribution_facts(self.dist))
+        elif not callable(self.dist):
+            raise TypeError(
+                "dist must be a SciPy distribution such as stats.expon(), or a JAX function of a "
+                f"key, not {self.dist!r}. For data that is already recorded, use analyze."
+            )
+        stated_moments(self.truth, self.variance)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
+
+    def _function_facts(self, make_key: tracing.KeyMaker) -> Facts:
+        draw, shape = tracing.traced(
+            "dist",
+            lambda word: tracing.as_vector("What dist returns", self.dist(make_key(word))),
+            tracing.WORD,
+        )
+        return Facts(Independent(FromFunction(draw)), width=shape.shape[0], independent=True)
+
+    def _facts(self) -> Facts:
+        facts = self.__dict__.get("_tabulated") or tracing.with_fastest_keys(self._function_facts)
+        mean, covariance = stated_moments(self.truth, self.variance, facts.width)
+        return dataclasses.replace(
+            facts,
+            mean=facts.mean if mean is None else mean,
+            covariance=facts.covariance if covariance is None else covariance,
+        )

@@ -1,0 +1,137 @@
+"""Users' own models, written as a step in JAX."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxstop_kernels.paths.markov import Chain, TimedChain
+from jaxstop_kernels.streams import open_stream
+
+from .. import checks, tracing
+from .base import Facts, Model, power_of_two_below
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Markov(Model):
+    """Any simulation that advances by steps.
+
+    `init(key)` returns the first state, any pytree of arrays. `step(key, state)` returns
+    `(state, value)`, or `(state, value, duration)` if the value holds for a time. A value is a
+    number or a 1-D array. Both functions are traced with 64-bit types.
+
+    `truth` and `variance` are the steady-state mean and σ², if you know them.
+    `regeneration(state)` is true of a state from which the future is independent of the past.
+
+    >>> import jax
+    >>> def step(key, x):
+    ...     x = 0.5 * x + jax.random.normal(key)
+    ...     return x, x
+    >>> Markov(lambda key: 0.0, step, truth=0)
+    Markov(<lambda>, step=step, truth=0)
+    """
+
+    init: Callable[[Array], Any]
+    step: Callable[[Array, Any], tuple[Any, ...]]
+    _: dataclasses.KW_ONLY
+    truth: Any = None
+    variance: Any = None
+    regeneration: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        checks.function("init", self.init, "init(key) -> state")
+        checks.function("step", self.step, "step(key, state) -> (state, value)")
+        if self.regeneration is not None:
+            checks.function("regeneration", self.regeneration, "regeneration(state) -> bool")
+        stated_moments(self.truth, self.variance)
+
+    def _move(self, key: Array, state: Any) -> tuple[Any, ...]:
+        result = self.step(key, state)
+        if not isinstance(result, tuple | list) or len(result) not in (2, 3):
+            raise TypeError("step must return (state, value) or (state, value, duration).")
+        value = tracing.as_vector("The value that step returns", result[1])
+        duration = [tracing.as_scalar("The duration that step returns", d) for d in result[2:]]
+        renews = None
+        if self.regeneration is not None:
+            renews = tracing.as_scalar("What regeneration returns", self.regeneration(state)) != 0
+        return result[0], value, *duration, renews
+
+    def _facts(self) -> Facts:
+        path, width = tracing.with_fastest_keys(
+            lambda make_key: chain_path(self.init, self._move, make_key)
+        )
+        time_scale = _time_scale(path) if isinstance(path, TimedChain) else 1.0
+        mean, covariance = stated_moments(self.truth, self.variance, width)
+        return Facts(
+            path,
+            width=width,
+            continuous=isinstance(path, TimedChain),
+            time_scale=time_scale,
+            mean=mean,
+            covariance=covariance,
+            regenerative=self.regeneration is not None,
+            steps_per_time=1 / time_scale,
+        )
+
+
+def stated_moments(
+    truth: Any, variance: Any, width: int | None = None
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The mean and covariance that a user gave with a model."""
+    mean = None if truth is None else np.atleast_1d(checks.finite_array("truth", truth))
+    covariance = None if variance is None else checks.covariance("variance", variance)
+    for name, value in (("truth", mean), ("variance", covariance)):
+        if value is not None and width not in (None, len(value)):
+            raise ValueError(f"{name} is for {len(value)} output(s), but the model has {width}.")
+    return mean, covariance
+
+
+def chain_path(
+    init: Callable[[Array], Any], move: Callable[..., tuple[Any, ...]], make_key: tracing.KeyMaker
+) -> tuple[Chain | TimedChain, int]:
+    """From `move(key, state) -> (state, value, [duration,] renews)`: the path and its width."""
+
+    def following(state: Any) -> Any:
+        return tracing.traced("step", lambda w, s: move(make_key(w), s), tracing.WORD, state)[1][0]
+
+    initial = tracing.traced("init", lambda word: init(make_key(word)), tracing.WORD)[1]
+    state = tracing.settled_state("step", initial, following)
+
+    def settled_move(word: Array, old: Any) -> tuple[Any, ...]:
+        new, *rest = move(make_key(word), old)
+        return tracing.cast(new, state), *rest
+
+    first, _ = tracing.traced(
+        "init", lambda w: tracing.cast(init(make_key(w)), state), tracing.WORD
+    )
+    step, shapes = tracing.traced("step", settled_move, tracing.WORD, state)
+    width = shapes[1].shape[0]
+    return (TimedChain(first, step, width) if len(shapes) == 4 else Chain(first, step)), width
+
+
+@jax.jit
+def _first_durations(path: TimedChain) -> Array:
+    stream = open_stream(jnp.uint64(0), jnp.arange(16), jnp.zeros(16, int))
+
+    def step(state: Any, count: Array) -> tuple[Any, Array]:
+        state, _, duration, _ = path.step(state, stream, jnp.full(16, count))
+        return state, duration
+
+    return jax.lax.scan(step, path.initial(stream)[0], jnp.arange(256))[1]
+
+
+def _time_scale(path: TimedChain) -> float:
+    """From a fixed sample of steps, so that it depends on the model alone."""
+    with jax.core.eval_context():
+        durations = np.asarray(_first_durations(path))
+    if not (durations >= 0).all() or not durations.any():
+        raise ValueError(
+            "The duration that step returns must be 0 or more, and not always 0, but "
+            f"{durations[~(durations > 0)][0]:g} was among its first values."
+        )
+    finite = durations[np.isfinite(durations) & (durations > 0)]
+    return power_of_two_below(finite.mean()) if finite.size else 1.0

@@ -1,0 +1,65 @@
+"""What models, targets, variance estimators and rules share: a readable repr, and warnings."""
+
+import dataclasses
+import inspect
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_SCHEDULE = ("min_time", "check_every")
+
+
+class JaxstopWarning(UserWarning):
+    """A result may not mean what it seems to, or a job will take very long."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep the call."""
+    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxstopWarning, stacklevel=level)
+
+
+def describe(value: Any) -> str:
+    """A short text for an argument that is the same in every process: no addresses."""
+    if isinstance(value, Piece | str) or value is None:
+        return repr(value)
+    if isinstance(value, np.generic | np.ndarray) or hasattr(value, "__jax_array__"):
+        return describe(np.asarray(value).tolist())
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(describe, value))}]"
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        arguments = [
+            *map(describe, value.args),
+            *(f"{k}={describe(v)}" for k, v in value.kwds.items()),
+        ]
+        return f"{value.dist.name}({', '.join(arguments)})"
+    if hasattr(value, "icdf"):
+        return " ".join(str(value).split())
+    text = getattr(value, "__name__", None) or getattr(value, "name", None) or repr(value)
+    return type(value).__name__.removesuffix("_frozen") if " at 0x" in str(text) else str(text)
+
+
+class Piece:
+    def __repr__(self) -> str:
+        """Required arguments, and options that differ from their defaults."""
+        if dataclasses.is_dataclass(self):
+            fields = sorted(dataclasses.fields(self), key=lambda f: f.name in _SCHEDULE)
+            given = [(f.name, getattr(self, f.name), f.default) for f in fields]
+        else:
+            given = [(k, v, dataclasses.MISSING) for k, v in vars(self).items() if k[0] != "_"]
+        shown = [
+            describe(value)
+            if place == 0 and default is dataclasses.MISSING
+            else f"{name}={describe(value)}"
+            for place, (name, value, default) in enumerate(given)
+            if name in self._always_shown or describe(value) != describe(default)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    _always_shown: tuple[str, ...] = ()

@@ -1,0 +1,91 @@
+"""The result of one run."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from ..execution.batch import STATUSES, Batch
+from . import regions
+from .formats import number, with_error
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Estimate:
+    """A point estimate with its confidence set. Unless `converged`, the set is not as asked."""
+
+    value: Any
+    #: For a vector: volume^(1/k)/2 of the ellipsoid.
+    half_width: float
+    #: The ends of the interval. For a vector, two arrays: the box around the ellipsoid.
+    interval: tuple[Any, Any]
+    standard_error: float
+    confidence: float
+    #: The time that the estimate uses, per section and after the warm-up.
+    time: float
+    warmup: float
+    #: All simulated time, with every section and the warm-up.
+    cost: float
+    status: str
+    #: A forecast of the further time needed to reach eps; None if no eps was given.
+    remaining: float | None = None
+    #: From `analyze` of a mean: how many independent observations the run is worth.
+    effective_sample_size: float | None = None
+    #: For a vector: the set is {x: (x − value)ᵀ·ellipsoid⁻¹·(x − value) ≤ 1}.
+    ellipsoid: Any = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        if np.ndim(self.value):
+            text = f"{number(self.value, 6)}, half-width {number(self.half_width, 3)}"
+        elif math.isclose(high - self.value, self.half_width, abs_tol=4 * math.ulp(self.value)):
+            text = with_error(self.value, self.half_width)
+        else:
+            text = f"{number(self.value, 6)} in {number([low, high], 6)}"
+        parts = [f"{100 * self.confidence:g}%", f"time {number(self.time)}"]
+        if self.warmup:
+            parts.append(f"warm-up {number(self.warmup)}")
+        if self.effective_sample_size is not None:
+            parts.append(f"effective sample size {number(self.effective_sample_size, 3)}")
+        parts.append(self.status if self.converged else f"NOT CONVERGED: {self.status}")
+        if self.remaining:
+            parts.append(f"about {number(self.remaining, 3)} more needed")
+        return f"{text} ({', '.join(parts)})"
+
+
+def estimate_of(batch: Batch, confidence: float) -> Estimate:
+    """From the first replication of a batch."""
+    one = {name: column[0] for name, column in batch.columns.items()}
+    value, half_width = regions.squeezed(one["estimates"]), float(one["half_widths"])
+    with np.errstate(invalid="ignore"):
+        ellipsoid = one["shapes"] * half_width**2 if "shapes" in one else None
+        reach = half_width if ellipsoid is None else np.sqrt(np.diag(one["shapes"])) * half_width
+        centre = value + np.nan_to_num(one["offsets"], posinf=0, neginf=0)
+    plain = float if ellipsoid is None else np.array
+    return Estimate(
+        value=plain(value),
+        half_width=half_width,
+        interval=(plain(centre - reach), plain(centre + reach)),
+        standard_error=float(one["standard_errors"]),
+        confidence=confidence,
+        time=float(one["times"]),
+        warmup=float(one["warmups"]),
+        cost=float(one["costs"]),
+        status=STATUSES[one["status"]],
+        ellipsoid=ellipsoid,
+    )
+
+
+def further_time(estimate: Estimate, eps: float, relative: bool, exponent: float = 0.5) -> float:
+    """Until the half-width is eps, if it goes on falling as time^−exponent."""
+    tolerance = eps * math.hypot(*np.ravel(estimate.value)) if relative else eps
+    if not (tolerance > 0 and math.isfinite(estimate.half_width)):
+        return math.inf
+    with np.errstate(over="ignore"):
+        growth = np.float64(estimate.half_width / tolerance) ** (1 / exponent)
+    return float(estimate.time * max(growth - 1, 0))

@@ -1,0 +1,46 @@
+"""One row's settings and per-replication results, complete or not."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxstop_kernels import status
+
+from ..execution.batch import Batch
+
+
+@dataclasses.dataclass
+class Ledger:
+    # Plain values only: they are stored as JSON.
+    settings: dict[str, Any]
+    columns: dict[str, np.ndarray] = dataclasses.field(
+        default_factory=lambda: {"status": np.zeros(0, np.int8)}
+    )
+    lane_blocks: int = 0
+    useful_lane_blocks: int = 0
+
+    def __len__(self) -> int:
+        return len(self.columns["status"])
+
+    def extend_to(self, count: int) -> None:
+        for name, column in self.columns.items():
+            padding = [(0, max(count - len(column), 0))] + [(0, 0)] * (column.ndim - 1)
+            fill = status.RUNNING if name == "status" else 0
+            self.columns[name] = np.pad(column, padding, constant_values=fill)
+
+    def pending(self, count: int) -> np.ndarray:
+        return np.flatnonzero(self.columns["status"][:count] == status.RUNNING)
+
+    def record(self, batch: Batch) -> None:
+        # The status goes last, so that an interrupted write leaves the replication pending.
+        for name in sorted(batch.columns, key=lambda name: name == "status"):
+            column = batch.columns[name]
+            if name not in self.columns:
+                self.columns[name] = np.zeros((len(self), *column.shape[1:]), column.dtype)
+            self.columns[name][batch.replications] = column
+        self.lane_blocks += batch.lane_blocks
+        self.useful_lane_blocks += batch.useful_lane_blocks
+
+    def first(self, count: int) -> "Ledger":
+        return dataclasses.replace(self, columns={k: v[:count] for k, v in self.columns.items()})

@@ -1,0 +1,27 @@
+"""Whether confidence sets hold a point."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxstop_kernels import status
+
+
+def contain(columns: dict[str, Any], point: Any, xp: Any = np) -> Any:
+    miss = point - columns["estimates"]
+    if "shapes" not in columns:
+        return xp.abs(miss[:, 0] - columns["offsets"]) <= columns["half_widths"]
+    usable = xp.isfinite(columns["half_widths"]) & (columns["half_widths"] > 0)
+    shapes = xp.where(usable[:, None, None], columns["shapes"], xp.eye(miss.shape[1]))
+    scaled = miss / xp.where(usable, columns["half_widths"], 1)[:, None]
+    return usable & ((xp.linalg.solve(shapes, scaled[..., None])[..., 0] * scaled).sum(1) <= 1)
+
+
+def covered(columns: dict[str, Any], truth: Any, xp: Any = np) -> Any:
+    """A replication that did not converge is never covered."""
+    return (columns["status"] == status.CONVERGED) & contain(columns, truth, xp)
+
+
+def squeezed(estimates: Any) -> Any:
+    """Without the axis of components if there is only one."""
+    return estimates[..., 0] if estimates.shape[-1] == 1 else estimates

@@ -1,0 +1,286 @@
+"""Rows of results: one combination of settings, with every replication."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxstop_kernels import status
+
+from ..execution.batch import STATUSES
+from . import regions
+from .ledger import Ledger
+
+# Of `coverage_interval`, whatever the confidence under study.
+_MONTE_CARLO_CONFIDENCE = 0.95
+
+
+def _setting(name: str, doc: str) -> Any:
+    return property(lambda row: row._ledger.settings[name], doc=doc)
+
+
+def _column(name: str, doc: str) -> Any:
+    return property(lambda row: row._ledger.columns[name], doc=doc)
+
+
+def _plain(values: np.ndarray) -> Any:
+    return values.item() if values.size == 1 else values
+
+
+def mean_of(values: np.ndarray) -> float:
+    return float(values.mean()) if len(values) else math.nan
+
+
+def spread_of(values: np.ndarray) -> float:
+    """The sample standard deviation, safe from underflow; NaN for fewer than two values."""
+    if len(values) < 2:
+        return math.nan
+    size = np.abs(values).max() or 1.0
+    return float(np.std(values / size, ddof=1) * size)
+
+
+def standard_error_of(values: np.ndarray) -> float:
+    return spread_of(values) / math.sqrt(len(values) or 1)
+
+
+class Row:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+
+    model = _setting("model", "The model, as text.")
+    rule = _setting("rule", "The rule, as text.")
+    target = _setting("target", "The target, as text.")
+    seed = _setting("seed", "The seed of the study.")
+    sections = _setting("sections", "Independent paths in a replication.")
+    variance = _setting("variance", "σ² of a scalar estimate, if it is known, or None.")
+    times = _column("times", "Each replication's run length, per section and after the warm-up.")
+    warmups = _column("warmups", "Each replication's deleted time, per section.")
+    standard_errors = _column("standard_errors", "Each replication's own standard error.")
+
+    @property
+    def replications(self) -> int:
+        return len(self._ledger)
+
+    @property
+    def truth(self) -> Any:
+        return _plain(np.array(self._ledger.settings["truth"]))
+
+    @property
+    def estimates(self) -> np.ndarray:
+        return regions.squeezed(self._ledger.columns["estimates"])
+
+    @property
+    def status(self) -> np.ndarray:
+        """How each replication ended: "converged", or the name of a failure."""
+        return np.array(STATUSES)[self._ledger.columns["status"]]
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The number of replications that ended in each way other than "converged"."""
+        counts = np.bincount(self._ledger.columns["status"])
+        return {
+            STATUSES[code]: int(n)
+            for code, n in enumerate(counts)
+            if n and code != status.CONVERGED
+        }
+
+    @property
+    def mean_time(self) -> float:
+        return mean_of(self.times)
+
+    @property
+    def std_time(self) -> float:
+        return spread_of(self.times)
+
+    @property
+    def mean_cost(self) -> float:
+        """Simulated time in a replication, with all sections and the warm-up."""
+        return mean_of(self._ledger.columns["costs"])
+
+    @property
+    def useful_share(self) -> float:
+        """The share of lane-steps that advanced a replication, rather than waiting or idling."""
+        total = self._ledger.lane_blocks
+        return self._ledger.useful_lane_blocks / total if total else math.nan
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={value!r}" for name, value in self._record().items())
+        return f"{type(self).__name__}({shown})"
+
+    def _record(self) -> dict[str, Any]:
+        """What the exports hold."""
+        raise NotImplementedError
+
+    def _fields(self, *names: str) -> dict[str, Any]:
+        shown = ("model", "target", "rule", "replications", "seed", *names)
+        failures = ", ".join(f"{count} {name}" for name, count in self.failures.items())
+        return {name: np.asarray(getattr(self, name)).tolist() for name in shown} | {
+            "failures": failures
+        }
+
+
+class CoverageRow(Row):
+    """One model, rule and eps. A replication that did not converge counts as not covered."""
+
+    eps = _setting("eps", "The half-width asked for.")
+    relative = _setting("relative", "Whether eps is a share of the estimate.")
+    confidence = _setting("confidence", "The nominal coverage.")
+    half_widths = _column("half_widths", "Each replication's reported half-width.")
+
+    @property
+    def covered(self) -> np.ndarray:
+        return regions.covered(self._ledger.columns, np.array(self._ledger.settings["truth"]))
+
+    @property
+    def coverage(self) -> float:
+        return mean_of(self.covered)
+
+    @property
+    def coverage_se(self) -> float:
+        return math.sqrt(self.coverage * (1 - self.coverage) / self.replications)
+
+    @property
+    def coverage_interval(self) -> tuple[float, float]:
+        """The exact (Clopper-Pearson) 95% interval for the true coverage."""
+        hits, tail = int(self.covered.sum()), (1 - _MONTE_CARLO_CONFIDENCE) / 2
+        misses = self.replications - hits
+        return (
+            float(special.betaincinv(hits, misses + 1, tail)) if hits else 0.0,
+            float(special.betaincinv(hits + 1, misses, 1 - tail)) if misses else 1.0,
+        )
+
+    @property
+    def undercovers(self) -> bool:
+        """Whether all of `coverage_interval` lies below the nominal coverage."""
+        return self.coverage_interval[1] < self.confidence
+
+    @property
+    def mean_half_width(self) -> float:
+        return mean_of(self.half_widths[~np.isnan(self.half_widths)])
+
+    def _errors(self) -> np.ndarray:
+        errors = self._ledger.columns["estimates"] - self._ledger.settings["truth"]
+        return errors[np.isfinite(errors).all(1)]
+
+    @property
+    def bias(self) -> Any:
+        """Over the replications that have an estimate."""
+        return _plain(np.array([mean_of(component) for component in self._errors().T]))
+
+    @property
+    def rmse(self) -> float:
+        errors = self._errors()
+        size = np.abs(errors).max(initial=0) or 1.0
+        return float(math.sqrt(mean_of(((errors / size) ** 2).sum(1))) * size)
+
+    def _record(self) -> dict[str, Any]:
+        low, high = self.coverage_interval
+        return self._fields(
+            *("eps", "relative", "confidence", "truth", "coverage", "coverage_se", "undercovers"),
+            *("mean_time", "std_time", "mean_cost", "mean_half_width", "bias", "rmse"),
+        ) | {"coverage_low": low, "coverage_high": high}
+
+
+class RiskRow(Row):
+    """One model, rule and cost. Risk is weight × squared error + cost × simulated time."""
+
+    cost = _setting("cost", "The cost c of a unit of time.")
+    weight = _setting("weight", "The weight A of the squared error.")
+
+    def _losses(self, ledger: Ledger) -> np.ndarray:
+        errors = ledger.columns["estimates"][:, 0] - self.truth
+        return self.weight * errors**2 + self.cost * ledger.columns["costs"]
+
+    @property
+    def risk(self) -> float:
+        return mean_of(self._losses(self._ledger))
+
+    @property
+    def risk_se(self) -> float:
+        return standard_error_of(self._losses(self._ledger))
+
+    @property
+    def optimal_time(self) -> float:
+        """n* = σ·√(A/c); NaN where σ² is not known."""
+        return (
+            math.nan
+            if self.variance is None
+            else math.sqrt(self.variance * self.weight / self.cost)
+        )
+
+    @property
+    def optimal_risk(self) -> float:
+        """2c·n*, the least risk of any fixed run length as the cost falls."""
+        return 2 * self.cost * self.optimal_time
+
+    @property
+    def risk_ratio(self) -> float:
+        return self.risk / (self.optimal_risk or math.nan)
+
+    @property
+    def risk_ratio_se(self) -> float:
+        return self.risk_se / (self.optimal_risk or math.nan)
+
+    @property
+    def time_ratio(self) -> float:
+        """E[T]/n*."""
+        return self.mean_time / (self.optimal_time or math.nan)
+
+    @property
+    def time_ratio_se(self) -> float:
+        return standard_error_of(self.times) / (self.optimal_time or math.nan)
+
+    @property
+    def oracle_risk(self) -> float:
+        """The measured risk, on the same paths, of the procedure that knows σ² and stops at n*."""
+        return mean_of(self._ledger.columns["oracle_losses"])
+
+    @property
+    def oracle_risk_se(self) -> float:
+        return standard_error_of(self._ledger.columns["oracle_losses"])
+
+    def _record(self) -> dict[str, Any]:
+        return self._fields(
+            *("cost", "weight", "truth", "risk", "risk_se", "optimal_risk", "risk_ratio"),
+            *("risk_ratio_se", "mean_time", "optimal_time", "time_ratio", "time_ratio_se"),
+            *("oracle_risk", "oracle_risk_se"),
+        )
+
+
+class VarianceRow(Row):
+    """One model, variance estimator and run length. Errors are shares of the true σ²."""
+
+    estimator = _setting("estimator", "The variance estimator, as text.")
+
+    @property
+    def time(self) -> float:
+        return float(self.times.max())
+
+    @property
+    def variances(self) -> np.ndarray:
+        """Each replication's estimate of σ²."""
+        return self.standard_errors**2 * self.times
+
+    def _errors(self) -> np.ndarray:
+        return self.variances[np.isfinite(self.variances)] / self.variance - 1
+
+    @property
+    def bias(self) -> float:
+        return mean_of(self._errors())
+
+    @property
+    def bias_se(self) -> float:
+        return standard_error_of(self._errors())
+
+    @property
+    def spread(self) -> float:
+        return spread_of(self._errors())
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(mean_of(self._errors() ** 2))
+
+    def _record(self) -> dict[str, Any]:
+        record = self._fields("estimator", "time", "variance", "bias", "bias_se", "spread", "rmse")
+        return {name: value for name, value in record.items() if name != "rule"}

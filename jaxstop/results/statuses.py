@@ -1,0 +1,16 @@
+"""What each way of failing means, and what to change."""
+
+ADVICE = {
+    "max_time": "reached max_time before the rule stopped. Raise max_time or eps",
+    "not_finite": "met a NaN or an infinity, in the output, a duration or the estimate. Check the "
+    "model and the target",
+    "zero_variance": "saw zero variance: the output was constant up to max_time. If it records a "
+    "rare event, raise max_time",
+    "singular": "had a singular covariance, so some outputs are constant or linear in the others. "
+    "Leave those out",
+    "out_of_bounds": "saw a value outside the bounds given to Guaranteed. Widen low and high",
+    "memory_limit": "needed more history than the memory limit allows. Raise eps",
+    "exhausted": "ran out of output before the rule stopped. Let make_stream go on, or raise eps",
+    "too_short": "is too short to trust: it has too little effectively independent data, too "
+    "skewed an estimate, or a transient that has not ended. Run it for longer",
+}

@@ -1,0 +1,194 @@
+"""Tables of rows: printing, export and saving."""
+
+import json
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, Generic, Self, TypeVar, overload
+
+from . import formats, storage
+from .formats import Grid, number, with_error
+from .ledger import Ledger
+from .rows import CoverageRow, RiskRow, Row, VarianceRow
+
+R = TypeVar("R", bound=Row)
+Destination = str | os.PathLike[str] | None
+
+
+class Table(Sequence[R], Generic[R]):
+    """A sequence of rows. Each export returns its text, and writes it too if given a path."""
+
+    _kind: ClassVar[str]
+    _row_type: ClassVar[type[Row]]
+    # Settings go in the caption if all rows share them, and otherwise get a column.
+    _settings: ClassVar[tuple[str, ...]] = ("model", "target", "rule")
+
+    def __init__(self, ledgers: Iterable[Ledger], versions: dict[str, str] | None = None) -> None:
+        self._rows: list[Any] = [self._row_type(ledger) for ledger in ledgers]
+        #: The versions of the packages, and the device, that made the results.
+        self.versions = versions or storage.current_versions()
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @overload
+    def __getitem__(self, index: int) -> R: ...
+    @overload
+    def __getitem__(self, index: slice) -> Self: ...
+    def __getitem__(self, index: int | slice) -> R | Self:
+        if isinstance(index, slice):
+            return type(self)((row._ledger for row in self._rows[index]), self.versions)
+        return self._rows[index]
+
+    def _columns(self) -> dict[str, Callable[[Any], str]]:
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        return []
+
+    def _summary(self) -> list[str]:
+        return []
+
+    def _grid(self) -> Grid:
+        columns: dict[str, Callable[[Any], str]] = {}
+        shared = []
+        for name in (*self._settings, "replications"):
+            values = {getattr(row, name) for row in self}
+            if len(values) > 1:
+                columns[name] = lambda row, name=name: str(getattr(row, name))  # type: ignore[misc]
+            elif values and name != "replications":
+                shared.append(values.pop())
+        columns |= self._columns()
+        notes, summary = self._notes(), self._summary()
+        if any(row.failures for row in self):
+            columns["failed"] = lambda row: row._fields()["failures"]
+        if len(self) and "replications" not in columns:
+            summary.append(f"{self[0].replications:,} replications, seed {self[0].seed}")
+        if len(self) and (warmup := self[0]._ledger.settings["warmup"]) is not None:
+            summary.append(f"warm-up {warmup if isinstance(warmup, str) else number(warmup)}")
+        caption = [line for line in (", ".join(shared), ", ".join(summary)) if line]
+        body = [[cell(row) for cell in columns.values()] for row in self]
+        return Grid(caption, list(columns), body, notes, frozenset((*self._settings, "failed")))
+
+    def __repr__(self) -> str:
+        return self._grid().text()
+
+    def _repr_html_(self) -> str:
+        return self._grid().html()
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [row._record() for row in self]
+
+    def to_markdown(self, path: Destination = None) -> str:
+        return _deliver(self._grid().markdown(), path)
+
+    def to_latex(self, path: Destination = None) -> str:
+        return _deliver(self._grid().latex(), path)
+
+    def to_csv(self, path: Destination = None) -> str:
+        return _deliver(formats.csv_text(self._records()), path)
+
+    def to_json(self, path: Destination = None) -> str:
+        return _deliver(json.dumps(formats.json_ready(self._records()), indent=2) + "\n", path)
+
+    def to_pandas(self) -> Any:
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_pandas needs pandas: pip install pandas") from None
+        return pandas.DataFrame(self._records())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store the settings, versions and every replication, for `jaxstop.load`."""
+        storage.write(
+            path, storage.Stored(self._kind, [row._ledger for row in self], self.versions)
+        )
+
+
+def _deliver(text: str, path: Destination) -> str:
+    if path is not None:
+        with storage.replacing(path) as file:
+            file.write(text.encode())
+    return text
+
+
+class CoverageTable(Table[CoverageRow]):
+    """What `coverage` returns: a row for each model, rule and eps."""
+
+    _kind = "coverage"
+    _row_type = CoverageRow
+
+    def _columns(self) -> dict[str, Callable[[Any], str]]:
+        mark = "  " if any(row.undercovers for row in self) else ""
+        columns: dict[str, Callable[[Any], str]] = {
+            "eps": lambda row: f"{100 * row.eps:g}%" if row.relative else f"{row.eps:g}",
+            "coverage": lambda row: (
+                f"{row.coverage:.3f} ± {row.coverage_se:.3f}" + (" *" if row.undercovers else mark)
+            ),
+            "mean time": lambda row: number(row.mean_time),
+            "std time": lambda row: number(row.std_time),
+            "mean cost": lambda row: number(row.mean_cost),
+            "half-width": lambda row: number(row.mean_half_width, 3),
+            "bias": lambda row: number(row.bias, 2),
+            "rmse": lambda row: number(row.rmse, 3),
+        }
+        if all(row.mean_cost == row.mean_time for row in self):
+            del columns["mean cost"]
+        return columns
+
+    def _summary(self) -> list[str]:
+        return [f"nominal coverage {self[0].confidence:g}"] if len(self) else []
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if any(row.undercovers for row in self):
+            notes.append("* significantly below nominal")
+        if any(row.failures for row in self):
+            notes.append("Failed replications count as not covered.")
+        return notes
+
+
+class RiskTable(Table[RiskRow]):
+    """What `risk` returns: a row for each model, rule and cost."""
+
+    _kind = "risk"
+    _row_type = RiskRow
+
+    def _columns(self) -> dict[str, Callable[[Any], str]]:
+        return {
+            "cost": lambda row: f"{row.cost:g}",
+            "risk": lambda row: with_error(row.risk, row.risk_se),
+            "optimal": lambda row: number(row.optimal_risk),
+            "ratio": lambda row: with_error(row.risk_ratio, row.risk_ratio_se),
+            "risk at n*": lambda row: with_error(row.oracle_risk, row.oracle_risk_se),
+            "mean time": lambda row: number(row.mean_time),
+            "E[T]/n*": lambda row: with_error(row.time_ratio, row.time_ratio_se),
+        }
+
+    def _summary(self) -> list[str]:
+        return [f"weight {self[0].weight:g}"] if len(self) else []
+
+    def _notes(self) -> list[str]:
+        unknown = any(row.variance is None for row in self)
+        return ["The optimum needs the model's variance=."] if unknown else []
+
+
+class VarianceTable(Table[VarianceRow]):
+    """What `variance_study` returns: a row for each model, estimator and run length."""
+
+    _kind = "variance"
+    _row_type = VarianceRow
+    _settings = ("model", "estimator")
+
+    def _columns(self) -> dict[str, Callable[[Any], str]]:
+        return {
+            "time": lambda row: number(row.time),
+            "bias": lambda row: f"{row.bias:+.3f} ± {row.bias_se:.3f}",
+            "spread": lambda row: f"{row.spread:.3f}",
+            "rmse": lambda row: f"{row.rmse:.3f}",
+        }
+
+    def _notes(self) -> list[str]:
+        return ["Errors are shares of the true variance."]
+
+
+TABLES = {table._kind: table for table in (CoverageTable, RiskTable, VarianceTable)}

@@ -1,0 +1,45 @@
+"""The default rule."""
+
+import dataclasses
+
+from jaxstop_kernels.auto_look import FIRST_CHECK
+from jaxstop_kernels.rules.auto import CELLS, AutoMean, AutoQuantile
+from jaxstop_kernels.rules.base import Decider
+from jaxstop_kernels.tallies.cells import Cells
+from jaxstop_kernels.tallies.running import Extremes, Squares
+
+from ..draft import Draft
+from ..targets.order import Quantile
+from .base import Sequential
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Auto(Sequential):
+    """A rule that needs no tuning and is built to cover at practical precisions.
+
+    It serves means, smooth functions of means and quantiles, of independent or correlated output.
+    It deletes an atypical start, allows for correlation and skewness, and does not stop until it
+    has enough effectively independent data, nor ever on constant output. The first check is after
+    1,024 observations unless `min_time` says otherwise; later ones follow its own forecast.
+
+    It is a heuristic of this project, with no theorem behind it.
+    """
+
+    def _decider(self, draft: Draft) -> Decider:
+        scale, target = draft.facts.time_scale, draft.target
+        grid = draft.grid(self.min_time or FIRST_CHECK * scale, self.check_every)
+        draft.tallies["cells"] = Cells(CELLS, scale, float(CELLS))
+        if isinstance(target, Quantile):
+            # Warm-up deletion changes the sample, so order statistics come from the history.
+            del draft.tallies["quantile"]
+            draft.tallies["extremes"] = Extremes()
+            return AutoQuantile(grid, draft.critical(), float(target.p))
+        if draft.aim.errors != "means" or getattr(target, "jackknife", False):
+            what = "this model's estimate" if draft.facts.own_aim else repr(target)
+            other = "Sectioning()" if draft.aim.errors == "none" else "GlynnWhitt()"
+            raise ValueError(f"Auto serves means and quantiles, not {what}. Use {other}.")
+        draft.need_scalar(
+            self, "Use GlynnWhitt() for a confidence ellipsoid, or give Monitor an eps for each."
+        )
+        draft.tallies["squares"] = Squares(needs_steps=False)
+        return AutoMean(grid, draft.critical())

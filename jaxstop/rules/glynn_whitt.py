@@ -1,0 +1,64 @@
+"""Glynn and Whitt's rule."""
+
+import dataclasses
+from collections.abc import Callable
+
+from jax import Array
+
+from jaxstop_kernels.rules.base import Decider
+from jaxstop_kernels.rules.width import GuardedWidth
+
+from .. import checks, tracing
+from ..draft import Draft
+from ..targets.means import Mean
+from ..variance.base import Variance
+from .base import Sequential, check_variance, gauge_for
+
+
+def reciprocal(time: Array) -> Array:
+    return 1 / time
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class GlynnWhitt(Sequential):
+    """Stops at the first check with half-width + a(t) < eps, and reports that confidence set.
+
+    In k dimensions the set is an ellipsoid and its half-width is volume^(1/k)/2. `guard` is the
+    JAX function a(t) ≥ 0, by default 1/t; None leaves it out. `variance`, if left out, is
+    `SampleVariance()` for independent output and `BatchMeans()` otherwise. The rule is valid as
+    eps → 0 if the estimator is strongly consistent.
+
+    Glynn and Whitt, "The Asymptotic Validity of Sequential Stopping Rules for Stochastic
+    Simulations", as set out in Whitt, "An Application to Simulation", equations 2.9 and 2.11.
+
+    >>> GlynnWhitt(guard=None, min_time=1000)
+    GlynnWhitt(guard=None, min_time=1000)
+    """
+
+    variance: Variance | None = None
+    _: dataclasses.KW_ONLY
+    guard: Callable[[Array], Array] | None = reciprocal
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_variance(self.variance)
+        if self.guard is not None:
+            checks.function("guard", self.guard, "guard(time) -> number, or None")
+
+    def _decider(self, draft: Draft) -> Decider:
+        gauge, guard, traced = gauge_for(self.variance, draft), self.guard, None
+        if guard is not None:
+            traced, _ = tracing.traced(
+                "guard", lambda t: tracing.as_scalar("What guard returns", guard(t)), tracing.REAL
+            )
+        facts = draft.facts
+        # A path that jumps is drawn at the checks, so skipping some would change it with eps.
+        jumps = facts.averaged_path is not None and facts.averaged_path.jumps
+        skips = isinstance(draft.target, Mean) and facts.width == 1 and not jumps
+        return GuardedWidth(self._grid(draft), gauge, traced, skips)
+
+    def _expected_time(self, draft: Draft) -> float | None:
+        ideal, tolerance = draft.ideal_time(), draft.tolerance
+        if self.guard is reciprocal and tolerance:
+            draft.earliest_stop = max(draft.earliest_stop, 1 / tolerance)
+        return ideal

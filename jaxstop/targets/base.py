@@ -1,0 +1,71 @@
+"""The base of targets, through which users add their own."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxstop_kernels.tallies.running import UserTally
+from jaxstop_kernels.targets.base import UserEstimator
+
+from .. import tracing
+from ..draft import Aim, Draft
+from ..pieces import Piece
+
+
+def user_tally(
+    owner: object, init: Callable[[Array], Any], update: Callable[..., Any], width: int
+) -> tuple[UserTally, Any]:
+    """The tally behind a user's `init` and `update`, and the shapes of its state."""
+    name = type(owner).__name__
+    step = (tracing.vector(width), tracing.REAL)
+
+    def fold(state: Any, value: Array, duration: Array) -> Any:
+        return update(state, tracing.natural(value), duration)
+
+    def build(make_key: tracing.KeyMaker) -> tuple[UserTally, Any]:
+        initial = tracing.traced(f"{name}.init", lambda w: init(make_key(w)), tracing.WORD)[1]
+        state = tracing.settled_state(
+            f"{name}.update", initial, lambda s: tracing.traced(f"{name}.update", fold, s, *step)[1]
+        )
+        first, _ = tracing.traced(
+            name, lambda w: tracing.cast(init(make_key(w)), state), tracing.WORD
+        )
+        following, _ = tracing.traced(name, lambda *a: tracing.cast(fold(*a), state), state, *step)
+        return UserTally(first, following), state
+
+    return tracing.with_fastest_keys(build)
+
+
+def require_methods(piece: object, base: type, *names: str) -> None:
+    missing = [name for name in names if getattr(type(piece), name) is getattr(base, name)]
+    if missing:
+        raise TypeError(f"{type(piece).__name__} must define {' and '.join(missing)}.")
+
+
+class Target(Piece):
+    """Subclass this to estimate something new. The methods are traced by JAX, for one path."""
+
+    def init(self, key: Array) -> Any:
+        """The state before any observation: any pytree of arrays."""
+        return ()
+
+    def update(self, state: Any, value: Array, duration: Array) -> Any:
+        """The state after one more observation. In discrete time `duration` is 1."""
+        return state
+
+    def estimate(self, state: Any, time: Array) -> Array:
+        """The estimate at this time: a number or a 1-D array."""
+        raise NotImplementedError
+
+    def _aim(self, draft: Draft) -> Aim:
+        require_methods(self, Target, "estimate")
+        draft.tallies["target"], state = user_tally(self, self.init, self.update, draft.facts.width)
+        name = f"{type(self).__name__}.estimate"
+        read, shape = tracing.traced(
+            name,
+            lambda *a: tracing.as_vector(f"What {name} returns", self.estimate(*a)),
+            state,
+            tracing.REAL,
+        )
+        return Aim(UserEstimator(read), dimension=shape.shape[0])

@@ -1,0 +1,99 @@
+"""Tracing users' functions, with errors that say which function failed and why."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop_kernels import keys
+from jaxstop_kernels.functions import Function, trace
+
+WORD = jax.ShapeDtypeStruct((), jnp.uint64)
+REAL = jax.ShapeDtypeStruct((), jnp.float64)
+WIDEST_OUTPUT = 64
+
+KeyMaker = Callable[[Array], Array]
+
+
+def vector(width: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((width,), jnp.float64)
+
+
+def natural(values: Array) -> Array:
+    """Users see a scalar where the engine has a vector of one."""
+    return values[0] if len(values) == 1 else values
+
+
+def traced(name: str, function: Callable[..., Any], *examples: Any) -> tuple[Function, Any]:
+    try:
+        return trace(function, *examples)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} must be written in JAX: use jax.numpy for NumPy and jnp.where for `if`. "
+            "A simulator in plain Python can go through External or Monitor."
+        ) from error
+
+
+def with_fastest_keys(build: Callable[[KeyMaker], Any]) -> Any:
+    try:
+        return build(keys.splitmix_key)
+    except NotImplementedError:  # a sampler, such as jax.random.poisson, that insists on Threefry
+        return build(keys.threefry_key)
+
+
+def _real_array(name: str, value: Any) -> Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or a 1-D array, not {value!r}.") from None
+    if not (jnp.isdtype(array.dtype, ("bool", "integral", "real floating"))):
+        raise TypeError(f"{name} must be real, not {array.dtype}.")
+    return array.astype(jnp.float64)
+
+
+def as_vector(name: str, value: Any) -> Array:
+    array = _real_array(name, value)
+    if array.ndim > 1 or not 1 <= array.size <= WIDEST_OUTPUT:
+        raise ValueError(
+            f"{name} must be a number, or a 1-D array of at most {WIDEST_OUTPUT} outputs, but has "
+            f"shape {array.shape}. Return one observation; jaxstop does the batching."
+        )
+    return array.reshape(-1)
+
+
+def as_scalar(name: str, value: Any) -> Array:
+    array = _real_array(name, value)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, but has shape {array.shape}.")
+    return array.reshape(())
+
+
+def settled_state(name: str, first: Any, following: Callable[[Any], Any]) -> Any:
+    """The shapes and types that a state keeps from step to step.
+
+    A state that starts as 0 and goes on as a float is a float, as it would be in Python.
+    """
+    state = first
+    for _ in range(4):
+        after = following(state)
+        shapes = [jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (state, after)]
+        if jax.tree.structure(after) != jax.tree.structure(state) or shapes[0] != shapes[1]:
+            raise ValueError(
+                f"{name} must return a state with the structure and shapes that init gives: "
+                f"{shapes[0]} became {shapes[1]}."
+            )
+        state, previous = jax.tree.map(_common_type, state, after), state
+        if state == previous:
+            break
+    return state
+
+
+def _common_type(old: Any, new: Any) -> jax.ShapeDtypeStruct:
+    same = old.dtype == new.dtype
+    return jax.ShapeDtypeStruct(old.shape, old.dtype if same else jnp.result_type(old, new))
+
+
+def cast(state: Any, like: Any) -> Any:
+    return jax.tree.map(lambda leaf, shape: jnp.asarray(leaf, shape.dtype), state, like)

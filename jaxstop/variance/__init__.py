@@ -1,0 +1,1 @@
+"""How an estimate's error is estimated."""

@@ -1,0 +1,89 @@
+"""The base of variance estimators, through which users add their own."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxstop_kernels.gauges.base import Gauge
+from jaxstop_kernels.gauges.scales import UserGauge
+
+from .. import checks, quantiles, tracing
+from ..draft import Draft
+from ..pieces import Piece
+from ..targets.base import require_methods, user_tally
+
+
+class Variance(Piece):
+    """Subclass this to estimate errors in a new way.
+
+    If φ(t)·(estimate − truth) tends to Γ·L, and L lies in the set A with the stated confidence,
+    the confidence set is estimate − Γ(t)·A/φ(t). `init`, `update`, `scale` and `rate` are traced
+    by JAX, for one path.
+    """
+
+    def init(self, key: Array) -> Any:
+        """The state before any observation. The key is independent of the model's."""
+        return ()
+
+    def update(self, state: Any, value: Array, duration: Array) -> Any:
+        """The state after one more observation. In discrete time `duration` is 1."""
+        return state
+
+    def scale(self, state: Any, time: Array) -> Array:
+        """Γ(t): a number, or for a vector estimate a matrix with Γ·Γᵀ the covariance."""
+        raise NotImplementedError
+
+    def rate(self, time: Array) -> Array:
+        """φ(t)."""
+        return jnp.sqrt(time)
+
+    def limit_set(self, confidence: float) -> tuple[float, float]:
+        """The ends of A for a scalar estimate. For a vector, A is the normal law's ball."""
+        z = quantiles.normal(confidence)
+        return -z, z
+
+    def __call__(self, values: Any, durations: Any = None) -> Any:
+        """σ² of a recorded run; a matrix for an array with a column for each output."""
+        from ..entry.recorded import variance_of
+
+        return variance_of(self, values, durations)
+
+    def _gauge(self, draft: Draft) -> Gauge:
+        require_methods(self, Variance, "scale")
+        name, d = type(self).__name__, draft.aim.dimension
+        draft.tallies["gauge"], state = user_tally(self, self.init, self.update, draft.facts.width)
+
+        def error(state: Any, time: Array) -> Array:
+            scale = jnp.asarray(self.scale(state, time), jnp.float64)
+            if scale.shape != ((d, d) if d > 1 else ()):
+                wanted = f"a {d} × {d} matrix" if d > 1 else "a number"
+                raise ValueError(f"{name}.scale must return {wanted}, not shape {scale.shape}.")
+            return scale / tracing.as_scalar(f"What {name}.rate returns", self.rate(time))
+
+        read, _ = tracing.traced(f"{name}.scale", error, state, tracing.REAL)
+        if d > 1:
+            return UserGauge(read, 0.0, draft.critical())
+        low, high = self.limit_set(draft.confidence)
+        low = checks.number(f"The lower end of {name}.limit_set", low)
+        return UserGauge(read, low, checks.number(f"The upper end of {name}.limit_set", high, low))
+
+
+def need_means(who: object, draft: Draft) -> None:
+    if draft.aim.errors == "means":
+        return
+    remedy = (
+        "Leave the variance estimator out, as in GlynnWhitt(), or use KnownVariance(...)."
+        if draft.aim.errors == "own"
+        else "Use Sectioning(), FixedSample(sections=10) or KnownVariance(...)."
+    )
+    what = "this model's estimate" if draft.facts.own_aim else repr(draft.target)
+    raise ValueError(f"{who!r} estimates the variance of means, not that of {what}. {remedy}")
+
+
+def need_scalar_output(who: object, draft: Draft) -> None:
+    if draft.facts.width != 1:
+        raise ValueError(
+            f"{who!r} needs scalar output, but the model has {draft.facts.width} outputs. "
+            "Use BatchMeans()."
+        )

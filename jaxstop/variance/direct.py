@@ -1,0 +1,73 @@
+"""Variances that are known, or read directly from independent observations."""
+
+import dataclasses
+import math
+from typing import Any
+
+from jaxstop_kernels.gauges.base import Gauge
+from jaxstop_kernels.gauges.moments import SampleCovariance
+from jaxstop_kernels.gauges.scales import Known, OwnScale
+from jaxstop_kernels.tallies.running import Squares
+
+from .. import checks
+from ..draft import Draft
+from .base import Variance, need_means
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class SampleVariance(Variance):
+    """S² = Σ(Xᵢ − mean)²/(n − 1). It assumes independent observations.
+
+    `TailIndex` and the stochastic approximations use their own plug-in estimates under this name.
+
+    >>> SampleVariance()([1, 2, 3, 4, 5])
+    2.5
+    """
+
+    def _gauge(self, draft: Draft) -> Gauge:
+        if draft.facts.own_aim is None:
+            draft.assume_independence(self)
+        if draft.aim.errors == "own":
+            return OwnScale(draft.critical())
+        need_means(self, draft)
+        draft.tallies["squares"] = Squares()
+        dof = math.inf if draft.fixed_time is None else draft.fixed_time - 1
+        return SampleCovariance(draft.critical(dof))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class JackknifeVariance(Variance):
+    """The variance of the pseudo-values of `FunctionOfMeans(g, jackknife=True)`.
+
+    It assumes independent observations. Whitt, "An Application to Simulation", equation 2.54.
+    """
+
+    def _gauge(self, draft: Draft) -> Gauge:
+        if not getattr(draft.target, "jackknife", False):
+            raise ValueError(
+                "JackknifeVariance() needs target=FunctionOfMeans(g, jackknife=True). "
+                "Otherwise use SampleVariance()."
+            )
+        draft.need_scalar(self, "Use SampleVariance().")
+        draft.assume_independence(self)
+        return OwnScale(draft.critical())
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class KnownVariance(Variance):
+    """Γ², given: σ² for most targets, κ² for stochastic approximation, a matrix for vectors."""
+
+    value: Any
+
+    def __post_init__(self) -> None:
+        checks.covariance("value", self.value)
+
+    def _gauge(self, draft: Draft) -> Gauge:
+        covariance, d = checks.covariance("value", self.value), draft.aim.dimension
+        if len(covariance) != d:
+            raise ValueError(
+                f"The value of KnownVariance is {len(covariance)} × {len(covariance)}, but the "
+                f"estimate has {d} component(s). Give a {d} × {d} covariance."
+            )
+        draft.aim = dataclasses.replace(draft.aim, variance=covariance)
+        return Known(draft.critical(), covariance)

@@ -1,0 +1,52 @@
+"""The regenerative method."""
+
+import dataclasses
+from typing import Any
+
+from jaxstop_kernels.gauges.base import Gauge
+from jaxstop_kernels.gauges.moments import CycleCovariance
+from jaxstop_kernels.tallies.running import Cycles
+
+from .. import checks
+from ..draft import Draft
+from .base import Variance, need_means
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Regenerative(Variance):
+    """The ratio estimator r = ΣYᵢ/Στᵢ over N complete cycles with integrals Yᵢ and lengths τᵢ.
+
+    σ² ≈ Σ(Yᵢ − r·τᵢ)²/(N − 1), divided by the mean cycle length. `MM1` regenerates when it is
+    empty, and a `Markov` model where its `regeneration` says. For any other output, `at` is a
+    value at which it starts afresh, such as a wait of 0.
+
+    Whitt, "An Application to Simulation", Example 4.2.5.
+
+    >>> round(Regenerative(at=0)([0, 2, 0, 4, 0]), 12)
+    1.0
+    """
+
+    _: dataclasses.KW_ONLY
+    at: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.at is not None:
+            checks.number("at", self.at)
+
+    def __call__(self, values: Any, durations: Any = None, *, regenerations: Any = None) -> Any:
+        """σ² of a recorded run. `regenerations` is true of each value that begins a cycle."""
+        from ..entry.recorded import variance_of
+
+        return variance_of(self, values, durations, regenerations)
+
+    def _gauge(self, draft: Draft) -> Gauge:
+        need_means(self, draft)
+        if self.at is None and not draft.facts.regenerative:
+            raise ValueError(
+                "Regenerative() needs to know where cycles begin. Use MM1, give Markov a "
+                "regeneration= predicate, name the output's value there with at=, or use "
+                "BatchMeans()."
+            )
+        level = None if self.at is None else float(self.at)
+        draft.tallies["cycles"] = Cycles(level, draft.facts.continuous)
+        return CycleCovariance(draft.critical())

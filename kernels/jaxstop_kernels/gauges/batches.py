@@ -1,0 +1,120 @@
+"""Batch means: growing, fixed in number, and overlapping."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..loops import at, cut, map_where
+from ..numerics import pivots, whole_power
+from ..structs import Traced, kernel
+from ..tallies.base import Seen
+from ..tallies.cells import series_of
+from ..tallies.ladder import Ladder
+from .base import CovarianceGauge
+
+
+def _lugsail(plain: Array, fine: Array) -> Array:
+    """2·S(b) − S(b/r), or S(b) where that is not positive definite."""
+    corrected = 2 * plain - fine
+    return jnp.where((pivots(corrected) > 0).all(0), corrected, plain)
+
+
+@kernel
+class GrowingBatches(CovarianceGauge):
+    critical: Traced
+    ladder: Ladder
+    fine: Ladder | None
+
+    def covariance(self, seen: Seen) -> Array:
+        plain = self.ladder.covariance(seen.tallies["ladder"], seen.time)
+        if self.fine is None:
+            return plain
+        return _lugsail(plain, self.fine.covariance(seen.tallies["fine ladder"], seen.time))
+
+    def soonest(self, seen: Seen, half_width: Array) -> Array | None:
+        if self.fine is not None:
+            return None
+        needed = self.covariance(seen)[0, 0] * (self.critical * seen.unit / half_width) ** 2
+        return jnp.minimum(needed, self.ladder.steady_until(seen.tallies["ladder"], seen.time))
+
+
+def _series_covariance(
+    series: Array, path: Array, centre: Array, unit: Array, length: Array, gap: Array, count: Array
+) -> Array:
+    """`length` × the covariance (divisor `count`) of `count` batch means that start `gap` apart."""
+
+    def slide(total: Array, begin: Array, end: Array, sign: int) -> Array:
+        def add(i: Array, total: Array) -> Array:
+            return total + sign * (cut(series, (path, i), (1, 1))[0, 0] - centre)
+
+        return lax.fori_loop(begin, end, add, total)
+
+    def batch(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, sums, products = carry
+        begin = j * gap
+        total = slide(total, jnp.where(j > 0, begin - gap + length, 0), begin + length, 1)
+        mean = total / (length * unit)
+        # Batches that do not overlap share nothing with the next.
+        kept = slide(total, begin, jnp.where(gap < length, begin + gap, begin), -1)
+        return jnp.where(gap < length, kept, 0), sums + mean, products + mean[:, None] * mean
+
+    zero = jnp.zeros_like(centre)
+    _, sums, products = lax.fori_loop(0, count, batch, (zero, zero, zero[:, None] * zero))
+    return length * (products - sums[:, None] * sums / count) / count
+
+
+@kernel
+class FixedBatches(CovarianceGauge):
+    """`batches` batches of whole cells, as long as the run allows."""
+
+    critical: Traced
+    batches: Traced
+    lugsail: Traced | None
+
+    def covariance(self, seen: Seen) -> Array:
+        cells, means = series_of(seen), seen.mean
+
+        def one(path: Array) -> Array:
+            def plain(length: Array, count: Array) -> Array:
+                centre = at(means, path, 1)
+                spread = _series_covariance(
+                    cells.values, path, centre, seen.unit, length, length, count
+                )
+                return jnp.where(length > 0, spread * count / (count - 1), jnp.inf)
+
+            length = at(cells.count, path) // self.batches
+            spread = plain(length, self.batches)
+            if self.lugsail is None:
+                return spread
+            short = jnp.maximum(length // self.lugsail, 1)
+            fine = plain(short, length * self.batches // short)
+            return _lugsail(spread[..., None], fine[..., None])[..., 0]
+
+        return map_where(seen.due, one) * cells.size
+
+
+@kernel
+class OverlappingBatches(CovarianceGauge):
+    """Batches of about time^power that start a share 1 − `overlap` of their length apart."""
+
+    critical: Traced
+    power: Traced
+    overlap: Traced
+    time_scale: Traced
+
+    def covariance(self, seen: Seen) -> Array:
+        series = series_of(seen)
+        size = series.size
+        span = whole_power(seen.time / self.time_scale, self.power) * self.time_scale
+        lengths = jnp.maximum(jnp.floor(span / size), 1)
+        gaps = jnp.maximum(jnp.floor(lengths * (1 - self.overlap) + 0.5), 1)
+        counts = jnp.floor((series.count - lengths) / gaps) + 1
+        means = seen.mean
+
+        def one(path: Array) -> Array:
+            layout = (at(a, path).astype(jnp.int64) for a in (lengths, gaps, counts))
+            return _series_covariance(series.values, path, at(means, path, 1), seen.unit, *layout)
+
+        # Centring removes the variance of the mean over the covered stretch; put it back.
+        covered = (counts - 1) * gaps + lengths
+        spread = map_where(seen.due, one) * size * covered / (covered - lengths)
+        return jnp.where(counts >= 2, spread, jnp.inf)

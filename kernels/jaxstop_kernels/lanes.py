@@ -1,0 +1,191 @@
+"""One tick of every lane: advance toward the next check, and judge those that reach it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import status
+from .gauges.base import Region
+from .plan import Plan
+from .rules.base import Verdict
+from .streams import Stream, open_stream
+from .structs import select
+from .tallies.base import Seen, Total
+
+IDLE = -1
+# A lane that has reached its check waits while the others advance. Judging all lanes costs about
+# as much as this share of them waiting for one block.
+_WAITING_ALLOWED = 0.5
+_MOST_BLOCKS_A_TICK = 256
+# A path that has run out of data spends this much, which hands control back to the host.
+WHOLE_BUDGET = 2**56
+# An estimate still undefined, or a covariance still singular, after this long is given up on.
+PATIENCE = 1e6
+
+
+class Lanes(NamedTuple):
+    replication: Array  # [L], or IDLE
+    warmup: Array  # [L]
+    time: Array  # [L]: of the last pause, since the end of the warm-up
+    check: Array  # [L]: of the next check
+    rule: Any
+    stream: Stream
+    path: Any
+    clock: Array  # [P]: since the start of the warm-up
+    total: Total
+    tallies: dict[str, Any]
+
+
+class Outcome(NamedTuple):
+    replication: Array
+    status: Array
+    time: Array  # used by the estimate
+    warmup: Array
+    trusted: Array
+    region: Region
+
+
+def _per_path(plan: Plan, per_lane: Array) -> Array:
+    return jnp.tile(per_lane, plan.sections)
+
+
+def _every_section(plan: Plan, per_path: Array) -> Array:
+    return per_path.reshape(plan.sections, plan.lanes).all(0)
+
+
+def _fresh(plan: Plan, replication: Array, warmup: Array) -> Lanes:
+    section = jnp.repeat(jnp.arange(plan.sections), plan.lanes)
+    stream = open_stream(plan.seed, _per_path(plan, replication), section)
+    zero, clock = jnp.zeros(plan.lanes), jnp.zeros(len(section))
+    total = Total(*[jnp.zeros((plan.width, len(section)))] * 2)
+    check, rule = zero + plan.rule.first_check(), plan.rule.start(plan.lanes)
+    return Lanes(
+        replication, warmup, zero, check, rule, stream, plan.path.start(stream), clock, total, {}
+    )
+
+
+def idle_lanes(plan: Plan) -> Lanes:
+    """Blank lanes. Only their shapes matter, since `restart` prepares a lane before its use."""
+
+    def prepared() -> Lanes:
+        lanes = _fresh(plan, jnp.zeros(plan.lanes, jnp.int64), jnp.zeros(plan.lanes))
+        tallies = {name: t.start(plan.width, lanes.stream) for name, t in plan.tallies.items()}
+        return lanes._replace(tallies=tallies)
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(prepared))
+    return blank._replace(replication=blank.replication + IDLE)
+
+
+def restart(plan: Plan, lanes: Lanes, mask: Array, replication: Array, warmup: Array) -> Lanes:
+    """Begin the given replications in the masked lanes."""
+    fresh, paths = _fresh(plan, replication, warmup), _per_path(plan, mask)
+    tallies = {
+        name: tally.restart(lanes.tallies[name], plan.width, fresh.stream, paths)
+        for name, tally in plan.tallies.items()
+    }
+    split = Lanes._fields.index("stream")
+    per_lane = select(mask, fresh[:split], lanes[:split])
+    return Lanes(*per_lane, *select(paths, fresh[split:-1], lanes[split:-1]), tallies)
+
+
+def _next_pause(plan: Plan, lanes: Lanes) -> Array:
+    pause = jnp.minimum(lanes.check, plan.goal.max_time)
+    for name, tally in plan.tallies.items():
+        boundary = tally.boundary(lanes.tallies[name], _per_path(plan, lanes.time))
+        if boundary is not None:
+            pause = jnp.minimum(pause, boundary[: plan.lanes])
+    return pause
+
+
+def _block(plan: Plan, lanes: Lanes, start: Array | None, end: Array) -> Lanes:
+    """Advance each path by a block, toward the end of its warm-up or else toward `end`."""
+    before = lanes.clock
+    until = end if start is None else jnp.where(before < start, jnp.minimum(start, end), end)
+    path, block, clock = plan.path.advance(lanes.path, lanes.stream, before, until, plan.steps)
+    if start is None:
+        empty, moved, time = before <= 0, clock > before, clock
+    else:
+        block = block._replace(weights=jnp.where(before < start, 0, block.weights))
+        empty, moved, time = before <= start, (clock > before) & (before >= start), clock - start
+    total = lanes.total.add(block, empty)
+    seen = Seen(time, total, lanes.tallies, moved, plan.goal.unit)
+    tallies = {name: t.add(lanes.tallies[name], block, seen) for name, t in plan.tallies.items()}
+    return lanes._replace(path=path, clock=clock, total=total, tallies=tallies)
+
+
+def _advance(plan: Plan, lanes: Lanes, pause: Array) -> tuple[Lanes, Array, Array]:
+    """Run blocks until enough lanes have paused: which did, and [blocks, useful lane-blocks]."""
+    active = lanes.replication != IDLE
+    start = _per_path(plan, lanes.warmup) if plan.warms_up else None
+    end = _per_path(plan, jnp.where(active, lanes.warmup + pause, 0))
+    end = jnp.maximum(end, lanes.clock)
+    running = active.sum()
+
+    def step(carry: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
+        lanes, busy, (blocks, useful) = carry
+        before, lanes = lanes.clock, _block(plan, lanes, start, end)
+        if plan.path.waits_for_data:
+            starved = (lanes.clock == before).all() & (before < end).any()
+            blocks = jnp.where(starved, WHOLE_BUDGET, blocks)
+        work = jnp.stack([blocks + 1, useful + busy.sum()])
+        return lanes, ~_every_section(plan, lanes.clock >= end), work
+
+    def unhurried(carry: tuple[Lanes, Array, Array]) -> Array:
+        _, busy, (blocks, useful) = carry
+        waiting = running * (blocks + 1) - useful - busy.sum()
+        return (
+            busy.any() & (waiting <= _WAITING_ALLOWED * plan.lanes) & (blocks < _MOST_BLOCKS_A_TICK)
+        )
+
+    carry = (lanes, active, jnp.zeros(2, jnp.int64))
+    lanes, busy, work = step(carry) if plan.path.jumps else lax.while_loop(unhurried, step, carry)
+    return lanes, active & ~busy, work
+
+
+def _status(plan: Plan, seen: Seen, verdict: Verdict, due: Array, capped: Array) -> Array:
+    """Of lanes that have paused. The engine, not the rule, owns the cap and the NaN check."""
+    region = verdict.region
+    defined = jnp.isfinite(region.estimate).all(0)
+    measured = jnp.isfinite(region.half_width)
+    singular = ~measured & (region.shape is not None)
+    trouble = jnp.where(singular, status.SINGULAR, verdict.trouble)
+    trouble = jnp.where(defined, trouble, status.NOT_FINITE)
+    overdue = (~defined | singular) & (seen.time[: plan.lanes] >= PATIENCE * plan.goal.time_scale)
+    code = jnp.where(capped | due & (verdict.hopeless | overdue), trouble, status.RUNNING)
+    failure = jnp.where(singular, status.SINGULAR, status.NOT_FINITE)
+    code = jnp.where(
+        due & verdict.stop, jnp.where(defined & measured, status.CONVERGED, failure), code
+    )
+    for name, tally in plan.tallies.items():
+        overflowed = tally.overflowed(seen.tallies[name])
+        if overflowed is not None:
+            code = jnp.where(_every_section(plan, ~overflowed), code, status.MEMORY_LIMIT)
+    finite = _every_section(plan, jnp.isfinite(seen.total.sum).all(0))
+    return jnp.where(finite, code, status.NOT_FINITE)
+
+
+def tick(plan: Plan, lanes: Lanes) -> tuple[Lanes, Outcome, Array]:
+    """The lanes, what each would report now, and [blocks run, useful lane-blocks]."""
+    pause = _next_pause(plan, lanes)
+    lanes, paused, work = _advance(plan, lanes, pause)
+    due, capped = paused & (pause >= lanes.check), paused & (pause >= plan.goal.max_time)
+    judged = _per_path(plan, due | capped)
+    seen = Seen(_per_path(plan, pause), lanes.total, lanes.tallies, judged, plan.goal.unit)
+    tallies = {
+        name: tally.close(lanes.tallies[name], seen, _per_path(plan, paused))
+        for name, tally in plan.tallies.items()
+    }
+    seen = seen._replace(tallies=tallies)
+    rule, verdict = plan.rule.decide(lanes.rule, seen, plan.target, plan.goal)
+    code = jnp.where(paused, _status(plan, seen, verdict, due, capped), status.RUNNING)
+    lanes = lanes._replace(
+        time=jnp.where(paused, pause, lanes.time),
+        check=jnp.where(due, verdict.next_check, lanes.check),
+        rule=select(due, rule, lanes.rule),
+        tallies=tallies,
+    )
+    time, warmup = pause - verdict.deleted, lanes.warmup + verdict.deleted
+    trusted = jnp.broadcast_to(verdict.trusted, code.shape)
+    return lanes, Outcome(lanes.replication, code, time, warmup, trusted, verdict.region), work

@@ -1,0 +1,144 @@
+"""Loop shapes that XLA compiles well. None of them changes a result."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+
+def _marked_call(function: Callable[..., T], **attributes: str) -> Callable[..., T]:
+    def call(*args: Any) -> T:
+        leaves, tree = jax.tree.flatten(jax.jit(function)(*args))
+        # One marked output marks the call.
+        return jax.tree.unflatten(tree, [set_xla_metadata(leaves[0], **attributes), *leaves[1:]])
+
+    return call
+
+
+def native(function: Callable[..., T]) -> Callable[..., T]:
+    """Compile a function, loops and all, into one CPU kernel.
+
+    XLA's CPU runtime otherwise dispatches each fusion by itself, which costs more than the
+    arithmetic on arrays that fit the L1 cache. The function must hold no scatter, sort or
+    custom call.
+    """
+    return _marked_call(function, inlineable="false", xla_cpu_small_call="true")
+
+
+def apart(function: Callable[..., T], *args: Any) -> T:
+    """Call a function so that its arguments and results are each computed once.
+
+    On CPU a fusion has one output and XLA copies cheap producers into every consumer, so a hash
+    that feeds three sums would run three times. A call that is not inlined stops this.
+    """
+    function = jax.jit(function)
+    return lax.platform_dependent(
+        *args, cpu=_marked_call(function, inlineable="false"), default=function
+    )
+
+
+def at(array: Array, index: Array | int, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def _corner(array: Array, start: tuple[Array | int, ...]) -> list[Array]:
+    padded = (*start, *[0] * (array.ndim - len(start)))
+    return [jnp.asarray(index, jnp.int64) for index in padded]
+
+
+def cut(array: Array, start: tuple[Array | int, ...], shape: tuple[int, ...]) -> Array:
+    """A slice of fixed shape at a traced corner; trailing axes are taken whole."""
+    shape = (*shape, *array.shape[len(shape) :])
+    return lax.dynamic_slice(array, _corner(array, start), shape, allow_negative_indices=False)
+
+
+def paste(array: Array, start: tuple[Array | int, ...], patch: Array) -> Array:
+    patch = jnp.expand_dims(patch, range(array.ndim - jnp.ndim(patch))).astype(array.dtype)
+    return lax.dynamic_update_slice(
+        array, patch, _corner(array, start), allow_negative_indices=False
+    )
+
+
+def fold_rows(step: Callable[[T, Any], T], start: T, rows: Any, unroll: int = 8) -> T:
+    """Fold over a block's leading axis, in order.
+
+    A reduction over that axis is not vectorised across paths, and its order of summation may
+    depend on the number of lanes.
+    """
+    return scan_rows(lambda carry, row: (step(carry, row), None), start, rows, unroll)[0]
+
+
+def scan_rows(
+    step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any, unroll: int = 1
+) -> tuple[T, Any]:
+    length = len(jax.tree.leaves(rows)[0])
+    return lax.scan(step, start, rows, unroll=min(length, unroll))
+
+
+def for_each(mask: Array, step: Callable[[Array, T], T], start: T) -> T:
+    """Apply `step(index, state)` where the mask holds, paying nothing for the other indices."""
+    size = len(mask)
+
+    def following(index: Array) -> Array:
+        return lax.while_loop(lambda i: (i < size) & ~at(mask, i), lambda i: i + 1, index)
+
+    def visit(carry: tuple[Array, T]) -> tuple[Array, T]:
+        index, state = carry
+        return following(index + 1), step(index, state)
+
+    return lax.while_loop(lambda c: c[0] < size, visit, (following(jnp.int64(0)), start))[1]
+
+
+def map_where(mask: Array, function: Callable[[Array], T]) -> T:
+    """`function(index)` stacked along a last axis where the mask holds, and zero elsewhere."""
+    function = jax.jit(function)
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((*leaf.shape, len(mask)), leaf.dtype),
+        jax.eval_shape(function, jnp.int64(0)),
+    )
+
+    def fill(index: Array, stacked: T) -> T:
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, -1),
+            stacked,
+            function(index),
+        )
+
+    return for_each(mask, fill, blank)
+
+
+def append_rows(store: Array, counts: Array, rows: Array, mask: Array) -> Array:
+    """Write `rows[p]` at `store[p, counts[p]:]` for each masked path; the store must have room."""
+
+    def one_by_one(store: Array) -> Array:
+        return for_each(mask, lambda p, s: paste(s, (p, at(counts, p)), at(rows, p)), store)
+
+    def scatter(store: Array) -> Array:
+        columns = jnp.where(mask, counts, store.shape[1])[:, None] + jnp.arange(rows.shape[1])
+        return store.at[jnp.arange(len(store))[:, None], columns].set(rows, mode="drop")
+
+    return lax.platform_dependent(store, cpu=one_by_one, default=scatter)
+
+
+def put_where(store: T, slots: Array, columns: T, mask: Array) -> T:
+    """Write `columns[..., i]` at `store[slots[i]]` for each masked lane."""
+
+    def one(lane: Array, store: T) -> T:
+        return jax.tree.map(
+            lambda s, c: paste(s, (at(slots, lane),), at(c, lane, -1)), store, columns
+        )
+
+    def scatter(store: Array, column: Array) -> Array:
+        rows = jnp.where(mask, slots, len(store))
+        return store.at[rows].set(jnp.moveaxis(column, -1, 0), mode="drop")
+
+    return lax.platform_dependent(
+        store,
+        cpu=lambda store: for_each(mask, one, store),
+        default=lambda store: jax.tree.map(scatter, store, columns),
+    )

@@ -1,0 +1,1 @@
+"""Models, as blocks of steps cut exactly at a given time."""

@@ -1,0 +1,44 @@
+"""Output that was made elsewhere, read from a buffer that the host refills."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..streams import Stream
+from ..structs import Traced, kernel
+from .base import Block, Path
+
+
+@kernel
+class Recorded(Path):
+    """The state is the index of the observation that holds at the present time."""
+
+    values: Traced  # [P, room, k]
+    ends: Traced  # [P, room]: when each value stops holding; padded with the last end
+    renews: Traced  # [P, room]
+    first: Traced  # [P]: the index of the buffer's first observation
+    start_time: Traced  # [P]: when that observation began
+    count: Traced  # [P]
+
+    waits_for_data = True
+
+    def start(self, stream: Stream) -> Any:
+        return jnp.zeros(stream.origin.shape, jnp.int64)
+
+    def advance(
+        self, state: Any, stream: Stream, now: Array, until: Array, steps: int
+    ) -> tuple[Any, Block, Array]:
+        offset = state - self.first
+        take = jax.vmap(lambda row, i: lax.dynamic_slice_in_dim(row, i, steps), out_axes=-1)
+        ends = take(self.ends, offset)
+        before = jax.vmap(lambda row, i: row[i])(self.ends, jnp.maximum(offset - 1, 0))
+        begins = jnp.concatenate([jnp.where(offset > 0, before, self.start_time)[None], ends[:-1]])
+        # Waiting for a whole block makes the sums independent of how the data was cut up.
+        ready = (offset + steps <= self.count) | (ends[-1] >= until)
+        reached = jnp.where(ready, jnp.minimum(ends[-1], until), now)
+        weights = jnp.clip(ends, now, reached) - jnp.clip(begins, now, reached)
+        finished = ((ends <= reached) & (ends > begins)).sum(0)
+        renews = take(self.renews, offset) & (begins >= now)
+        return state + finished, Block(take(self.values, offset), weights, renews), reached

@@ -1,0 +1,96 @@
+"""Discrete-time recursions driven by independent noise."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import variates
+from ..loops import scan_rows
+from ..samplers import Sampler
+from ..streams import Stream, child
+from ..structs import Traced, kernel, select
+from .base import Block, Path, unit_weights
+from .independent import draw
+
+
+class Recursion(Path):
+    def noise(self, stream: Stream, now: Array, steps: int) -> Array:
+        """What drives each step, drawn for the whole block at once."""
+        raise NotImplementedError
+
+    def step(self, state: Any, noise: Array) -> tuple[Any, Array, Array | None]:
+        """The next state, the value [k, P], and whether the step renews."""
+        raise NotImplementedError
+
+    def advance(
+        self, state: Any, stream: Stream, now: Array, until: Array, steps: int
+    ) -> tuple[Any, Block, Array]:
+        weights, reached = unit_weights(now, until, steps)
+
+        def one(state: Any, row: tuple[Array, Array]) -> tuple[Any, tuple[Array, Array | None]]:
+            following, value, renews = self.step(state, row[0])
+            return select(row[1] > 0, following, state), (value, renews)
+
+        state, (values, renews) = scan_rows(one, state, (self.noise(stream, now, steps), weights))
+        return state, Block(values, weights, renews), reached
+
+
+@kernel
+class Autoregression(Recursion):
+    """The state is the distance from the mean, so a large mean costs no precision."""
+
+    phi: Traced
+    mean: Traced
+    innovation: Sampler
+    start_offset: Traced
+    start_spread: Traced
+
+    def start(self, stream: Stream) -> Any:
+        return self.start_offset + self.start_spread * variates.normal(stream.first())[None]
+
+    def noise(self, stream: Stream, now: Array, steps: int) -> Array:
+        return draw(self.innovation, stream, now, steps)
+
+    def step(self, state: Any, noise: Array) -> tuple[Any, Array, Array | None]:
+        state = self.phi * state + noise
+        return state, self.mean + state, None
+
+
+@kernel
+class _ServiceLessGap:
+    """Service time minus the gap to the next arrival: a two-sided exponential, from one word."""
+
+    arrival_rate: Traced
+    service_rate: Traced
+
+    def __call__(self, words: Array) -> Array:
+        u = variates.uniform(words)
+        total = self.arrival_rate + self.service_rate
+        longer = u * total < self.arrival_rate
+        within = jnp.where(
+            longer, u * (total / self.arrival_rate), (1 - u) * (total / self.service_rate)
+        )
+        scale = jnp.where(longer, 1 / self.service_rate, -1 / self.arrival_rate)
+        return (scale * variates.negative_log(within))[:, None]
+
+
+@kernel
+class Lindley(Recursion):
+    """Waits in queue of successive M/M/1 customers. One who does not wait starts a cycle."""
+
+    arrival_rate: Traced
+    service_rate: Traced
+    stationary: Traced
+
+    def start(self, stream: Stream) -> Any:
+        word = stream.first()
+        busy = variates.uniform(child(word, 0)) * self.service_rate < self.arrival_rate
+        wait = variates.exponential(word) / (self.service_rate - self.arrival_rate)
+        return jnp.where(self.stationary & busy, wait, 0.0)[None]
+
+    def noise(self, stream: Stream, now: Array, steps: int) -> Array:
+        return draw(_ServiceLessGap(self.arrival_rate, self.service_rate), stream, now, steps)
+
+    def step(self, state: Any, noise: Array) -> tuple[Any, Array, Array | None]:
+        return jnp.maximum(state + noise, 0), state, state[0] == 0

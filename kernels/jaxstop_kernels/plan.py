@@ -1,0 +1,22 @@
+"""Everything that defines one row's replications."""
+
+from .paths.base import Path
+from .rules.base import Decider, Goal
+from .structs import Traced, kernel, static
+from .tallies.base import Tally
+from .targets.base import Estimator
+
+
+@kernel
+class Plan:
+    path: Path
+    tallies: dict[str, Tally]
+    target: Estimator
+    rule: Decider
+    goal: Goal
+    seed: Traced
+    width: int = static()  # of the output
+    sections: int = static()
+    lanes: int = static()
+    steps: int = static()  # in a block
+    warms_up: bool = static()

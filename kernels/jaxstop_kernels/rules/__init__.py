@@ -1,0 +1,1 @@
+"""Stopping decisions, for all lanes at once."""

@@ -1,0 +1,83 @@
+"""An empirical Bernstein confidence sequence for bounded i.i.d. output.
+
+Waudby-Smith and Ramdas, "Estimating means of bounded random variables by betting", Theorem 2. For
+X in [0, 1], any predictable bets λ in [0, 1) and guesses m, with ψ(λ) = −log(1 − λ) − λ, at all n
+at once and with probability 1 − δ,
+
+    |Σλ·(X − μ)| ≤ log(2/δ) + Σψ(λ)·(X − m)².
+
+Bets and guesses change only at checks, so the sums follow from the running moments.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import status
+from ..gauges.base import interval
+from ..grid import Grid
+from ..structs import Traced, kernel
+from ..tallies.base import Seen
+from ..tallies.running import centred_squares
+from .base import Decider, Goal, Verdict
+
+_LARGEST_BET = 0.75
+
+
+class _Ledger(NamedTuple):
+    """In units of the range; sums are about the path's origin, as of the last check."""
+
+    time: Array
+    total: Array
+    squares: Array
+    bets: Array
+    weighted: Array
+    penalty: Array
+
+
+@kernel
+class Bernstein(Decider):
+    grid: Grid
+    low: Traced
+    high: Traced
+    log_odds: Traced  # log(2/δ)
+
+    def start(self, lanes: int) -> Any:
+        return _Ledger(*[jnp.zeros(lanes)] * 6)
+
+    def _bet(self, past: _Ledger, origin: Array, goal: Goal) -> tuple[Array, Array]:
+        """The bet that reaches the tolerance soonest, and the guess, from the past alone."""
+        span = self.high - self.low
+        middle = ((self.low + self.high) / 2 - origin) / span
+        # One imagined observation, at the middle with variance 1/4, starts both off.
+        guess = (middle + past.total) / (past.time + 1)
+        variance = (0.25 + middle**2 + past.squares) / (past.time + 1) - guess**2
+        wanted = goal.tolerance((origin + span * guess)[None]) / span
+        return jnp.clip(wanted / (wanted + variance), 1e-12, _LARGEST_BET), guess
+
+    def decide(self, state: Any, seen: Seen, target: Any, goal: Goal) -> tuple[Any, Verdict]:
+        span, origin, n = self.high - self.low, seen.total.origin[0], seen.time
+        total = seen.total.sum[0] / span
+        squares = seen.tallies["squares"][0, 0] * (seen.unit / span) ** 2
+        bet, guess = self._bet(state, origin, goal)
+        count, gained = n - state.time, total - state.total
+        misses = squares - state.squares - 2 * guess * gained + count * guess**2
+        ledger = _Ledger(
+            n,
+            total,
+            squares,
+            state.bets + bet * count,
+            state.weighted + bet * gained,
+            state.penalty - (jnp.log1p(-bet) + bet) * misses,
+        )
+        # Widened to be symmetric about the plain mean.
+        radius = (self.log_odds + ledger.penalty) / ledger.bets
+        half_width = span * (radius + jnp.abs(ledger.weighted / ledger.bets - total / n))
+        error = jnp.sqrt(jnp.maximum(centred_squares(seen)[0, 0], 0)) * seen.unit / n
+        region = interval(seen.mean, error, 0.0)._replace(half_width=half_width)
+        extremes = seen.tallies["extremes"]
+        outside = (extremes.low[0] < self.low) | (extremes.high[0] > self.high)
+        stop = (half_width <= goal.tolerance(seen.mean)) & ~outside
+        trouble = jnp.where(outside, status.OUT_OF_BOUNDS, status.MAX_TIME)
+        return ledger, Verdict(stop, region, self.grid.after(n), trouble, outside)

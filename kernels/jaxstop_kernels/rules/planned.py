@@ -1,0 +1,44 @@
+"""Rules whose run length is set in advance, or after a pilot."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..gauges.base import Gauge, interval
+from ..structs import Traced, kernel
+from ..tallies.base import Seen
+from .base import Decider, Goal, Verdict, fixed_width
+
+
+@kernel
+class Fixed(Decider):
+    time: Traced
+    gauge: Gauge | None
+
+    def first_check(self) -> Array:
+        return self.time
+
+    def decide(self, state: Any, seen: Seen, target: Any, goal: Goal) -> tuple[Any, Verdict]:
+        if self.gauge is None:
+            region = interval(target.estimate(seen), jnp.zeros_like(seen.time), 0.0)
+        else:
+            region = self.gauge.region(seen, target)
+        return state, Verdict(jnp.ones_like(region.offset, bool), region, region.offset + jnp.inf)
+
+
+@kernel
+class TwoStage(Decider):
+    pilot: Traced
+    gauge: Gauge
+
+    def first_check(self) -> Array:
+        return self.pilot
+
+    def decide(self, state: Any, seen: Seen, target: Any, goal: Goal) -> tuple[Any, Verdict]:
+        region = self.gauge.region(seen, target)
+        tolerance = goal.tolerance(region.estimate)
+        needed = jnp.ceil(self.pilot * (region.half_width / tolerance) ** 2)
+        stop = seen.due & ((seen.time > self.pilot) | (needed <= self.pilot))
+        following = jnp.where(needed > self.pilot, needed, jnp.inf)
+        return state, Verdict(stop, fixed_width(region, stop, tolerance), following)

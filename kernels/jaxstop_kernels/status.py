@@ -1,0 +1,4 @@
+"""How a replication ended."""
+
+RUNNING = -1
+CONVERGED, MAX_TIME, NOT_FINITE, ZERO_VARIANCE, SINGULAR, OUT_OF_BOUNDS, MEMORY_LIMIT = range(7)

@@ -1,0 +1,27 @@
+"""Frozen pytrees: array fields are traced, `static` fields choose the program."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+# A number on the host, a tracer inside the loop.
+Traced = Any
+
+
+def static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def kernel(cls: type[T]) -> type[T]:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def select(mask: Array, chosen: T, other: T) -> T:
+    """Choose between two pytrees along their last axis."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)

@@ -1,0 +1,1 @@
+"""Streaming accumulators: what is kept of each path."""

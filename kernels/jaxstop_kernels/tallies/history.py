@@ -1,0 +1,125 @@
+"""Whole paths, for the methods that cannot do without them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..loops import append_rows, at, cut
+from ..paths.base import Block
+from ..streams import Stream
+from ..structs import kernel, static
+from .base import Seen, Tally
+
+T = TypeVar("T")
+
+CHUNK = 128
+# The key of a value that is not positive: beyond −log of any float.
+NOT_POSITIVE = 1000.0
+
+
+class Recording(NamedTuple):
+    values: Array  # [P, room, k]
+    weights: Array | None  # [P, room]; None in discrete time
+    count: Array
+
+    def chunk(self, path: Array, begin: Array, end: Array, size: int) -> tuple[Array, Array]:
+        """Values [size, k] from `begin`, and their weights, which are 0 from `end` on."""
+        values = cut(self.values, (path, begin), (1, size))[0]
+        weights = 1.0 if self.weights is None else cut(self.weights, (path, begin), (1, size))[0]
+        return values, jnp.where(jnp.arange(size) < end - begin, weights, 0.0)
+
+    def length(self, path: Array) -> Array:
+        return jnp.minimum(at(self.count, path), self.values.shape[1] - CHUNK)
+
+    def fold(
+        self,
+        path: Array,
+        step: Callable[[T, Array, Array], T],
+        start: T,
+        begin: Array | int = 0,
+        size: int = CHUNK,
+    ) -> T:
+        """Fold `step(carry, values, weights)` over chunks; the work follows the run's length."""
+        end = self.length(path)
+
+        def one(index: Array, carry: T) -> T:
+            return step(carry, *self.chunk(path, begin + index * size, end, size))
+
+        return lax.fori_loop(0, (end - begin + size - 1) // size, one, start)
+
+
+def keyed(values: Array, upper_tail: bool) -> Array:
+    """For the upper tail, order by −log, so that the largest values come first."""
+    return jnp.where(values > 0, -jnp.log(values), NOT_POSITIVE) if upper_tail else values
+
+
+@kernel
+class History(Tally):
+    capacity: int = static()
+    weighted: bool = static()
+    upper_tail: bool = static(default=False)
+
+    def start(self, width: int, stream: Stream) -> Any:
+        shape = (len(stream.origin), self.capacity + CHUNK)
+        weights = jnp.zeros(shape) if self.weighted else None
+        return Recording(jnp.zeros((*shape, width)), weights, jnp.zeros(shape[0], jnp.int64))
+
+    def restart(self, state: Any, width: int, stream: Stream, mask: Array) -> Any:
+        return state._replace(count=jnp.where(mask, 0, state.count))
+
+    def add(self, state: Any, block: Block, seen: Seen) -> Any:
+        rows = jnp.arange(1, len(block.weights) + 1, dtype=jnp.int32)[:, None]
+        used = jnp.where(block.weights > 0, rows, 0).max(0)
+        slot = jnp.minimum(state.count, self.capacity)
+        values = jnp.moveaxis(keyed(block.values, self.upper_tail), -1, 0)
+        return Recording(
+            append_rows(state.values, slot, values, used > 0),
+            append_rows(state.weights, slot, block.weights.T, used > 0) if self.weighted else None,
+            state.count + used,
+        )
+
+    def overflowed(self, state: Any) -> Array:
+        return state.count > self.capacity
+
+
+def order_statistic(history: Recording, path: Array, rank: Array, begin: Array | int = 0) -> Array:
+    """The smallest value with weight `rank` or more at or below it, among entries from `begin`.
+
+    A search on the value, in about log₂ n vectorised passes and with no scratch memory.
+    """
+
+    def survey(pivot: Array) -> tuple[Array, Array, Array]:
+        def step(carry: tuple[Array, ...], values: Array, weights: Array) -> tuple[Array, ...]:
+            weight, below, above = carry
+            x, real = values[:, 0], weights > 0
+            return (
+                weight + jnp.where(x <= pivot, weights, 0),
+                jnp.where(real & (x <= pivot) & (x > below), x, below),
+                jnp.where(real & (x > pivot) & (x < above), x, above),
+            )
+
+        far = jnp.full(CHUNK, jnp.inf)
+        weight, below, above = history.fold(path, step, (jnp.zeros(CHUNK), -far, far), begin)
+        return weight.sum(), below.max(), above.min()
+
+    def narrow(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, weight_low, weight_high, turn = bracket
+        # Interpolation is quick on smooth laws; bisection on alternate turns bounds the worst case.
+        share = jnp.where(turn, 0.5, (rank - weight_low) / (weight_high - weight_low))
+        pivot = low * (1 - share) + high * share
+        weight, below, above = survey(jnp.where((low <= pivot) & (pivot < high), pivot, low))
+        reached = weight >= rank
+        return (
+            jnp.where(reached, low, above),
+            jnp.where(reached, below, high),
+            jnp.where(reached, weight_low, weight),
+            jnp.where(reached, weight, weight_high),
+            ~turn,
+        )
+
+    total, largest, _ = survey(jnp.float64(jnp.inf))
+    smallest = survey(jnp.float64(-jnp.inf))[2]
+    bracket = (smallest, largest, jnp.float64(0), total, jnp.bool_(False))
+    return lax.while_loop(lambda b: b[0] < b[1], narrow, bracket)[1]

@@ -1,0 +1,128 @@
+"""Tallies of fixed size that see every step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..functions import Function
+from ..loops import fold_rows
+from ..numerics import outer
+from ..paths.base import Block
+from ..streams import Stream, child
+from ..structs import Traced, kernel, select, static
+from .base import Seen, Tally, centred, fold_centred
+
+
+@kernel
+class Squares(Tally):
+    """The integral of the outer product of the output about its origin."""
+
+    needs_steps: bool = static(default=True)
+
+    def start(self, width: int, stream: Stream) -> Any:
+        return jnp.zeros((width, width, len(stream.origin)))
+
+    def add(self, state: Any, block: Block, seen: Seen) -> Any:
+        shrink = 1 / seen.unit
+        return state + fold_centred(
+            block, seen.total.origin, lambda x, w: outer(x * shrink, x * shrink) * w
+        )
+
+
+def centred_squares(seen: Seen) -> Array:
+    """Sums of squares and products about the mean, [k, k, P], in `seen.unit`²."""
+    total = seen.total.sum / seen.unit
+    return seen.tallies["squares"] - outer(total, total) / seen.time
+
+
+@kernel
+class Latest(Tally):
+    def start(self, width: int, stream: Stream) -> Any:
+        return jnp.zeros((width, len(stream.origin)))
+
+    def add(self, state: Any, block: Block, seen: Seen) -> Any:
+        return fold_rows(
+            lambda last, row: jnp.where(row.weights > 0, row.values, last), state, block
+        )
+
+
+class Range(NamedTuple):
+    low: Array
+    high: Array
+
+
+@kernel
+class Extremes(Tally):
+    def start(self, width: int, stream: Stream) -> Any:
+        far = jnp.full((width, len(stream.origin)), jnp.inf)
+        return Range(far, -far)
+
+    def add(self, state: Any, block: Block, seen: Seen) -> Any:
+        def widen(old: Range, row: Block) -> Range:
+            new = Range(jnp.minimum(old.low, row.values), jnp.maximum(old.high, row.values))
+            return select(row.weights > 0, new, old)
+
+        return fold_rows(widen, state, block)
+
+
+class CycleSums(NamedTuple):
+    """Over complete cycles. A cycle is a vector: its integral about the origin, then its length."""
+
+    open: Array  # [k + 1, P]
+    renewals: Array
+    sums: Array
+    products: Array
+    was_there: Array
+
+
+@kernel
+class Cycles(Tally):
+    """Cycles begin where the path says, or else where its output is `level`.
+
+    In continuous time only arriving at the level counts, since a check may cut a stay in two.
+    """
+
+    level: Traced | None
+    continuous: bool = static()
+
+    def start(self, width: int, stream: Stream) -> Any:
+        zero = jnp.zeros((width + 1, len(stream.origin)))
+        return CycleSums(zero, zero[0], zero, outer(zero, zero), zero[0] > 0)
+
+    def add(self, state: Any, block: Block, seen: Seen) -> Any:
+        def step(old: CycleSums, row: Block) -> CycleSums:
+            there = row.renews if self.level is None else (row.values == self.level).all(0)
+            renews = there & (row.weights > 0)  # type: ignore[operator]
+            if self.level is not None and self.continuous:
+                renews &= ~old.was_there
+            # What precedes the first renewal is not a cycle.
+            done = jnp.where(renews & (old.renewals > 0), old.open, 0)
+            area = centred(row.values, row.weights, seen.total.origin) * row.weights / seen.unit
+            return CycleSums(
+                jnp.where(renews, 0, old.open) + jnp.concatenate([area, row.weights[None]]),
+                old.renewals + renews,
+                old.sums + done,
+                old.products + outer(done, done),
+                jnp.where(row.weights > 0, there, old.was_there),  # type: ignore[arg-type]
+            )
+
+        return fold_rows(step, state, block, unroll=1)
+
+
+@kernel
+class UserTally(Tally):
+    first: Function  # word -> state
+    update: Function  # state, value, duration -> state
+
+    def start(self, width: int, stream: Stream) -> Any:
+        # Unrelated to the words from which the model draws.
+        return self.first.mapped(child(stream.origin ^ stream.gamma, 0))
+
+    def add(self, state: Any, block: Block, seen: Seen) -> Any:
+        def step(state: Any, row: Block) -> Any:
+            return select(
+                row.weights > 0, self.update.mapped(state, row.values, row.weights), state
+            )
+
+        return fold_rows(step, state, block, unroll=1)

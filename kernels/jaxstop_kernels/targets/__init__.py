@@ -1,0 +1,1 @@
+"""Point estimators, read from the tallies."""
