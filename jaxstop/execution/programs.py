@@ -1,6 +1,7 @@
 """Compiled engines, cached by the shape of their plan."""
 
 import collections
+import contextlib
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ _CPU_OPTIONS = {
 class Program(NamedTuple):
     idle_lanes: Callable[[], Lanes]
     run: Callable[[Plan, Lanes, engine.Queue, Any], tuple[Lanes, engine.Report]]
+    native: bool
 
 
 _cache: collections.OrderedDict[Any, Program] = collections.OrderedDict()
@@ -55,13 +57,15 @@ def _compile(plan: Plan, device: Any) -> Program:
     def build(run: Callable[..., Any], options: dict[str, Any] | None) -> Any:
         return jax.jit(run, donate_argnums=1).lower(*shapes).compile(options)
 
-    run = native(engine.run) if sizing.runs_native(plan, device.platform) else engine.run
-    try:
-        compiled = build(run, _CPU_OPTIONS if device.platform == "cpu" else None)
-    except jax.errors.JaxRuntimeError:
+    if sizing.runs_native(plan, device.platform):
         # Native kernels and these options are hints that another XLA may not take.
-        compiled = build(engine.run, None)
-    return Program(blank.compile(), compiled)
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            compiled = build(native(engine.run), _CPU_OPTIONS)
+            return Program(blank.compile(), lambda *args: compiled(*args)[0], native=True)
+    elif device.platform == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return Program(blank.compile(), build(engine.run, _CPU_OPTIONS), native=False)
+    return Program(blank.compile(), build(engine.run, None), native=False)
 
 
 def program_for(plan: Plan, device: Any) -> Program:

@@ -20,14 +20,27 @@ def _marked_call(function: Callable[..., T], **attributes: str) -> Callable[...,
     return call
 
 
-def native(function: Callable[..., T]) -> Callable[..., T]:
+def _trace_of(leaf: Array) -> Array:
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        leaf = jax.random.key_data(leaf)
+    return jnp.ravel(leaf)[:1].astype(jnp.float64).sum()
+
+
+def native(function: Callable[..., T]) -> Callable[..., tuple[T, Array]]:
     """Compile a function, loops and all, into one CPU kernel.
 
     XLA's CPU runtime otherwise dispatches each fusion by itself, which costs more than the
     arithmetic on arrays that fit the L1 cache. The function must hold no scatter, sort or
     custom call.
+
+    XLA aborts the process if such a kernel has an argument that it does not read. So a second
+    result reads them all, and the caller must return it from the compiled program.
     """
-    return _marked_call(function, inlineable="false", xla_cpu_small_call="true")
+
+    def reading_all(*args: Any) -> tuple[T, Array]:
+        return function(*args), sum(map(_trace_of, jax.tree.leaves(args)), jnp.float64(0))
+
+    return _marked_call(reading_all, inlineable="false", xla_cpu_small_call="true")
 
 
 def apart(function: Callable[..., T], *args: Any) -> T:
