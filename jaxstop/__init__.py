@@ -5,7 +5,7 @@ The public interface is the names below, `jaxstop.theory` and `jaxstop.plots`.
 
 __version__ = "0.1.0"
 
-from . import theory
+from . import plots, theory
 from .entry.analyze import analyze
 from .entry.coverage import coverage
 from .entry.load import load
@@ -86,6 +86,7 @@ __all__ = [
     "analyze",
     "coverage",
     "load",
+    "plots",
     "risk",
     "run",
     "simulate",

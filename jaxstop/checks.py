@@ -21,7 +21,7 @@ def number(
 ) -> float:
     """A finite number strictly between the bounds. Tracers pass unchecked."""
     if is_traced(value):
-        return value
+        return value.astype(float)
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
@@ -77,6 +77,16 @@ def confidence(value: Any) -> float:
     if is_traced(value):
         raise TypeError("confidence must be a plain number: its quantiles come from SciPy.")
     return number("confidence", value, 0, 1, hint="For 95%, write confidence=0.95.")
+
+
+def relative_eps(value: Any) -> None:
+    number("With relative=True, eps", value, 0, 1, hint="For 5%, write eps=0.05.")
+
+
+def warmup(value: Any) -> float | str | None:
+    if isinstance(value, str):
+        choice("warmup, if not a time,", value, ("auto",))
+    return value if value is None or isinstance(value, str) else not_negative("warmup", value)
 
 
 def seed(value: Any) -> int:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxstop_kernels.grid import Grid
+from jaxstop_kernels.paths.independent import Independent
 from jaxstop_kernels.tallies.base import Tally
 from jaxstop_kernels.tallies.cells import Cells
 from jaxstop_kernels.tallies.history import History
@@ -113,10 +114,13 @@ class Draft:
         )
 
     def keep_window(self, name: str, level: float, *, upper_tail: bool = False) -> None:
-        self.keep_history(upper_tail=upper_tail)
+        path = self.facts.path
+        replayed = path.sampler if isinstance(path, Independent) else None
+        if replayed is None:
+            self.keep_history(upper_tail=upper_tail)
         # A rank wanders like √n, so this keeps rebuilds to a few a path at every tier.
-        size = 16 * math.ceil(math.sqrt(self.capacity) / 64)
-        self.tallies[name] = Window(float(level), size, upper_tail)
+        size = 16 * math.ceil(math.sqrt(self.reserve(self.facts.steps_per_time)) / 64)
+        self.tallies[name] = Window(float(level), replayed, float(self.capacity), size, upper_tail)
 
     def keep_series(self) -> None:
         """Every observation; in continuous time, the mean over each unit of the time scale."""

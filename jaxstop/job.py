@@ -65,13 +65,12 @@ class Job:
             "relative": checks.flag("relative", self.relative),
             "confidence": checks.confidence(self.confidence),
             "seed": checks.seed(self.seed),
+            "warmup": checks.warmup(self.warmup),
         }
+        if self.relative:
+            checks.relative_eps(self.eps)
         if self.truth is not None:
             checked["truth"] = np.atleast_1d(checks.finite_array("truth", self.truth))
-        if isinstance(self.warmup, str):
-            checks.choice("warmup, if not a time,", self.warmup, ("auto",))
-        elif self.warmup is not None:
-            checked["warmup"] = checks.not_negative("warmup", self.warmup)
         if self.max_time is not None:
             hint = "Leave it out for a default that is far above the expected run length."
             checked["max_time"] = checks.number("max_time", self.max_time, 0, LONGEST_TIME, hint)
@@ -177,12 +176,6 @@ class Job:
 
 def _strongly_typed(leaf: Any) -> Any:
     """Python numbers are weakly typed in JAX, and would give way to float32."""
-    if isinstance(leaf, jax.Array):
-        return (
-            leaf.astype(jnp.float64)
-            if jnp.issubdtype(leaf.dtype, jnp.floating)
-            and checks.is_traced(leaf)
-            and leaf.weak_type
-            else leaf
-        )
-    return np.asarray(leaf)
+    if not isinstance(leaf, jax.Array):
+        return np.asarray(leaf)
+    return leaf.astype(leaf.dtype) if checks.is_traced(leaf) else leaf

@@ -19,9 +19,11 @@ from ..pieces import warn
 from ..results.estimate import Estimate, estimate_of, further_time
 from ..rules.auto import Auto
 from ..rules.pilot import BATCH
+from ..rules.planned import FixedSample
 from ..targets.base import Target
 from ..targets.means import Mean
 from ..targets.order import Quantile
+from ..variance.direct import SampleVariance
 from .coverage import MEAN
 from .recorded import look_at, read_run
 
@@ -124,6 +126,14 @@ def _one_chain(
     return found, bool(batch.columns["trusted"][0]), spread
 
 
+def _student(run: Observations, confidence: float) -> tuple[Estimate, bool, float]:
+    found = estimate_of(
+        look_at(run, FixedSample(run.time, variance=SampleVariance()), confidence=confidence),
+        confidence,
+    )
+    return found, True, found.standard_error * math.sqrt(run.time)
+
+
 def _pooled(chains: list[Estimate]) -> tuple[float, float, float, bool]:
     """The value, standard error and half-width over all chains, and whether they disagree."""
     values, errors, widths, times = (
@@ -152,6 +162,7 @@ def analyze(
     confidence: float = 0.95,
     target: Target = MEAN,
     warmup: float | str | None = None,
+    independent: bool = False,
 ) -> Estimate:
     """What `Auto` would say at the end of a recorded run, with a warning if it is too short.
 
@@ -164,6 +175,8 @@ def analyze(
         target: `Mean()` or `Quantile(p)`. The quantiles of chains are averaged.
         warmup: a time to delete from each chain, or "auto" for MSER-5. An atypical start that
             remains is deleted in any case.
+        independent: the values are known to be independent, as replications are. The interval
+            for their mean is then Student's, and nothing is deleted or tested.
 
     >>> import numpy as np
     >>> estimate = analyze(np.random.default_rng(0).normal(5, 1, 10_000), eps=0.005)
@@ -173,13 +186,25 @@ def analyze(
     eps = None if eps is None else checks.positive("eps", eps)
     relative, confidence = checks.flag("relative", relative), checks.confidence(confidence)
     checks.piece("target", target, Mean | Quantile, "Mean() or Quantile(0.9)")  # type: ignore[arg-type]
-    if isinstance(warmup, str):
-        checks.choice("warmup, if not a time,", warmup, ("auto",))
-    elif warmup is not None:
-        warmup = checks.not_negative("warmup", warmup)
+    warmup = checks.warmup(warmup)
+    if relative and eps is not None:
+        checks.relative_eps(eps)
     runs = _read(values, durations)
+    if checks.flag("independent", independent):
+        if durations is not None or warmup is not None or not isinstance(target, Mean):
+            raise ValueError(
+                "independent=True is for the mean of plain observations. Leave out durations, "
+                "warmup and target."
+            )
+        runs = [Observations.join(runs)]
     chains, trusted, spreads = zip(
-        *(_one_chain(run, warmup, target, confidence) for run in runs), strict=True
+        *(
+            _student(run, confidence)
+            if independent
+            else _one_chain(run, warmup, target, confidence)
+            for run in runs
+        ),
+        strict=True,
     )
     value, error, half_width, disagree = _pooled(list(chains))
     time = sum(chain.time for chain in chains)

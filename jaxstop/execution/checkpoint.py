@@ -16,6 +16,8 @@ _SECONDS_BETWEEN_WRITES = 1.0
 # Writing may take no more than this share of the study's time.
 _WRITING_SHARE = 0.05
 _PROBES = 4
+# These follow from the other settings, by formulas that a later release may correct.
+_DERIVED = ("expected_time", "variance")
 
 
 class Checkpoint:
@@ -43,7 +45,7 @@ class Checkpoint:
             raise self._refusal(f"it has {len(stored.ledgers)} {stored.kind} row(s)")
         for old, new in zip(stored.ledgers, fresh, strict=True):
             for name, value in new.settings.items():
-                if not _same(old.settings.get(name), value):
+                if name not in _DERIVED and not _same(old.settings.get(name), value):
                     raise self._refusal(f"its {name} is {old.settings.get(name)}, not {value}")
         for ledger, (job, design) in zip(stored.ledgers, rows, strict=True):
             self._probe(ledger, job, design)

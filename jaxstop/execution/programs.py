@@ -20,8 +20,9 @@ _CACHE_SIZE = 128
 _CPU_OPTIONS = {
     # XLA stops at 256 bits by default. Where AVX-512 exists, M/M/1 events took 1.5 ns, not 2.4.
     "xla_cpu_prefer_vector_width": 512,
-    # The worker threads already use every core, and a native kernel cannot fork.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The worker threads already use every core, and a native kernel cannot fork. Tree reductions
+    # become scalar loops there, where plain ones are vectorised.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 
 

@@ -9,9 +9,11 @@ import jax
 from jaxstop_kernels.functions import all_native
 from jaxstop_kernels.paths.queue import QueueAverages
 from jaxstop_kernels.plan import Plan
+from jaxstop_kernels.rules.width import SectionWidth
 from jaxstop_kernels.tallies.cells import Cells
 from jaxstop_kernels.tallies.history import History
 from jaxstop_kernels.tallies.window import MOST_STEPS, Window
+from jaxstop_kernels.targets.means import Average
 
 from ..draft import CAPACITY_GROWTH, Draft
 
@@ -30,7 +32,7 @@ class Shape:
 
 # A native kernel has no dispatch to amortise, so its block can fit the L1 cache; and few lanes
 # leave few idle while the last replications finish.
-NATIVE = Shape(paths=128, steps=32, bytes=96 * MIB)
+NATIVE = Shape(paths=100, steps=32, bytes=96 * MIB)
 DISPATCHED = Shape(paths=256, steps=32, bytes=96 * MIB)
 # A loop of unknown length meets the host on each pass. Not measured on any accelerator.
 ACCELERATOR = Shape(paths=32768, steps=128, bytes=2048 * MIB)
@@ -45,6 +47,8 @@ def bytes_a_lane(plan: Plan) -> int:
     for tally in plan.tallies.values():
         if isinstance(tally, History):
             entries += tally.capacity * (plan.width + tally.weighted)
+        elif isinstance(tally, Window):
+            entries += 3 * tally.size
         elif isinstance(tally, Cells):
             entries += tally.slots * plan.width
     return 8 * plan.sections * (entries + 64 * plan.width**2)
@@ -68,19 +72,28 @@ def _steps(plan: Plan, draft: Draft, shape: Shape) -> int:
     return math.ceil(every / math.ceil(every / most))
 
 
+def _can_leap(plan: Plan) -> bool:
+    sectioned_mean = isinstance(plan.rule, SectionWidth) and type(plan.target) is Average
+    return plan.path.jumps and sectioned_mean and plan.rule.grid.every is not None
+
+
 def fitted(plan: Plan, draft: Draft, most_lanes: int | None, platform: str | None = None) -> Plan:
     """On CPU the shape depends on the pieces alone, so one program serves any run of them."""
     platform = platform or jax.default_backend()
     shape = (
         NATIVE if runs_native(plan, platform) else DISPATCHED if platform == "cpu" else ACCELERATOR
     )
-    lanes = min(max(shape.paths / plan.sections, 4), max(shape.bytes / bytes_a_lane(plan), 1))
+    # A leap's test runs along the lanes, in float32, and wants sixteen of them.
+    paths = shape.paths * (2 if _can_leap(plan) else 1)
+    lanes = min(max(paths / plan.sections, 4), max(shape.bytes / bytes_a_lane(plan), 1))
     lanes = 2 ** round(math.log2(lanes))
     if draft.facts.on_host or most_lanes == 1:
         lanes = 1
     elif most_lanes is not None and platform != "cpu":
         lanes = min(lanes, 2 ** math.ceil(math.log2(most_lanes)))
-    return dataclasses.replace(plan, lanes=lanes, steps=_steps(plan, draft, shape))
+    return dataclasses.replace(
+        plan, lanes=lanes, steps=_steps(plan, draft, shape), leaps=_can_leap(plan)
+    )
 
 
 def default_workers() -> int:

@@ -54,6 +54,7 @@ def settings_of(job: Job, design: Design) -> dict[str, Any]:
             for name in ("eps", "relative", "confidence", "seed", "warmup", "max_time")
         },
         "sections": design.plan.sections,
+        "expected_time": design.expected_time,
         "truth": None if aim.truth is None else aim.truth.tolist(),
         "variance": aim.variance.item()
         if aim.variance is not None and aim.dimension == 1

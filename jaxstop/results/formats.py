@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import html
 import io
+import json
 import math
 import re
 from typing import Any
@@ -142,10 +143,14 @@ def csv_text(records: list[dict[str, Any]]) -> str:
     return out.getvalue()
 
 
-def json_ready(value: Any) -> Any:
+def _json_ready(value: Any) -> Any:
     """JSON has no NaN or infinity; they become null."""
     if isinstance(value, dict):
-        return {key: json_ready(part) for key, part in value.items()}
+        return {key: _json_ready(part) for key, part in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [json_ready(part) for part in value]
+        return [_json_ready(part) for part in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(records: list[dict[str, Any]]) -> str:
+    return json.dumps(_json_ready(records), indent=2) + "\n"

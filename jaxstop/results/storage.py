@@ -81,6 +81,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
 def check_destination(path: str | os.PathLike[str]) -> None:
     target = Path(path).expanduser().resolve()
     if target.is_dir():

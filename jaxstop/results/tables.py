@@ -1,6 +1,5 @@
 """Tables of rows: printing, export and saving."""
 
-import json
 import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar, overload
@@ -88,7 +87,7 @@ class Table(Sequence[R], Generic[R]):
         return _deliver(formats.csv_text(self._records()), path)
 
     def to_json(self, path: Destination = None) -> str:
-        return _deliver(json.dumps(formats.json_ready(self._records()), indent=2) + "\n", path)
+        return _deliver(formats.json_text(self._records()), path)
 
     def to_pandas(self) -> Any:
         try:
@@ -106,8 +105,7 @@ class Table(Sequence[R], Generic[R]):
 
 def _deliver(text: str, path: Destination) -> str:
     if path is not None:
-        with storage.replacing(path) as file:
-            file.write(text.encode())
+        storage.write_text(path, text)
     return text
 
 

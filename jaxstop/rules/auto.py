@@ -32,6 +32,7 @@ class Auto(Sequential):
         if isinstance(target, Quantile):
             # Warm-up deletion changes the sample, so order statistics come from the history.
             del draft.tallies["quantile"]
+            draft.keep_history()
             draft.tallies["extremes"] = Extremes()
             return AutoQuantile(grid, draft.critical(), float(target.p))
         if draft.aim.errors != "means" or getattr(target, "jackknife", False):

@@ -1,5 +1,6 @@
 """One tick of every lane: advance toward the next check, and judge those that reach it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,8 @@ from jax import Array, lax
 
 from . import status
 from .gauges.base import Region
+from .leaps import leap
+from .loops import per_path
 from .plan import Plan
 from .rules.base import Verdict
 from .streams import Stream, open_stream
@@ -17,7 +20,7 @@ from .tallies.base import Seen, Total
 IDLE = -1
 # A lane that has reached its check waits while the others advance. Judging all lanes costs about
 # as much as this share of them waiting for one block.
-_WAITING_ALLOWED = 0.5
+_WAITING_ALLOWED = 0.15
 _MOST_BLOCKS_A_TICK = 256
 # A path that has run out of data spends this much, which hands control back to the host.
 WHOLE_BUDGET = 2**56
@@ -48,11 +51,11 @@ class Outcome(NamedTuple):
 
 
 def _per_path(plan: Plan, per_lane: Array) -> Array:
-    return jnp.tile(per_lane, plan.sections)
+    return per_path(per_lane, plan.sections)
 
 
-def _every_section(plan: Plan, per_path: Array) -> Array:
-    return per_path.reshape(plan.sections, plan.lanes).all(0)
+def _every_section(plan: Plan, flags: Array) -> Array:
+    return functools.reduce(jnp.logical_and, flags.reshape(plan.sections, plan.lanes))
 
 
 def _fresh(plan: Plan, replication: Array, warmup: Array) -> Lanes:
@@ -110,7 +113,7 @@ def _block(plan: Plan, lanes: Lanes, start: Array | None, end: Array) -> Lanes:
         block = block._replace(weights=jnp.where(before < start, 0, block.weights))
         empty, moved, time = before <= start, (clock > before) & (before >= start), clock - start
     total = lanes.total.add(block, empty)
-    seen = Seen(time, total, lanes.tallies, moved, plan.goal.unit)
+    seen = Seen(time, total, lanes.tallies, moved, clock - time, plan.goal.unit)
     tallies = {name: t.add(lanes.tallies[name], block, seen) for name, t in plan.tallies.items()}
     return lanes._replace(path=path, clock=clock, total=total, tallies=tallies)
 
@@ -168,11 +171,20 @@ def _status(plan: Plan, seen: Seen, verdict: Verdict, due: Array, capped: Array)
 
 def tick(plan: Plan, lanes: Lanes) -> tuple[Lanes, Outcome, Array]:
     """The lanes, what each would report now, and [blocks run, useful lane-blocks]."""
+    if plan.leaps:
+        lanes = leap(plan, lanes)
     pause = _next_pause(plan, lanes)
     lanes, paused, work = _advance(plan, lanes, pause)
     due, capped = paused & (pause >= lanes.check), paused & (pause >= plan.goal.max_time)
     judged = _per_path(plan, due | capped)
-    seen = Seen(_per_path(plan, pause), lanes.total, lanes.tallies, judged, plan.goal.unit)
+    seen = Seen(
+        _per_path(plan, pause),
+        lanes.total,
+        lanes.tallies,
+        judged,
+        _per_path(plan, lanes.warmup),
+        plan.goal.unit,
+    )
     tallies = {
         name: tally.close(lanes.tallies[name], seen, _per_path(plan, paused))
         for name, tally in plan.tallies.items()

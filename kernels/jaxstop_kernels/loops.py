@@ -27,18 +27,20 @@ def _trace_of(leaf: Array) -> Array:
 
 
 def native(function: Callable[..., T]) -> Callable[..., tuple[T, Array]]:
-    """Compile a function, loops and all, into one CPU kernel.
+    """Compile `function(fixed, state, *rest)`, loops and all, into one CPU kernel.
 
     XLA's CPU runtime otherwise dispatches each fusion by itself, which costs more than the
     arithmetic on arrays that fit the L1 cache. The function must hold no scatter, sort or
-    custom call.
+    custom call, and must return its state.
 
     XLA aborts the process if such a kernel has an argument that it does not read. So a second
-    result reads them all, and the caller must return it from the compiled program.
+    result reads them all, and the caller must return it from the compiled program. The state is
+    left out of that, because reading it here would make XLA copy it.
     """
 
-    def reading_all(*args: Any) -> tuple[T, Array]:
-        return function(*args), sum(map(_trace_of, jax.tree.leaves(args)), jnp.float64(0))
+    def reading_all(fixed: Any, state: Any, *rest: Any) -> tuple[T, Array]:
+        traces = map(_trace_of, jax.tree.leaves((fixed, rest)))
+        return function(fixed, state, *rest), sum(traces, jnp.float64(0))
 
     return _marked_call(reading_all, inlineable="false", xla_cpu_small_call="true")
 
@@ -53,6 +55,13 @@ def apart(function: Callable[..., T], *args: Any) -> T:
     return lax.platform_dependent(
         *args, cpu=_marked_call(function, inlineable="false"), default=function
     )
+
+
+def per_path(per_lane: Array, sections: int) -> Array:
+    """Repeat for each section. Fused into a consumer, this would cost a division an element."""
+    if sections == 1:
+        return per_lane
+    return apart(lambda x: jnp.broadcast_to(x, (sections, len(x))), per_lane).ravel()
 
 
 def at(array: Array, index: Array | int, axis: int = 0) -> Array:
@@ -77,20 +86,31 @@ def paste(array: Array, start: tuple[Array | int, ...], patch: Array) -> Array:
     )
 
 
-def fold_rows(step: Callable[[T, Any], T], start: T, rows: Any, unroll: int = 8) -> T:
+def fold_rows(step: Callable[[T, Any], T], start: T, rows: Any, unroll: bool = True) -> T:
     """Fold over a block's leading axis, in order.
 
     A reduction over that axis is not vectorised across paths, and its order of summation may
     depend on the number of lanes.
     """
-    return scan_rows(lambda carry, row: (step(carry, row), None), start, rows, unroll)[0]
-
-
-def scan_rows(
-    step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any, unroll: int = 1
-) -> tuple[T, Any]:
     length = len(jax.tree.leaves(rows)[0])
-    return lax.scan(step, start, rows, unroll=min(length, unroll))
+    together = max(n for n in range(1, 9) if length % n == 0) if unroll else 1
+    step = jax.jit(step)
+
+    # Not `scan(unroll=)`, whose reshape makes XLA compute the block again for each fold.
+    def group(index: Array | int, carry: T) -> T:
+        for offset in range(together):
+            carry = step(carry, jax.tree.map(lambda x, i=index * together + offset: at(x, i), rows))
+        return carry
+
+    return (
+        group(0, start)
+        if together == length
+        else lax.fori_loop(0, length // together, group, start)
+    )
+
+
+def scan_rows(step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any) -> tuple[T, Any]:
+    return lax.scan(step, start, rows)
 
 
 def for_each(mask: Array, step: Callable[[Array, T], T], start: T) -> T:

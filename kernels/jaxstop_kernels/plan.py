@@ -20,3 +20,4 @@ class Plan:
     lanes: int = static()
     steps: int = static()  # in a block
     warms_up: bool = static()
+    leaps: bool = static(default=False)  # see `leaps`

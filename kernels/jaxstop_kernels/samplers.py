@@ -44,7 +44,7 @@ class ClosedForm:
     scale: Traced
 
     def __call__(self, words: Array) -> Array:
-        return (self.loc + self.scale * _STANDARD[self.family](words, self.shape))[:, None]
+        return self.loc + self.scale * _STANDARD[self.family](words[:, None], self.shape)
 
 
 @kernel

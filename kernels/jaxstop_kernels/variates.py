@@ -1,13 +1,16 @@
 """Uniform, exponential and normal variates from 64-bit words.
 
-XLA's float64 `log` and `erf_inv` are scalar calls on CPU, at 3.5 and 8.7 ns. Here the argument is
-reduced in 64 bits, which keeps the tails out to probability 2⁻⁵³, and a minimax fit is evaluated
-in float32, which leaves a relative error below 1e-6.
+XLA's float64 `log` and `erf_inv` are scalar calls on CPU, at 3.5 and 8.7 ns. Here a tail
+probability is formed in 64 bits, which keeps the tails out to 2⁻⁵³, and a minimax fit is evaluated
+in float32, with an error below 1e-6 of max(1, |x|). The two run as separate loops: one 64-bit
+operation halves a loop's vector width, and an exponential took 1.06 ns in place of 0.55.
 """
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .loops import apart
 
 _LN2 = np.float32(np.log(2))
 # (log(1 + f) − f)/f² for 1 + f in [√½, √2], lowest power first.
@@ -31,13 +34,11 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 def negative_log(x: Array) -> Array:
-    """−log(x) in float32, of a positive float32 or float64."""
-    integer, digits = (np.int64, 52) if x.dtype == jnp.float64 else (np.int32, 23)
-    bits = lax.bitcast_convert_type(x, integer)
-    exponent = (bits - np.sqrt(0.5).astype(x.dtype).view(integer)) >> digits
-    f = (lax.bitcast_convert_type(bits - (exponent << digits), x.dtype) - 1).astype(jnp.float32)
-    whole = exponent.astype(jnp.int32).astype(jnp.float32)
-    return whole * -_LN2 - (_polynomial(_LOG, f) * f * f + f)
+    """−log(x) of a positive float32."""
+    bits = lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (bits - np.float32(np.sqrt(0.5)).view(np.int32)) >> 23
+    f = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+    return exponent.astype(jnp.float32) * -_LN2 - (_polynomial(_LOG, f) * f * f + f)
 
 
 def uniform(words: Array) -> Array:
@@ -47,13 +48,18 @@ def uniform(words: Array) -> Array:
 
 
 def exponential(words: Array) -> Array:
-    return negative_log(uniform(words))
+    """−log `uniform(words)`, in float32."""
+    return apart(negative_log, uniform(words).astype(jnp.float32))
+
+
+def _normal_from_tails(signed: Array) -> Array:
+    tails = jnp.abs(signed)
+    w = negative_log(tails * (2 - tails))
+    ratio = _polynomial(_NORMAL_TOP, w) / _polynomial(_NORMAL_BOTTOM, w)
+    return jnp.copysign(1 - tails, signed) * ratio
 
 
 def normal(words: Array) -> Array:
     """The normal quantile of `uniform(words)`, in float32."""
-    two_to_four = lax.bitcast_convert_type((words >> 12) | np.uint64(0x400 << 52), jnp.float64)
-    x = two_to_four - 3
-    # A subtraction of 3 − 2⁻⁵² would round; the half step matters only in the tails.
-    w = negative_log(((1 - 2.0**-52 - x) * (1 + 2.0**-52 + x)).astype(jnp.float32))
-    return x.astype(jnp.float32) * _polynomial(_NORMAL_TOP, w) / _polynomial(_NORMAL_BOTTOM, w)
+    x = 2 * uniform(words) - 1
+    return apart(_normal_from_tails, jnp.copysign(1 - jnp.abs(x), x).astype(jnp.float32))

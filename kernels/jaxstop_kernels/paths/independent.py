@@ -14,7 +14,7 @@ from .base import Block, Path, unit_weights
 
 def draw(sampler: Sampler, stream: Stream, first: Array, steps: int) -> Array:
     """Draws `first` onwards of each path, as [steps, k, P]."""
-    return apart(lambda sampler, stream: sampler(stream.words(steps)), sampler, stream.skip(first))
+    return sampler(apart(Stream.skip, stream, first).words(steps))
 
 
 @kernel

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..functions import Function
+from ..loops import apart
 from ..streams import Stream
 from ..structs import kernel, static
 from .base import JumpProcess
@@ -21,7 +22,7 @@ class Chain(Recursion):
         return self.first.mapped(stream.first())
 
     def noise(self, stream: Stream, now: Array, steps: int) -> Array:
-        return stream.skip(now).words(steps)
+        return apart(Stream.skip, stream, now).words(steps)
 
     def step(self, state: Any, noise: Array) -> tuple[Any, Array, Array | None]:
         return self.move.mapped(noise, state)

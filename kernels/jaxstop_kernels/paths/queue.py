@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .. import variates
 from ..loops import apart
@@ -39,7 +39,8 @@ def _halves(words: Array) -> tuple[Array, Array]:
 
 
 def _after_event(count: Array, signed_gap: Array) -> Array:
-    return jnp.maximum(jnp.where(jnp.signbit(signed_gap), count - 1, count + 1), 0)
+    # `maximum` propagates NaN, which takes two more instructions.
+    return jnp.where(jnp.signbit(signed_gap), jnp.where(count > 0, count - 1, 0), count + 1)
 
 
 @kernel
@@ -97,28 +98,22 @@ class QueueAverages(Queue):
     ) -> tuple[Any, Block, Array]:
         pairs = steps // 2
 
-        def packed_gaps(odds: _Odds, stream: Stream) -> Array:
-            # Two gaps in one word: a fusion has one output, and two would hash twice.
-            even, odd = (
-                lax.bitcast_convert_type(odds.signed_gap(half), jnp.uint32).astype(jnp.uint64)
-                for half in _halves(stream.words(pairs))
-            )
-            return even | (odd << 32)
-
-        def sweep(packed: Array, count: Array, room: Array) -> tuple[Array, Array, Array]:
+        def sweep(gaps: Array, count: Array, room: Array) -> tuple[Array, Array, Array]:
             # Unrolled, so that each of the three results keeps its recursion in registers.
-            count = count.astype(jnp.float32)
             length = area = jnp.zeros_like(count)
-            for half in (half for word in packed for half in _halves(word)):
-                gap = lax.bitcast_convert_type(half, jnp.float32)
-                area += count * jnp.clip(room - length, 0, jnp.abs(gap))
-                length += jnp.abs(gap)
+            for gap in (gaps[half, pair] for pair in range(pairs) for half in range(2)):
+                left = room - length
+                held = jnp.where(left < jnp.abs(gap), jnp.where(left > 0, left, 0), jnp.abs(gap))
+                area, length = area + count * held, length + jnp.abs(gap)
                 count = _after_event(count, gap)
             return count, length, area
 
-        packed = apart(packed_gaps, self.odds(), stream.skip(state.words))
+        # Four loops, so that only the first two are held to the vector width of 64-bit lanes.
+        words = apart(lambda stream: stream.words(pairs), stream.skip(state.words))
+        halves = (words >> np.array([0, 32], np.uint64)[:, None, None]).astype(jnp.uint32)
+        gaps = apart(_Odds.signed_gap, self.odds(), halves)
         room = ((until - state.clock) * self.rate).astype(jnp.float32)
-        count, length, area = apart(sweep, packed, state.count, room)
+        count, length, area = apart(sweep, gaps, state.count.astype(jnp.float32), room)
         end, area = state.clock + length / self.rate, area / self.rate
         whole = end <= until
         reached = jnp.minimum(end, until)

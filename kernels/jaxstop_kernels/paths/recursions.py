@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import variates
-from ..loops import scan_rows
+from ..loops import apart, scan_rows
 from ..samplers import Sampler
 from ..streams import Stream, child
 from ..structs import Traced, kernel, select
@@ -72,7 +72,7 @@ class _ServiceLessGap:
             longer, u * (total / self.arrival_rate), (1 - u) * (total / self.service_rate)
         )
         scale = jnp.where(longer, 1 / self.service_rate, -1 / self.arrival_rate)
-        return (scale * variates.negative_log(within))[:, None]
+        return (scale * apart(variates.negative_log, within.astype(jnp.float32)))[:, None]
 
 
 @kernel

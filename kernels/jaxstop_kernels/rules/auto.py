@@ -11,7 +11,7 @@ from ..grid import Grid
 from ..loops import at, map_where, paste
 from ..structs import Traced, kernel
 from ..tallies.base import Seen
-from ..tallies.history import CHUNK, Recording, order_statistic
+from ..tallies.history import CHUNK, Recording, fold_history, order_statistic
 from ..tallies.running import centred_squares
 from ..tallies.window import quantile_rank
 from .base import Decider, Goal, Verdict
@@ -98,7 +98,9 @@ def _indicator_cells(history: Recording, path: Array, size: Array, edge: Array) 
         share = at(shares, cell) + jnp.where(values[0, 0] <= edge, width, 0)
         return paste(shares, (cell,), share), position + width
 
-    return history.fold(path, step, (jnp.zeros(CELLS + 1), jnp.float64(0)), size=1)[0][:CELLS]
+    return fold_history(history, path, step, (jnp.zeros(CELLS + 1), jnp.float64(0)), size=1)[0][
+        :CELLS
+    ]
 
 
 @kernel
@@ -122,7 +124,9 @@ class AutoQuantile(AutoMean):
             x = values[:, 0]
             return sums + jnp.stack([x < q, x <= q, x > q]) * weights
 
-        below, upto, above = history.fold(path, weigh, jnp.zeros((3, CHUNK)), begin).sum(1) / kept
+        below, upto, above = (
+            fold_history(history, path, weigh, jnp.zeros((3, CHUNK)), begin).sum(1) / kept
+        )
         # An atom at q has two edges. The doubt is about the one nearer p, if anything lies beyond.
         nearer = self.p - below < upto - self.p - goal.time_scale / kept
         strict = (below > 0) & ((above == 0) | nearer)

@@ -51,6 +51,7 @@ class Seen(NamedTuple):
     total: Total
     tallies: dict[str, Any]
     due: Array  # [P]: a check falls here, so readings will be used
+    warmup: Array  # [P]
     unit: Array  # a power of two near the precision sought; squares are kept in this unit
 
     @property

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..loops import append_rows, at, cut
+from ..loops import apart, append_rows, at, cut
 from ..paths.base import Block
+from ..samplers import Sampler
 from ..streams import Stream
 from ..structs import kernel, static
 from .base import Seen, Tally
@@ -33,21 +34,39 @@ class Recording(NamedTuple):
     def length(self, path: Array) -> Array:
         return jnp.minimum(at(self.count, path), self.values.shape[1] - CHUNK)
 
-    def fold(
-        self,
-        path: Array,
-        step: Callable[[T, Array, Array], T],
-        start: T,
-        begin: Array | int = 0,
-        size: int = CHUNK,
-    ) -> T:
-        """Fold `step(carry, values, weights)` over chunks; the work follows the run's length."""
-        end = self.length(path)
 
-        def one(index: Array, carry: T) -> T:
-            return step(carry, *self.chunk(path, begin + index * size, end, size))
+class Replay(NamedTuple):
+    """The history of independent draws, which costs less to draw again than to store."""
 
-        return lax.fori_loop(0, (end - begin + size - 1) // size, one, start)
+    sampler: Sampler
+    stream: Stream  # at the end of the warm-up
+    count: Array
+    upper_tail: bool
+
+    def chunk(self, path: Array, begin: Array, end: Array, size: int) -> tuple[Array, Array]:
+        stream = Stream(*(at(part, path)[None] for part in self.stream))
+        values = self.sampler(apart(Stream.skip, stream, begin).words(size))[..., 0]
+        return keyed(values, self.upper_tail), jnp.where(jnp.arange(size) < end - begin, 1.0, 0.0)
+
+    def length(self, path: Array) -> Array:
+        return at(self.count, path).astype(jnp.int64)
+
+
+def fold_history(
+    history: Recording | Replay,
+    path: Array,
+    step: Callable[[T, Array, Array], T],
+    start: T,
+    begin: Array | int = 0,
+    size: int = CHUNK,
+) -> T:
+    """Fold `step(carry, values, weights)` over chunks; the work follows the run's length."""
+    end = history.length(path)
+
+    def one(index: Array, carry: T) -> T:
+        return step(carry, *history.chunk(path, begin + index * size, end, size))
+
+    return lax.fori_loop(0, (end - begin + size - 1) // size, one, start)
 
 
 def keyed(values: Array, upper_tail: bool) -> Array:
@@ -84,7 +103,9 @@ class History(Tally):
         return state.count > self.capacity
 
 
-def order_statistic(history: Recording, path: Array, rank: Array, begin: Array | int = 0) -> Array:
+def order_statistic(
+    history: Recording | Replay, path: Array, rank: Array, begin: Array | int = 0
+) -> Array:
     """The smallest value with weight `rank` or more at or below it, among entries from `begin`.
 
     A search on the value, in about log₂ n vectorised passes and with no scratch memory.
@@ -101,7 +122,9 @@ def order_statistic(history: Recording, path: Array, rank: Array, begin: Array |
             )
 
         far = jnp.full(CHUNK, jnp.inf)
-        weight, below, above = history.fold(path, step, (jnp.zeros(CHUNK), -far, far), begin)
+        weight, below, above = fold_history(
+            history, path, step, (jnp.zeros(CHUNK), -far, far), begin
+        )
         return weight.sum(), below.max(), above.min()
 
     def narrow(bracket: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -107,7 +107,7 @@ class Cycles(Tally):
                 jnp.where(row.weights > 0, there, old.was_there),  # type: ignore[arg-type]
             )
 
-        return fold_rows(step, state, block, unroll=1)
+        return fold_rows(step, state, block, unroll=False)
 
 
 @kernel
@@ -125,4 +125,4 @@ class UserTally(Tally):
                 row.weights > 0, self.update.mapped(state, row.values, row.weights), state
             )
 
-        return fold_rows(step, state, block, unroll=1)
+        return fold_rows(step, state, block, unroll=False)

@@ -9,7 +9,7 @@ from ..loops import at, map_where
 from ..numerics import add_up
 from ..structs import kernel
 from ..tallies.base import Seen
-from ..tallies.history import CHUNK
+from ..tallies.history import CHUNK, fold_history
 from .base import Estimator
 
 
@@ -64,7 +64,7 @@ class Jackknife(Smooth):
                 return sums + jnp.stack([move, move * move])
 
             start = jnp.zeros((2, len(value), CHUNK))
-            return seen.tallies["history"].fold(path, step, start).sum(-1) / n
+            return fold_history(seen.tallies["history"], path, step, start).sum(-1) / n
 
         first, second = map_where(seen.due, one)
         return first, second

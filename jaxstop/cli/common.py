@@ -1,0 +1,80 @@
+"""Flags and output that the commands share."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from ..results import formats, storage
+from ..results.formats import Grid
+
+_FORMATS = {".txt": "text", ".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
+
+
+def warmup(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def count(text: str) -> int:
+    """Also as people write large ones: 1e6, 10_000."""
+    if not float(text).is_integer():
+        raise ValueError(text)
+    return int(float(text))
+
+
+def add_interval_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--relative", action="store_true", help="make eps a share of the estimate")
+    parser.add_argument("--confidence", type=float, default=0.95, metavar="C", help="default: 0.95")
+    parser.add_argument(
+        "--warmup", type=warmup, metavar="TIME", help="a time to delete, or 'auto' for MSER-5"
+    )
+
+
+def add_study_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--replications", type=count, default=1000, metavar="N", help="default: 1000"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    parser.add_argument("--workers", type=int, metavar="N", help="default: every core")
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--format", choices=_FORMATS.values(), help="default: from the ending of --output, or text"
+    )
+    parser.add_argument("--output", "-o", metavar="FILE", help="default: standard output")
+
+
+def check_output(options: argparse.Namespace, *others: str | None) -> None:
+    """Before the work, so that none is lost and no input is overwritten."""
+    if options.output is None:
+        return
+    storage.check_destination(options.output)
+    if any(other and Path(other).resolve() == Path(options.output).resolve() for other in others):
+        raise ValueError(
+            f"--output would overwrite {options.output}, which is also in use. Name another file."
+        )
+
+
+def _format(options: argparse.Namespace) -> str:
+    return options.format or _FORMATS.get(Path(options.output or "").suffix.lower(), "text")
+
+
+def is_data_format(options: argparse.Namespace) -> bool:
+    """These have no place for notes."""
+    return _format(options) in ("csv", "json")
+
+
+def emit(options: argparse.Namespace, grid: Grid, records: list[dict[str, Any]]) -> None:
+    text = {
+        "text": lambda: grid.text() + "\n",
+        "markdown": grid.markdown,
+        "latex": grid.latex,
+        "csv": lambda: formats.csv_text(records),
+        "json": lambda: formats.json_text(records),
+    }[_format(options)]()
+    if options.output is None:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    else:
+        storage.write_text(options.output, text)

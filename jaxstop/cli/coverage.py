@@ -1,0 +1,62 @@
+"""Measure how often a rule's interval holds the truth.
+
+Models, rules and targets are written as in Python, in quotes:
+  models   MM1(0.8)  AR1(0.9)  BrownianMotion()  IID(expon())  IID(gamma(2, scale=3))
+  rules    Auto()  Sectioning(10, check_every=100)  ChowRobbins()  TwoStage()
+           GlynnWhitt(BatchMeans(), min_time=1000)  FixedSample(500)  Guaranteed(0, 1)
+  targets  Mean()  Quantile(0.9)  InterquantileRange(0.25, 0.75)  TailIndex()
+
+example:
+  jaxstop coverage --model 'MM1(0.8)' --rule 'Sectioning(10, check_every=100)' --eps 0.5 0.1
+"""
+
+import argparse
+from pathlib import Path
+
+from ..entry.coverage import coverage
+from ..results import storage
+from . import common
+from .expressions import parse
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    several = {"nargs": "+", "action": "extend"}
+    parser.add_argument("--model", required=True, help="one or more models", **several)  # type: ignore[arg-type]
+    parser.add_argument("--rule", help="one or more rules; default: Auto()", **several)  # type: ignore[arg-type]
+    parser.add_argument(
+        "--eps", type=float, required=True, help="one or more half-widths", **several
+    )  # type: ignore[arg-type]
+    parser.add_argument("--target", default="Mean()", help="default: Mean()")
+    parser.add_argument(
+        "--truth", type=float, nargs="+", metavar="X", help="if the model does not know it"
+    )
+    common.add_interval_arguments(parser)
+    parser.add_argument("--max-time", type=float, metavar="TIME", help="the cap on each run")
+    common.add_study_arguments(parser)
+    parser.add_argument(
+        "--checkpoint", metavar="FILE", help="save progress here, and resume from it"
+    )
+    parser.add_argument("--save", metavar="FILE", help="store every replication, for jaxstop.load")
+    common.add_output_arguments(parser)
+
+
+def execute(options: argparse.Namespace) -> int:
+    common.check_output(options, options.checkpoint, options.save)
+    if options.save is not None:
+        storage.check_destination(options.save)
+        if (
+            options.checkpoint
+            and Path(options.save).resolve() == Path(options.checkpoint).resolve()
+        ):
+            options.save = None  # the checkpoint is such a file, and may hold more
+    passed_on = "eps relative confidence truth replications seed warmup max_time workers checkpoint"
+    table = coverage(
+        [parse("--model", text) for text in options.model],
+        [parse("--rule", text) for text in options.rule or ["Auto()"]],
+        target=parse("--target", options.target),
+        **{name: getattr(options, name) for name in passed_on.split()},
+    )
+    if options.save is not None:
+        table.save(options.save)
+    common.emit(options, table._grid(), table._records())
+    return int(any(row.failures for row in table))

@@ -1,0 +1,62 @@
+"""Pieces written on the command line as they are in Python. Nothing is evaluated as code."""
+
+import ast
+import difflib
+from typing import Any
+
+from ..pieces import Piece
+
+# These take functions, which a flag cannot hold.
+_NEED_PYTHON = {"Markov", "External", "RobbinsMonro", "KieferWolfowitz", "FunctionOfMeans"}
+
+
+def _simplified(name: str) -> str:
+    return name.lower().replace("_", "")
+
+
+def _constructor(name: str) -> Any:
+    import jaxstop
+
+    public = {name: getattr(jaxstop, name) for name in jaxstop.__all__}
+    pieces = {n: c for n, c in public.items() if isinstance(c, type) and issubclass(c, Piece)}
+    by_simple_name = {_simplified(n): n for n in pieces}
+    if found := by_simple_name.get(_simplified(name)):
+        if found in _NEED_PYTHON:
+            raise ValueError(f"{found} takes a function, so it is for use from Python")
+        return pieces[found]
+    from scipy import stats
+
+    family = getattr(stats, name, None)
+    if isinstance(family, stats.rv_continuous | stats.rv_discrete) or name == "multivariate_normal":
+        return family
+    close = difflib.get_close_matches(_simplified(name), by_simple_name, 1)
+    hint = f"did you mean {by_simple_name[close[0]]}?" if close else "see --help for the names"
+    raise ValueError(f"{name!r} is not a built-in piece or a SciPy distribution; {hint}")
+
+
+def _value(node: ast.expr) -> Any:
+    call = node if isinstance(node, ast.Call) else None
+    head = call.func if call else node
+    if not isinstance(head, ast.Name | ast.Attribute):
+        try:
+            return ast.literal_eval(node)
+        except ValueError:
+            raise ValueError(f"{ast.unparse(node)} is not a plain number, text or list") from None
+    name = head.id if isinstance(head, ast.Name) else head.attr
+    # The shell has often eaten the quotes.
+    if name in ("waiting_time", "number_in_system", "empty", "stationary") and call is None:
+        return name
+    arguments = [_value(argument) for argument in call.args] if call else []
+    keywords = {str(word.arg): _value(word.value) for word in call.keywords} if call else {}
+    return _constructor(name)(*arguments, **keywords)
+
+
+def parse(flag: str, text: str) -> Any:
+    try:
+        return _value(ast.parse(text.strip(), mode="eval").body)
+    except (SyntaxError, RecursionError, MemoryError):
+        raise ValueError(
+            f"{flag} {text!r}: write it like 'Name(1, option=2)', in quotes."
+        ) from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{flag} {text!r}: {str(error).replace('.__init__', '')}") from None

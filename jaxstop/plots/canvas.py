@@ -1,0 +1,36 @@
+"""What the plots share. Matplotlib is imported only when one is drawn."""
+
+from collections.abc import Iterable
+from typing import Any
+
+REFERENCE = {"color": "0.25", "linestyle": "--", "linewidth": 1}
+
+
+def axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need Matplotlib: pip install matplotlib") from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def literal(text: str) -> str:
+    """Matplotlib reads dollars as mathematics, and hides labels that begin with an underscore."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def title(ax: Any, parts: Iterable[str]) -> None:
+    ax.set_title(literal(", ".join(parts)), fontsize="medium", wrap=True)
+
+
+def by_settings(ax: Any, rows: Any, names: tuple[str, ...]) -> dict[str, list[Any]]:
+    """Rows grouped into lines. Settings that all lines share become the title."""
+    varying = [name for name in names if len({getattr(row, name) for row in rows}) > 1]
+    varying = varying or [names[-1]]
+    title(ax, (getattr(rows[0], name) for name in names if name not in varying))
+    lines: dict[str, list[Any]] = {}
+    for row in rows:
+        lines.setdefault(literal(", ".join(getattr(row, name) for name in varying)), []).append(row)
+    return lines

@@ -1,0 +1,166 @@
+"""Plots that run a model to show its paths."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxstop_kernels.rules.base import Decider
+from jaxstop_kernels.rules.planned import Fixed
+from jaxstop_kernels.tallies.cells import Cells
+from jaxstop_kernels.targets.means import Profile
+
+from .. import checks
+from ..draft import Aim, Draft
+from ..entry.coverage import AUTO, MEAN, need_precision_rule
+from ..execution.local import replicate
+from ..execution.study import Options, announce
+from ..job import Design, Job
+from ..models.base import Model
+from ..observations import real_array
+from ..results.ledger import Ledger
+from ..rules.base import Rule
+from ..targets.base import Target
+from .canvas import REFERENCE, axes, title
+
+_POINTS_A_PATH = 120
+_MOST_POINTS = 2000
+
+
+def _columns(job: Job, design: Design, count: int) -> dict[str, np.ndarray]:
+    ledger = Ledger({})
+    ledger.extend_to(count)
+    for batch in replicate(job, design, np.arange(count), None):
+        ledger.record(batch)
+    return ledger.columns
+
+
+def half_widths(
+    model: Model,
+    rule: Rule = AUTO,
+    *,
+    eps: float,
+    paths: int = 8,
+    ax: Any = None,
+    target: Target = MEAN,
+    **settings: Any,
+) -> Any:
+    """The half-width of the first few replications against time, until each stops.
+
+    `settings` are `relative`, `confidence`, `seed`, `warmup` and `max_time`, as for `coverage`.
+    """
+    need_precision_rule(rule)
+    if unknown := settings.keys() - {"relative", "confidence", "seed", "warmup", "max_time"}:
+        raise TypeError(f"half_widths has no argument {unknown.pop()!r}.")
+    paths = checks.whole("paths", paths, 1, 100)
+    job = Job(model, rule, eps, target=target, **settings)
+    design = job.design(most_lanes=max(paths, 2))
+    announce([(job, design)], Options(paths))
+    ends = _columns(job, design, paths)
+    times = np.geomspace(ends["times"].min() / 10, ends["times"].max(), _POINTS_A_PATH)
+    if not design.draft.facts.continuous:
+        times = np.unique(np.ceil(times))
+    # A run capped at a time reports its half-width there, and a new cap compiles nothing.
+    capped = (job.but(max_time=time) for time in times)
+    looks = [
+        _columns(one, one.design(design.draft.tier, design.plan.lanes), paths) for one in capped
+    ] + [ends]
+    clock = np.array([look["times"] + look["warmups"] for look in looks])
+    widths = np.array([look["half_widths"] for look in looks])
+    if job.relative:
+        widths /= np.linalg.norm([look["estimates"] for look in looks], axis=-1)
+    ax = axes(ax)
+    for path in range(paths):
+        (line,) = ax.plot(clock[:, path], widths[:, path], linewidth=1)
+        ax.plot(clock[-1, path], widths[-1, path], "o", color=line.get_color())
+    ax.axhline(job.eps, label=f"eps = {job.eps:g}", **REFERENCE)
+    ax.set(
+        xscale="log",
+        yscale="log",
+        xlabel="time",
+        ylabel="relative half-width" if job.relative else "half-width",
+    )
+    title(ax, map(repr, (model, rule)))
+    ax.legend(fontsize="small")
+    return ax
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Shape(Target):
+    """The means of a path's first `points` stretches of length `step`."""
+
+    points: int
+    step: float
+
+    def _aim(self, draft: Draft) -> Aim:
+        if draft.facts.width != 1:
+            raise ValueError("Welch's plot needs a model with scalar output.")
+        draft.tallies["cells"] = Cells(self.points, self.step, math.inf)
+        return Aim(Profile(), self.points)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _RunFor(Rule):
+    time: float
+
+    def _decider(self, draft: Draft) -> Decider:
+        draft.earliest_stop = self.time
+        return Fixed(self.time, None)
+
+
+def _mean_path(model: Model, time: Any, replications: int, seed: int) -> tuple[np.ndarray, float]:
+    """The mean over replications of each stretch, and the stretches' length."""
+    time = checks.positive("time", time)
+    scale = Job(model, _RunFor(time), 1.0).design().draft.facts.time_scale
+    step = scale * math.ceil(time / scale / _MOST_POINTS)
+    points = math.ceil(time / step)
+    job = Job(model, _RunFor(points * step), 1.0, target=_Shape(points, step), seed=seed)
+    count = checks.whole("replications", replications, 1, 100_000)
+    return _columns(job, job.design(most_lanes=max(count, 2)), count)["estimates"].mean(0), step
+
+
+def welch(
+    source: Model | Any,
+    *,
+    time: float = 1000,
+    window: int = 10,
+    replications: int = 100,
+    seed: int = 0,
+    ax: Any = None,
+) -> Any:
+    """Welch's plot: the mean over replications, smoothed. Choose a warm-up where it levels off.
+
+    `source` is a model to run for `time`, or recorded output with a row for each replication. Each
+    point averages 2·window + 1 neighbours, and fewer near the start. A model's path is drawn at
+    no more than 2,000 points.
+    """
+    window = checks.whole("window", window, 0)
+    if isinstance(source, Model):
+        mean, step = _mean_path(source, time, replications, seed)
+    else:
+        runs = np.atleast_2d(real_array("source", source))
+        if runs.ndim != 2 or not np.isfinite(runs).all():
+            raise ValueError(
+                "source must be a model, or finite numbers with a row for each replication."
+            )
+        mean, step = runs.mean(0), 1.0
+    if window >= len(mean):
+        raise ValueError(f"window must be below the {len(mean)} points of the path, not {window}.")
+    index = np.arange(len(mean) - window)
+    reach, sums = np.minimum(index, window), np.concatenate([[0], np.cumsum(mean - mean[-1])])
+    smooth = mean[-1] + (sums[index + reach + 1] - sums[index - reach]) / (2 * reach + 1)
+    ax = axes(ax)
+    ax.plot(
+        step * np.arange(1, len(mean) + 1),
+        mean,
+        color="0.75",
+        linewidth=0.8,
+        label="mean of replications",
+    )
+    ax.plot(step * (index + 1), smooth, label=f"moving average, window {window}")
+    ax.set(xlabel="time", ylabel="output")
+    if isinstance(source, Model):
+        title(ax, [repr(source)])
+    ax.legend(fontsize="small")
+    return ax
