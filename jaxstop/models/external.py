@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxstop_kernels.paths.base import Path
+from jaxstop_kernels.paths.recorded import Recorded
 
 from .. import checks
 from ..observations import Observations, read_chunk
@@ -36,7 +36,7 @@ class Recording(Model):
 
     def _facts(self) -> Facts:
         return Facts(
-            Path(),
+            Recorded(*[None] * 6),
             width=self.width,
             continuous=self.time_scale is not None,
             independent=None,

@@ -42,23 +42,25 @@ def _series_covariance(
 ) -> Array:
     """`length` × the covariance (divisor `count`) of `count` batch means that start `gap` apart."""
 
-    def slide(total: Array, begin: Array, end: Array, sign: int) -> Array:
-        def add(i: Array, total: Array) -> Array:
-            return total + sign * (cut(series, (path, i), (1, 1))[0, 0] - centre)
+    shrink = 1 / (length * unit)
 
-        return lax.fori_loop(begin, end, add, total)
+    def x(i: Array) -> Array:
+        return cut(series, (path, i), (1, 1))[0, 0] - centre
 
-    def batch(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        total, sums, products = carry
-        begin = j * gap
-        total = slide(total, jnp.where(j > 0, begin - gap + length, 0), begin + length, 1)
-        mean = total / (length * unit)
-        # Batches that do not overlap share nothing with the next.
-        kept = slide(total, begin, jnp.where(gap < length, begin + gap, begin), -1)
-        return jnp.where(gap < length, kept, 0), sums + mean, products + mean[:, None] * mean
+    def slide(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, end, sums, products = carry
+        total += x(i) - jnp.where(i >= length, x(i - length), 0)
+        mean = jnp.where(i == end, total * shrink, 0)
+        return (
+            total,
+            jnp.where(i == end, end + gap, end),
+            sums + mean,
+            products + mean[:, None] * mean,
+        )
 
     zero = jnp.zeros_like(centre)
-    _, sums, products = lax.fori_loop(0, count, batch, (zero, zero, zero[:, None] * zero))
+    start = (zero, length - 1, zero, zero[:, None] * zero)
+    *_, sums, products = lax.fori_loop(0, (count - 1) * gap + length, slide, start)
     return length * (products - sums[:, None] * sums / count) / count
 
 
