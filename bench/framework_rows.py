@@ -26,6 +26,8 @@ class Example(NamedTuple):
     limit: float = 0.95
     # How far from its limit the median scaled time may be at the smallest eps.
     slack: float = 0.03
+    # Coverage is still visibly below its limit at any eps that can be simulated.
+    slow: bool = False
 
     def table(self, *eps: float, replications: int) -> Any:
         return js.coverage(
@@ -137,6 +139,7 @@ EXAMPLES = [
         _STABLE_WIDTH,
         1 / 3,
         slack=0.1,
+        slow=True,
     ),
     Example(
         "10. Weak consistency",

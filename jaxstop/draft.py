@@ -120,6 +120,8 @@ class Draft:
             self.keep_history(upper_tail=upper_tail)
         # A rank wanders like √n, so this keeps rebuilds to a few a path at every tier.
         size = 16 * math.ceil(math.sqrt(self.reserve(self.facts.steps_per_time)) / 64)
+        # Hill's rank also drifts, since it grows more slowly than n.
+        size *= 4 if upper_tail else 1
         self.tallies[name] = Window(float(level), replayed, float(self.capacity), size, upper_tail)
 
     def keep_series(self) -> None:

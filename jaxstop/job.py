@@ -103,6 +103,8 @@ class Job:
 
     def _outgrows(self, design: Design) -> bool:
         draft = design.draft
+        if draft.facts.on_host and draft.fixed_time is None:
+            return False  # the output may end long before the rule would stop
         time = min(max(design.expected_time or 0, draft.earliest_stop), design.max_time)
         entries = time * (draft.entries_per_time or 0)
         if entries > draft.capacity and not design.can_grow:

@@ -48,7 +48,10 @@ def _value(node: ast.expr) -> Any:
         return name
     arguments = [_value(argument) for argument in call.args] if call else []
     keywords = {str(word.arg): _value(word.value) for word in call.keywords} if call else {}
-    return _constructor(name)(*arguments, **keywords)
+    constructor = _constructor(name)
+    # IID says which parameters a bare distribution lacks.
+    bare = not (arguments or keywords) and hasattr(constructor, "numargs")
+    return constructor if bare else constructor(*arguments, **keywords)
 
 
 def parse(flag: str, text: str) -> Any:

@@ -209,7 +209,10 @@ def analyze(
     value, error, half_width, disagree = _pooled(list(chains))
     time = sum(chain.time for chain in chains)
     spread = math.hypot(
-        *(s * math.sqrt(c.time / time) for s, c in zip(spreads, chains, strict=True))
+        *(
+            math.hypot(within, chain.value - value) * math.sqrt(chain.time / time)
+            for within, chain in zip(spreads, chains, strict=True)
+        )
     )
     worth = None
     if isinstance(target, Mean):

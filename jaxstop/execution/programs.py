@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxstop_kernels import engine
-from jaxstop_kernels.lanes import Lanes, idle_lanes
+from jaxstop_kernels.lanes import IDLE, Lanes, idle_lanes
 from jaxstop_kernels.loops import native
 from jaxstop_kernels.plan import Plan
 
@@ -47,13 +47,23 @@ def make_queue(plan: Plan, replications: Any, warmups: Any, *, more: bool = Fals
     return engine.Queue(*padded, np.int64(count), np.bool_(more))  # type: ignore[arg-type]
 
 
+def _zeros(leaf: Any) -> Any:
+    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return (jax.numpy if is_key else np).zeros(leaf.shape, leaf.dtype)
+
+
 def _compile(plan: Plan, device: Any) -> Program:
     here = jax.sharding.SingleDeviceSharding(device)
-    blank = jax.jit(lambda: idle_lanes(plan), out_shardings=here).lower()
-    arguments = (plan, blank.out_info, make_queue(plan, [], []), np.int64(0))
+    layout = jax.eval_shape(idle_lanes, plan)
+    arguments = (plan, layout, make_queue(plan, [], []), np.int64(0))
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here), arguments
     )
+
+    def blank() -> Lanes:
+        # Made on the host, since a program for it would add 0.2 s to a cold start.
+        lanes = jax.tree.map(_zeros, layout)._replace(replication=np.full(plan.lanes, IDLE))
+        return jax.device_put(lanes, here, may_alias=False)
 
     def build(run: Callable[..., Any], options: dict[str, Any] | None) -> Any:
         return jax.jit(run, donate_argnums=1).lower(*shapes).compile(options)
@@ -62,11 +72,11 @@ def _compile(plan: Plan, device: Any) -> Program:
         # Native kernels and these options are hints that another XLA may not take.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             compiled = build(native(engine.run), _CPU_OPTIONS)
-            return Program(blank.compile(), lambda *args: compiled(*args)[0], native=True)
+            return Program(blank, lambda *args: compiled(*args)[0], native=True)
     elif device.platform == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return Program(blank.compile(), build(engine.run, _CPU_OPTIONS), native=False)
-    return Program(blank.compile(), build(engine.run, None), native=False)
+            return Program(blank, build(engine.run, _CPU_OPTIONS), native=False)
+    return Program(blank, build(engine.run, None), native=False)
 
 
 def program_for(plan: Plan, device: Any) -> Program:

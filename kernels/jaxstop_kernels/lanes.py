@@ -18,9 +18,6 @@ from .structs import select
 from .tallies.base import Seen, Total
 
 IDLE = -1
-# A lane that has reached its check waits while the others advance. Judging all lanes costs about
-# as much as this share of them waiting for one block.
-_WAITING_ALLOWED = 0.15
 _MOST_BLOCKS_A_TICK = 256
 # A path that has run out of data spends this much, which hands control back to the host.
 WHOLE_BUDGET = 2**56
@@ -138,9 +135,7 @@ def _advance(plan: Plan, lanes: Lanes, pause: Array) -> tuple[Lanes, Array, Arra
     def unhurried(carry: tuple[Lanes, Array, Array]) -> Array:
         _, busy, (blocks, useful) = carry
         waiting = running * (blocks + 1) - useful - busy.sum()
-        return (
-            busy.any() & (waiting <= _WAITING_ALLOWED * plan.lanes) & (blocks < _MOST_BLOCKS_A_TICK)
-        )
+        return busy.any() & (waiting <= plan.waiting * plan.lanes) & (blocks < _MOST_BLOCKS_A_TICK)
 
     carry = (lanes, active, jnp.zeros(2, jnp.int64))
     lanes, busy, work = step(carry) if plan.path.jumps else lax.while_loop(unhurried, step, carry)

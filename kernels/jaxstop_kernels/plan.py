@@ -20,4 +20,6 @@ class Plan:
     lanes: int = static()
     steps: int = static()  # in a block
     warms_up: bool = static()
+    # Paused lanes wait for the others until they have lost this many blocks a lane.
+    waiting: float = static(default=0.0)
     leaps: bool = static(default=False)  # see `leaps`

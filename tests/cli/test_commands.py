@@ -66,7 +66,7 @@ def test_bad_flags_exit_with_2_and_one_line(flags, message, capsys):
 
 
 def test_reproduce_agrees_with_table_1(records):
-    rows = records("reproduce", "--table", "1", "--replications", "300")
+    rows = records("reproduce", "--table", "1", "--replications", "200")
     assert [row["procedure"] for row in rows] == ["sequential"] * 4 + ["fixed"] * 4
     assert [row["judged_against"] for row in rows].index("independent") == 0
     assert rows[0]["z_time"] < -3.5

@@ -98,7 +98,7 @@ def test_an_edited_global_is_seen_and_a_new_array_compiles_nothing(compilations)
 
 def test_a_state_may_be_any_pytree_and_may_change_from_int_to_float():
     def step(key, state):
-        stock = state["stock"].at[state["day"] % 3].add(0.5)
+        stock = (1.0 * state["stock"]).at[state["day"] % 3].add(0.5)
         return {"day": state["day"] + 1, "stock": stock, "key": key}, jnp.sort(stock)[-1]
 
     model = js.Markov(lambda key: {"day": 0, "stock": jnp.zeros(3, int), "key": key}, step)

@@ -81,7 +81,7 @@ def test_ellipsoids_stop_on_volume_and_cover_jointly(eps, relative):
 
 def test_an_estimate_carries_its_ellipsoid():
     x = np.random.default_rng(0).normal(size=(50, 3)) @ [[1, 1, 0], [0, 2, 1], [0, 0, 3]]
-    monitor = js.Monitor(js.FixedSample(50), eps=1)
+    monitor = js.Monitor(js.FixedSample(50, variance=js.SampleVariance()), eps=1)
     monitor.update(x)
     hotelling = 3 * 49 / 47 * stats.f.ppf(0.95, 3, 47)
     found = monitor.estimate

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..loops import apart
 from ..numerics import add_up, outer
 from ..streams import Stream
 from ..structs import Traced, kernel
@@ -12,16 +13,16 @@ from .base import Seen, Tally
 
 
 class Rungs(NamedTuple):
-    count: Array  # [J, P] complete batches
-    total: Array  # [J, k, P] the path's total at the end of the last of them
-    products: Array  # [J, k, k, P] of batch totals
+    total: Array  # [J, k, P]: the path's total at the end of the last complete batch
+    products: Array  # [J, k, k, P]: of batch totals
+    rung: Array  # [P]: the one in use
 
 
 @kernel
 class Ladder(Tally):
     """Size `sizes[j]` is in use from time `starts[j]`; each size is a multiple of the one before.
 
-    A rung that has been outgrown misses a boundary and is never read again.
+    A rung that has been outgrown misses boundaries and is never read again.
     """
 
     sizes: Traced
@@ -31,35 +32,41 @@ class Ladder(Tally):
 
     def start(self, width: int, stream: Stream) -> Any:
         zero = jnp.zeros((len(self.sizes), width, len(stream.origin)))
-        return Rungs(zero[:, 0], zero, outer(zero, zero))
+        return Rungs(zero, outer(zero, zero), jnp.zeros(len(stream.origin), jnp.int32))
 
-    def _in_use(self, rungs: Array, time: Array) -> Array:
-        chosen = (self.starts[:-1, None] <= time) & (time < self.starts[1:, None])
-        return add_up(jnp.where(jnp.expand_dims(chosen, range(1, rungs.ndim - 1)), rungs, 0))
-
-    def _ends(self, state: Rungs) -> Array:
-        return (state.count + 1) * self.sizes[:, None]
+    def _size(self, state: Rungs) -> Array:
+        return self.sizes.at[state.rung].get(mode="promise_in_bounds")
 
     def boundary(self, state: Any, time: Array) -> Array:
-        return self._in_use(self._ends(state), time)
+        return (jnp.floor(time / self._size(state)) + 1) * self._size(state)
 
     def close(self, state: Any, seen: Seen, paused: Array) -> Any:
-        ended = paused & (self._ends(state) == seen.time)
-        total = seen.total.sum / seen.unit
-        batch = jnp.where(ended[:, None], total - state.total, 0)
-        return Rungs(
-            state.count + ended,
-            jnp.where(ended[:, None], total, state.total),
-            state.products + outer(batch, batch),
-        )
+        def climb(state: Rungs, time: Array, total: Array, sizes: Array, inverses: Array) -> Rungs:
+            ended = (jnp.floor(time * inverses + 0.5) * sizes == time)[:, None]
+            batch = jnp.where(ended, total - state.total, 0)
+            return state._replace(
+                total=jnp.where(ended, total, state.total),
+                products=state.products + outer(batch, batch),
+            )
+
+        sizes, time = self.sizes[:, None], jnp.where(paused, seen.time, jnp.nan)
+        rung = add_up((self.starts[:-1, None] <= time).astype(jnp.int32)) - 1
+        state = apart(climb, state, time, seen.total.sum / seen.unit, sizes, 1 / sizes)
+        return state._replace(rung=jnp.where(paused, rung, state.rung))
 
     def covariance(self, state: Rungs, time: Array) -> Array:
         """Batch size times the sample covariance of the batch means, in `unit`²."""
-        count, total, products = (self._in_use(rungs, time) for rungs in state)
-        size = self._in_use(self.sizes[:, None], time)
-        spread = (products - outer(total, total) / count) / ((count - 1) * size)
+
+        def in_use(rungs: Array) -> Array:
+            index = jnp.broadcast_to(state.rung, (1, *rungs.shape[1:]))
+            return jnp.take_along_axis(rungs, index, 0, mode="promise_in_bounds")[0]
+
+        size, total = self._size(state), in_use(state.total)
+        count = jnp.floor(time / size)
+        spread = (in_use(state.products) - outer(total, total) / count) / ((count - 1) * size)
         return jnp.where(count >= 2, spread, jnp.inf)
 
     def steady_until(self, state: Rungs, time: Array) -> Array:
         """Before this time the covariance does not change."""
-        return jnp.minimum(self.boundary(state, time), self._in_use(self.starts[1:, None], time))
+        switch = self.starts.at[state.rung + 1].get(mode="promise_in_bounds")
+        return jnp.minimum(self.boundary(state, time), switch)
