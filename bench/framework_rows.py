@@ -1,4 +1,4 @@
-"""The ten examples of Whitt's "An Application to Simulation", each with its limit in closed form."""
+"""The ten examples of Whitt's "An Application to Simulation", with their limits in closed form."""
 
 import math
 from typing import Any, NamedTuple

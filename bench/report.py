@@ -9,7 +9,7 @@ from bench.outcome import TOLERANCE
 START, END = "<!-- bench:start -->", "<!-- bench:end -->"
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
@@ -47,7 +47,7 @@ def _workloads(workloads: dict[str, Any]) -> list[str]:
         for name, run in workloads.items()
     ]
     note = "Seconds leave out compiling. Compile time and host memory are those of a new process."
-    return [_table(header, rows), note]
+    return [table(header, rows), note]
 
 
 def _baselines(workloads: dict[str, Any]) -> list[str]:
@@ -74,7 +74,7 @@ def _baselines(workloads: dict[str, Any]) -> list[str]:
         f"the baseline's eps, and agree if within {TOLERANCE:g} combined standard errors. "
         "SimPy uses one core."
     )
-    return [_table(header, rows), note] if rows else []
+    return [table(header, rows), note] if rows else []
 
 
 def _scaling(scaling: dict[str, Any]) -> list[str]:
@@ -95,7 +95,7 @@ def _scaling(scaling: dict[str, Any]) -> list[str]:
         ["Cold interpreter to a first table", f"{scaling['cold_start_seconds']:.1f} s"],
         ["Compiles in a repeat call with a new eps and rate", str(scaling["repeat_call_compiles"])],
     ]
-    return [_table(header, rows), _table(["Start-up", "Measured"], start_up)]
+    return [table(header, rows), table(["Start-up", "Measured"], start_up)]
 
 
 def markdown(results: dict[str, Any]) -> str:

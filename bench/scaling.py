@@ -12,9 +12,10 @@ from bench.compiles import watch_compiles
 from bench.race import Runner, alternate, median_ratio
 from bench.workloads import WORKLOADS, run_jaxstop
 
+# The README's.
 FIRST_TABLE = (
     "import jaxstop as js; print(js.coverage(js.MM1(0.8), js.Sectioning(10, check_every=100), "
-    "eps=[0.5, 0.1], replications=1000))"
+    "eps=[0.5, 0.2], replications=1000))"
 )
 
 

@@ -54,7 +54,7 @@ def whole(name: str, value: Any, least: int, most: float = math.inf, hint: str =
     if not (math.isfinite(value) and value == math.floor(value) and least <= float(value) <= most):
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,.0f}"
         raise ValueError(f"{name} must be a whole number {span}, not {value}. {hint}".strip())
-    return math.floor(value)
+    return int(value)  # type: ignore[call-overload]
 
 
 def flag(name: str, value: Any) -> bool:

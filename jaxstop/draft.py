@@ -59,7 +59,7 @@ class Draft:
     entries_per_time: float | None = None
 
     def reserve(self, entries_per_time: float) -> int:
-        """Entries to keep of each path. A replication that needs more is run again a tier higher."""
+        """Entries to keep of each path. A run that needs more is repeated a tier higher."""
         self.entries_per_time = max(self.entries_per_time or 0, entries_per_time)
         return self.capacity
 

@@ -60,7 +60,7 @@ class Job:
         checks.piece("model", self.model, Model, "MM1(0.8) or IID(stats.expon())")
         checks.piece("rule", self.rule, Rule, "Auto() or Sectioning()")
         checks.piece("target", self.target, Target, "Mean() or Quantile(0.9)")
-        checked = {
+        checked: dict[str, Any] = {
             "eps": checks.positive("eps", self.eps, hint="It is the half-width that you want."),
             "relative": checks.flag("relative", self.relative),
             "confidence": checks.confidence(self.confidence),

@@ -54,7 +54,7 @@ def check_layout(found: tuple[int, bool], earlier: tuple[int, bool]) -> None:
 
 def real_array(name: str, data: Any) -> np.ndarray:
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(np.float64).filled(np.nan)
+        data = np.ma.filled(data.astype(np.float64), np.nan)
     elif hasattr(data, "__next__"):
         raise TypeError(f"{name} is an iterator, which may never end. Pass list({name}).")
     try:

@@ -39,10 +39,17 @@ def describe(value: Any) -> str:
             *(f"{k}={describe(v)}" for k, v in value.kwds.items()),
         ]
         return f"{value.dist.name}({', '.join(arguments)})"
+    if hasattr(value, "cov_object"):
+        return f"multivariate_normal({describe(value.mean)}, {describe(value.cov)})"
     if hasattr(value, "icdf"):
         return " ".join(str(value).split())
     text = getattr(value, "__name__", None) or getattr(value, "name", None) or repr(value)
     return type(value).__name__.removesuffix("_frozen") if " at 0x" in str(text) else str(text)
+
+
+def _positional(piece: object, place: int, value: Any, default: Any) -> bool:
+    required = default is dataclasses.MISSING and dataclasses.is_dataclass(piece)
+    return required or (place == 0 and isinstance(value, Piece))
 
 
 class Piece:
@@ -55,7 +62,7 @@ class Piece:
             given = [(k, v, dataclasses.MISSING) for k, v in vars(self).items() if k[0] != "_"]
         shown = [
             describe(value)
-            if place == 0 and default is dataclasses.MISSING
+            if _positional(self, place, value, default)
             else f"{name}={describe(value)}"
             for place, (name, value, default) in enumerate(given)
             if name in self._always_shown or describe(value) != describe(default)

@@ -79,7 +79,8 @@ def settled_state(name: str, first: Any, following: Callable[[Any], Any]) -> Any
     for _ in range(4):
         after = following(state)
         shapes = [jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (state, after)]
-        if jax.tree.structure(after) != jax.tree.structure(state) or shapes[0] != shapes[1]:
+        structures = {jax.tree.structure(tree) for tree in (state, after)}
+        if len(structures) > 1 or shapes[0] != shapes[1]:
             raise ValueError(
                 f"{name} must return a state with the structure and shapes that init gives: "
                 f"{shapes[0]} became {shapes[1]}."

@@ -9,8 +9,17 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "agg")
+# Several test processes may share one GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_report_header():
+    import jax
+
+    device = jax.local_devices()[0].device_kind
+    return f"jax {jax.__version__}, back end {jax.default_backend()}, device {device}"
 
 
 @pytest.fixture(scope="session")

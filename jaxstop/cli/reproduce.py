@@ -126,7 +126,8 @@ def execute(options: argparse.Namespace) -> int:
             rows.append((experiment.job, design))
         else:
             notes.append(
-                f"Left out (over a minute; use --full): Table {experiment.table}, {experiment.procedure}, {experiment.case}."
+                f"Left out (over a minute; use --full): Table {experiment.table}, "
+                f"{experiment.procedure}, {experiment.case}."
             )
     began = time.monotonic()
     results = list(
@@ -139,7 +140,8 @@ def execute(options: argparse.Namespace) -> int:
     records = [_record(*result) for result in results]
     notes[:0] = [_independent_note(e, row, e.independent) for e, row in results if e.independent]
     caption = [
-        f"Dong and Glynn: {study.replications:,} replications a row, seed {options.seed}, {time.monotonic() - began:,.0f} s"
+        f"Dong and Glynn: {study.replications:,} replications a row, seed {options.seed}, "
+        f"{time.monotonic() - began:,.0f} s"
     ]
     header = [
         "table",

@@ -11,6 +11,7 @@ from jaxstop_kernels import status
 from jaxstop_kernels.lanes import WHOLE_BUDGET, Lanes, idle_lanes
 from jaxstop_kernels.paths.recorded import Recorded
 from jaxstop_kernels.plan import Plan
+from jaxstop_kernels.structs import is_key
 
 from ..job import Design, Job
 from ..observations import Observations
@@ -142,7 +143,9 @@ class Feed:
     def _blank(self) -> Batch:
         """A result with no estimate, for a run that is still warming up."""
         d, nothing = self.design.draft.aim.dimension, np.array([np.nan])
-        columns = dict.fromkeys(("half_widths", "offsets", "standard_errors"), nothing) | {
+        columns: dict[str, Any] = dict.fromkeys(
+            ("half_widths", "offsets", "standard_errors"), nothing
+        ) | {
             "status": np.array([status.MAX_TIME], np.int8),
             "times": np.zeros(1),
             "warmups": np.array([self.time]),
@@ -165,7 +168,7 @@ class Feed:
                     self.result.columns[name] = np.full_like(self.result.columns[name], np.nan)
 
     def __getstate__(self) -> dict[str, Any]:
-        lanes = None if self._lanes is None else [np.array(x) for x in jax.tree.leaves(self._lanes)]
+        lanes = None if self._lanes is None else list(map(_stored, jax.tree.leaves(self._lanes)))
         return self.__dict__ | {"design": self.design.draft.tier, "_lanes": lanes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -175,5 +178,15 @@ class Feed:
         if state["_lanes"] is not None:
             with jax.enable_x64(True):
                 plan = self._plan(np.array([tape.first for tape in self.tapes]), 1.0)
-                structure = jax.tree.structure(jax.eval_shape(idle_lanes, plan))
-            self._lanes = jax.tree.unflatten(structure, state["_lanes"])
+                shapes, structure = jax.tree.flatten(jax.eval_shape(idle_lanes, plan))
+                self._lanes = jax.tree.unflatten(structure, map(_restored, state["_lanes"], shapes))
+
+
+def _stored(leaf: Any) -> np.ndarray:
+    return np.array(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+
+
+def _restored(array: Any, like: Any) -> Any:
+    if not is_key(like):
+        return array
+    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(jnp.zeros((), like.dtype)))

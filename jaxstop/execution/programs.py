@@ -13,6 +13,7 @@ from jaxstop_kernels import engine
 from jaxstop_kernels.lanes import IDLE, Lanes, idle_lanes
 from jaxstop_kernels.loops import native
 from jaxstop_kernels.plan import Plan
+from jaxstop_kernels.structs import is_key
 
 from . import sizing
 
@@ -48,8 +49,7 @@ def make_queue(plan: Plan, replications: Any, warmups: Any, *, more: bool = Fals
 
 
 def _zeros(leaf: Any) -> Any:
-    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return (jax.numpy if is_key else np).zeros(leaf.shape, leaf.dtype)
+    return (jax.numpy if is_key(leaf) else np).zeros(leaf.shape, leaf.dtype)
 
 
 def _compile(plan: Plan, device: Any) -> Program:

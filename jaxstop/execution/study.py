@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
@@ -45,10 +46,15 @@ class Options:
             object.__setattr__(self, "workers", checks.whole("workers", self.workers, 1, 1024))
 
 
+def _label(piece: object) -> str:
+    """A user's own repr may hold addresses, which would differ when a checkpoint is resumed."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(piece))
+
+
 def settings_of(job: Job, design: Design) -> dict[str, Any]:
     aim = design.draft.aim
     return {
-        **{name: repr(getattr(job, name)) for name in ("model", "rule", "target")},
+        **{name: _label(getattr(job, name)) for name in ("model", "rule", "target")},
         **{
             name: getattr(job, name)
             for name in ("eps", "relative", "confidence", "seed", "warmup", "max_time")

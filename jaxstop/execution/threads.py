@@ -7,7 +7,7 @@ go. Between slices the caller can show progress, save a checkpoint or take a Ctr
 import queue
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import jax
@@ -71,7 +71,7 @@ def _drive(
 
 def run_plan(
     plan: Plan, replications: np.ndarray, warmups: np.ndarray, workers: int | None
-) -> Iterator[Batch]:
+) -> Generator[Batch]:
     """Batches as they finish; an empty one now and then shows that work goes on."""
     count = sizing.useful_workers(plan, len(replications), workers)
     pool, stop = _Pool(len(replications), count), threading.Event()

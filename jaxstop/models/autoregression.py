@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import numpy as np
 from scipy import special
 
 from jaxstop_kernels.paths.recursions import Autoregression
@@ -44,7 +45,7 @@ class AR1(Model):
         independent = not checks.is_traced(phi) and phi == 0
 
         def density(x: float) -> float:
-            return math.exp(-(((x - mean) / spread) ** 2) / 2) / (spread * math.sqrt(2 * math.pi))
+            return np.exp(-(((x - mean) / spread) ** 2) / 2) / (spread * math.sqrt(2 * math.pi))
 
         return Facts(
             Autoregression(phi, mean, ClosedForm("normal", 0.0, 0.0, sigma), *start),

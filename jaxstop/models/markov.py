@@ -32,7 +32,7 @@ class Markov(Model):
     ...     x = 0.5 * x + jax.random.normal(key)
     ...     return x, x
     >>> Markov(lambda key: 0.0, step, truth=0)
-    Markov(<lambda>, step=step, truth=0)
+    Markov(<lambda>, step, truth=0)
     """
 
     init: Callable[[Array], Any]

@@ -125,7 +125,8 @@ class Grid:
 
         body = "".join(line(row, "td") for row in grid.body)
         return (
-            f"<div><p>{'<br>'.join(grid.caption)}</p><table><thead>{line(grid.header, 'th')}</thead>"
+            f"<div><p>{'<br>'.join(grid.caption)}</p><table>"
+            f"<thead>{line(grid.header, 'th')}</thead>"
             f"<tbody>{body}</tbody></table><p>{'<br>'.join(grid.notes)}</p></div>"
         )
 

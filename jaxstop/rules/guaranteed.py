@@ -23,7 +23,7 @@ class Guaranteed(Sequential):
     Waudby-Smith and Ramdas, "Estimating means of bounded random variables by betting".
 
     >>> Guaranteed(0, 1)
-    Guaranteed(0, high=1)
+    Guaranteed(0, 1)
     """
 
     low: float

@@ -50,12 +50,11 @@ class Sectioning(Sequential):
             )
         start = self.min_time
         if start is None:
+            eps = draft.eps if checks.is_traced(draft.eps) else np.float64(draft.eps)
             with np.errstate(over="ignore"):
-                start = (draft.eps if checks.is_traced(draft.eps) else np.float64(draft.eps)) ** (
-                    -1 / self.beta
-                )
-        if self.check_every is None and not checks.is_traced(start):
-            start = start or draft.facts.time_scale * draft.facts.continuous
+                start = eps ** (-1 / self.beta)
+        elif start == 0 and self.check_every is None and draft.facts.continuous:
+            start = draft.facts.time_scale  # a growing grid has no first point after 0
         r = theory.scaling_constant(self.sections, confidence=draft.confidence, naive=self.naive)
         grid = draft.grid(start, self.check_every, checks_at_start=False)
         return SectionWidth(grid, sections_gauge(self, draft, self.sections, r))

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -65,6 +66,12 @@ class StableScale(Variance):
         if self.constant is not None:
             checks.positive("constant", self.constant)
         checks.number("power", self.power, 0, 1)
+
+    def __call__(self, values: Any, durations: Any = None) -> Any:
+        raise TypeError(
+            "StableScale is for output with no finite σ². For its interval, feed the values to a "
+            "Monitor with FixedSample(len(values), variance=StableScale())."
+        )
 
     def _gauge(self, draft: Draft) -> Gauge:
         need_means(self, draft)

@@ -17,7 +17,7 @@ class Queue(NamedTuple):
 
     replications: Array
     warmups: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     # Return as soon as a lane would stand idle, because the caller has more to give.
     more: Array
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from . import variates
-from .structs import kernel, static
+from .structs import is_key, kernel, static
 
 # Primitives known to compile inside a native CPU kernel (see `loops.native`).
 _NATIVE_PRIMITIVES = frozenset(
@@ -92,7 +92,7 @@ def _hidden_constants(equation: Any) -> Iterator[Any]:
 
 
 def _as_bytes(constant: Any) -> bytes:
-    if jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
+    if is_key(jax.typeof(constant)):
         constant = jax.random.key_data(constant)
     return np.asarray(constant).tobytes()
 

@@ -87,7 +87,7 @@ def restart(plan: Plan, lanes: Lanes, mask: Array, replication: Array, warmup: A
     }
     split = Lanes._fields.index("stream")
     per_lane = select(mask, fresh[:split], lanes[:split])
-    return Lanes(*per_lane, *select(paths, fresh[split:-1], lanes[split:-1]), tallies)
+    return Lanes._make([*per_lane, *select(paths, fresh[split:-1], lanes[split:-1]), tallies])
 
 
 def _next_pause(plan: Plan, lanes: Lanes) -> Array:

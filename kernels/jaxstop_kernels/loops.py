@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from .structs import is_key
+
 T = TypeVar("T")
 
 
@@ -21,7 +23,7 @@ def _marked_call(function: Callable[..., T], **attributes: str) -> Callable[...,
 
 
 def _trace_of(leaf: Array) -> Array:
-    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if is_key(leaf):
         leaf = jax.random.key_data(leaf)
     return jnp.ravel(leaf)[:1].astype(jnp.float64).sum()
 

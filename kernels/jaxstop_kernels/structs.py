@@ -25,3 +25,8 @@ def kernel(cls: type[T]) -> type[T]:
 def select(mask: Array, chosen: T, other: T) -> T:
     """Choose between two pytrees along their last axis."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
+
+
+def is_key(leaf: Any) -> bool:
+    """Users may keep a `jax.random` key in their state, and NumPy cannot hold one."""
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

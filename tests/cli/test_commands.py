@@ -65,6 +65,7 @@ def test_bad_flags_exit_with_2_and_one_line(flags, message, capsys):
     assert message in captured.err
 
 
+@pytest.mark.extended
 def test_reproduce_agrees_with_table_1(records):
     rows = records("reproduce", "--table", "1", "--replications", "200")
     assert [row["procedure"] for row in rows] == ["sequential"] * 4 + ["fixed"] * 4

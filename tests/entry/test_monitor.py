@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxstop as js
+from examples.weak_consistency import Flickering
 from jaxstop import draft
 from jaxstop.execution.feed import Feed
 from tests.reference import estimators, paths
@@ -204,3 +205,17 @@ def test_an_external_stream_that_ends_is_a_failure_that_keeps_its_estimate():
         "exhausted",
         pytest.approx(np.average(NOISE[:300], weights=DURATIONS[:300])),
     )
+
+
+def test_a_two_stage_run_cut_short_does_not_claim_its_eps():
+    monitor = js.Monitor(js.TwoStage(), eps=0.01)
+    monitor.update(NOISE[:500])
+    assert monitor.estimate.half_width == pytest.approx(
+        stats.t.ppf(0.975, 99) * stats.sem(NOISE[:500])
+    )
+
+
+def test_a_users_estimator_that_keeps_a_key_pickles():
+    monitor = fed(js.Monitor(js.GlynnWhitt(Flickering()), eps=0.001), NOISE[:500])
+    copy = pickle.loads(pickle.dumps(monitor))
+    assert summary(fed(copy, NOISE[500:])) == summary(fed(monitor, NOISE[500:]))

@@ -101,6 +101,14 @@ def test_simulate_matches_coverage_eagerly_and_under_transformations():
     assert found.covered.tolist() == [row.covered.tolist() for row in rows]
 
 
+def test_simulate_is_staged_even_when_nothing_passed_to_it_is_traced():
+    with jax.enable_x64(True):
+        jaxpr = jax.make_jaxpr(
+            lambda: js.simulate(QUEUE, eps=0.5, warmup="auto", replications=7).times
+        )()
+    assert (jaxpr.out_avals[0].shape, str(jaxpr).count("while[") > 1) == ((7,), True)
+
+
 def test_a_32_bit_transformation_is_told_the_remedy():
     with jax.enable_x64(False), pytest.raises(RuntimeError, match="enable_x64"):
         jax.jit(lambda eps: js.simulate(QUEUE, SECTIONING, eps=eps).times)(0.5)
@@ -177,6 +185,7 @@ def test_workers_are_limited_by_memory():
     assert not sizing.can_grow(plan)
 
 
+@pytest.mark.extended
 def test_several_devices_give_the_results_of_one(python):
     script = """
 import os

@@ -32,6 +32,7 @@ def finished(path):
         return int((saved["0/status"] >= 0).sum())
 
 
+@pytest.mark.extended
 def test_a_killed_study_resumes_to_the_same_table(tmp_path, environment):
     path = tmp_path / "study.npz"
     flags = ["--model", "MM1(0.8)", "--rule", "Sectioning(10, check_every=100)", "--eps", "0.1"]
@@ -174,12 +175,14 @@ def test_a_thread_pool_gives_the_local_table(tmp_path):
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.extended
 def test_a_forked_process_pool_gives_the_local_table():
     local = table_of(eps=1, replications=30)
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         assert_same(table_of(eps=1, replications=30, executor=pool), local)
 
 
+@pytest.mark.extended
 def test_a_dask_cluster_survives_a_killed_worker(monkeypatch, environment):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setenv("PYTHONPATH", environment["PYTHONPATH"])

@@ -64,11 +64,12 @@ def host_calls(function, *arguments):
     return re.findall(r"custom_call @(\w+)|stablehlo\.(send|recv|infeed|outfeed)", text)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("job", JOBS, ids=lambda job: f"{job.model}-{job.rule}-{job.target}")
 def test_lowers_for_cuda_without_host_calls(job):
     design = job.design()
     plan = sizing.fitted(design.plan, design.draft, 10_000, platform="gpu")
-    assert plan.lanes > design.plan.lanes
+    assert plan.lanes > sizing.fitted(design.plan, design.draft, 10_000, platform="cpu").lanes
     with jax.enable_x64(True):
         lanes, queue = jax.eval_shape(idle_lanes, plan), programs.make_queue(plan, [], [])
         assert not host_calls(engine.run, plan, lanes, queue, np.int64(1))

@@ -7,6 +7,7 @@ from bench.auto_rows import CASES, LEAST_COVERAGE
 from tests.reference import auto, paths
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.name} at {case.eps}")
 def test_covers_at_a_bounded_cost(case):
     row = case.row(js.Auto())

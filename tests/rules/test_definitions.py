@@ -45,7 +45,8 @@ def test_sectioning_cuts_the_queue_exactly_at_each_check(every, warmup):
             np.pad(a.cumsum(1), ((0, 0), (1, 0))) for a in (durations, values * durations)
         )
 
-        def averages(time, pairs=tuple(zip(clocks, areas, strict=True))):
+        def averages(time, clocks=clocks, areas=areas):
+            pairs = zip(clocks, areas, strict=True)
             return [np.diff(np.interp([warmup, warmup + time], *pair))[0] / time for pair in pairs]
 
         stops.append(

@@ -6,6 +6,7 @@ from bench.framework_rows import EXAMPLES
 from tests.reference import rules
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_time_scales_and_coverage_approaches_its_limit(example):
     coarse, fine = example.table(*example.eps[1:], replications=1000)

@@ -76,7 +76,7 @@ def test_vector_output_gives_a_matrix():
     "estimator", [js.BatchMeans(), js.OverlappingBatchMeans(), js.Increments(3, 0.6)], ids=repr
 )
 def test_continuous_time_works_on_the_integral(estimator):
-    """Splitting each unit of time unevenly between two values with the same mean changes nothing."""
+    """Uneven durations give the result of the path's means over equal times."""
     x = np.random.default_rng(0).normal(size=200)
     values, durations = np.stack([x + 3, x - 1], 1).ravel(), np.tile([0.25, 0.75], 200)
     # The time scale of the split path is 1/2, so compare with half-unit observations.

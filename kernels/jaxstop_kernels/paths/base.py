@@ -45,7 +45,7 @@ class Holding(NamedTuple):
     value: Array  # [k, P]
     renews: Array
     end: Array
-    count: Array  # steps drawn
+    count: Array  # type: ignore[assignment]  # steps drawn
     stalled: Array  # consecutive steps that did not move the clock
 
 

@@ -74,7 +74,7 @@ class Queue(JumpProcess):
 class _Cursor(NamedTuple):
     """A path at the start of the block of events that holds its present time."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     clock: Array
     words: Array
     area: Array  # of this block, already reported

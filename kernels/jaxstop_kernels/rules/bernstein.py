@@ -1,8 +1,8 @@
 """An empirical Bernstein confidence sequence for bounded i.i.d. output.
 
-Waudby-Smith and Ramdas, "Estimating means of bounded random variables by betting", Theorem 2. For
-X in [0, 1], any predictable bets λ in [0, 1) and guesses m, with ψ(λ) = −log(1 − λ) − λ, at all n
-at once and with probability 1 − δ,
+Waudby-Smith and Ramdas, "Estimating means of bounded random variables by betting". For X in
+[0, 1], any predictable bets λ in [0, 1) and guesses m, with ψ(λ) = −log(1 − λ) − λ, at all n at
+once and with probability 1 − δ,
 
     |Σλ·(X − μ)| ≤ log(2/δ) + Σψ(λ)·(X − m)².
 

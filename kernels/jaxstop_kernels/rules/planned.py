@@ -35,10 +35,15 @@ class TwoStage(Decider):
     def first_check(self) -> Array:
         return self.pilot
 
+    def start(self, lanes: int) -> Any:
+        """The run length; 0 until the pilot has set it."""
+        return jnp.zeros(lanes)
+
     def decide(self, state: Any, seen: Seen, target: Any, goal: Goal) -> tuple[Any, Verdict]:
         region = self.gauge.region(seen, target)
         tolerance = goal.tolerance(region.estimate)
-        needed = jnp.ceil(self.pilot * (region.half_width / tolerance) ** 2)
-        stop = seen.due & ((seen.time > self.pilot) | (needed <= self.pilot))
-        following = jnp.where(needed > self.pilot, needed, jnp.inf)
-        return state, Verdict(stop, fixed_width(region, stop, tolerance), following)
+        planned = jnp.ceil(self.pilot * (region.half_width / tolerance) ** 2)
+        planned = jnp.where(jnp.isnan(planned), jnp.inf, jnp.maximum(planned, self.pilot))
+        needed = jnp.where(state > 0, state, planned)
+        stop = seen.time >= needed
+        return needed, Verdict(stop, fixed_width(region, stop, tolerance), needed)

@@ -14,7 +14,7 @@ from .base import Seen, Tally, Total
 
 class CellMeans(NamedTuple):
     values: Array  # [P, slots + 1, k]
-    count: Array
+    count: Array  # type: ignore[assignment]
     size: Array
     # About the cell's own first value, so a wild start costs later cells no precision.
     open: Total
@@ -83,7 +83,7 @@ class Cells(Tally):
 
 class Series(NamedTuple):
     values: Array  # [P, room, k]
-    count: Array
+    count: Array  # type: ignore[assignment]
     size: Array | float
 
 

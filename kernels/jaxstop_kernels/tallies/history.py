@@ -23,7 +23,7 @@ NOT_POSITIVE = 1000.0
 class Recording(NamedTuple):
     values: Array  # [P, room, k]
     weights: Array | None  # [P, room]; None in discrete time
-    count: Array
+    count: Array  # type: ignore[assignment]
 
     def chunk(self, path: Array, begin: Array, end: Array, size: int) -> tuple[Array, Array]:
         """Values [size, k] from `begin`, and their weights, which are 0 from `end` on."""
@@ -40,7 +40,7 @@ class Replay(NamedTuple):
 
     sampler: Sampler
     stream: Stream  # at the end of the warm-up
-    count: Array
+    count: Array  # type: ignore[assignment]
     upper_tail: bool
 
     def chunk(self, path: Array, begin: Array, end: Array, size: int) -> tuple[Array, Array]:
@@ -112,7 +112,7 @@ def order_statistic(
     """
 
     def survey(pivot: Array) -> tuple[Array, Array, Array]:
-        def step(carry: tuple[Array, ...], values: Array, weights: Array) -> tuple[Array, ...]:
+        def step(carry: Any, values: Array, weights: Array) -> Any:
             weight, below, above = carry
             x, real = values[:, 0], weights > 0
             return (
@@ -127,7 +127,7 @@ def order_statistic(
         )
         return weight.sum(), below.max(), above.min()
 
-    def narrow(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(bracket: Any) -> Any:
         low, high, weight_low, weight_high, turn = bracket
         # Interpolation is quick on smooth laws; bisection on alternate turns bounds the worst case.
         share = jnp.where(turn, 0.5, (rank - weight_low) / (weight_high - weight_low))

@@ -98,7 +98,7 @@ class Window(Tally):
         keys, weights = keyed(block.values, self.upper_tail), block.weights
         floor, ceiling = sorted_table.bounds(state.table, 0, len(seen.time))
 
-        def classify(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Array, Array]:
+        def classify(carry: tuple[Array, Array], row: Any) -> tuple[Array, Array]:
             under, inside = self._classify(row[0][0], row[1], floor, ceiling)
             return carry[0] + under, carry[1] | jnp.where(inside, row[2], 0)
 
@@ -156,11 +156,11 @@ class Window(Tally):
         def read(path: Array, state: Sorted) -> Sorted:
             rank = at(ranks, path)
 
-            def missed(carry: tuple[Array, ...]) -> Array:
+            def missed(carry: Any) -> Array:
                 *_, slot, attempt = carry
                 return ((slot == 0) | (slot >= self.size - 1)) & (attempt < 2)
 
-            def rebuild(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            def rebuild(carry: Any) -> Any:
                 table, _, slot, attempt = carry
                 floor, ceiling = (bound[0] for bound in sorted_table.bounds(table, path, 1))
                 # The rank is usually just past the edge that it left by. Failing that, search.

@@ -1,0 +1,120 @@
+"""Rerun the statistical studies in the manual, and rewrite their tables and plots."""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from scipy import stats
+
+import jaxstop as js
+from bench import report
+from bench.auto_rows import CASES
+from bench.framework_rows import EXAMPLES
+
+DOCS = Path(__file__).parents[1] / "docs"
+FRAMEWORK_REPLICATIONS = 4000
+
+
+def _save(ax: Any, name: str, size: tuple[float, float] = (6.4, 3.6)) -> None:
+    ax.figure.set_size_inches(size)
+    ax.figure.savefig(DOCS / name, dpi=110, metadata={"Software": None})
+
+
+def _marked(row: Any) -> str:
+    return f"{row.coverage:.3f}" + (r" \*" if row.undercovers else "")
+
+
+def rules() -> str:
+    rows = []
+    for case in CASES:
+        auto = case.row(js.Auto())
+        ideal = case.ideal_time(auto)
+        others = [case.row(js.Sectioning())]
+        if isinstance(case.target, js.Mean):
+            others.append(case.row(js.GlynnWhitt()))
+        cells = [f"{_marked(row)} ({row.mean_cost / ideal:.2f})" for row in (auto, *others)]
+        eps = f"{case.eps:.0%}" if case.relative else f"{case.eps:g}"
+        rows.append([case.name, eps, f"{ideal:,.0f}", *cells, *["-"] * (3 - len(cells))])
+    compared = [js.Auto(), js.Sectioning(10, check_every=100), js.Sectioning(10, check_every=2)]
+    table = js.coverage(js.MM1(0.8), compared, eps=[1, 0.5, 0.3, 0.2, 0.1], replications=2000)
+    _save(js.plots.coverage(table), "coverage.png")
+    return report.table(
+        ["Model", "eps", r"n\*", "`Auto()`", "`Sectioning()`", "`GlynnWhitt()`"], rows
+    )
+
+
+def framework() -> str:
+    rows = []
+    for example in EXAMPLES:
+        table = example.table(*example.eps, replications=FRAMEWORK_REPLICATIONS)
+        cells = [f"{row.eps:g}: {_marked(row)}" for row in table]
+        last = table[-1]
+        rows.append(
+            [example.name, *cells, f"{last.mean_time:,.0f}", f"{example.scaled_time(last):.2f}"]
+        )
+    header = ["Example", *["eps: coverage"] * 3, "Last mean time", "Last time, scaled"]
+    return report.table(header, rows)
+
+
+def variance() -> str:
+    batches = [
+        js.BatchMeans(),
+        js.BatchMeans(lugsail=3),
+        js.BatchMeans(20),
+        js.OverlappingBatchMeans(),
+    ]
+    estimators = [js.Regenerative(), *batches, *map(js.Increments, range(1, 6))]
+    times, parts = [1e3, 1e4, 1e5, 1e6], []
+    for model in (js.MM1(0.8, output="waiting_time", start="stationary"), js.IID(stats.norm())):
+        usable = estimators if isinstance(model, js.MM1) else estimators[1:]
+        table = js.variance_study(model, usable, time=times, replications=400)
+        rows = [
+            [
+                f"`{estimator}`",
+                *(
+                    f"{r.bias:+.2f} / {r.spread:.2f} / {r.rmse:.2f}"
+                    for r in table
+                    if r.estimator == repr(estimator)
+                ),
+            ]
+            for estimator in usable
+        ]
+        parts += [
+            f"`{model}`:",
+            report.table(["Estimator", *(f"n = {n:,.0f}" for n in times)], rows),
+        ]
+        if isinstance(model, js.MM1):
+            ax = js.plots.variance_study(table)
+            ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+            _save(ax, "variance.png", (8, 4))
+    return "\n\n".join(parts)
+
+
+def risk() -> str:
+    models = [js.IID(stats.expon()), js.AR1(0.9), js.MM1(0.5)]
+    return js.risk(models, cost=[1e-2, 1e-4, 1e-6, 1e-8], replications=10_000).to_markdown().strip()
+
+
+STUDIES: dict[str, tuple[Callable[[], str], str]] = {
+    "rules": (rules, "choosing-a-rule.md"),
+    "framework": (framework, "framework.md"),
+    "variance": (variance, "choosing-a-variance-estimator.md"),
+    "risk": (risk, "risk.md"),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.studies", description=__doc__)
+    parser.add_argument("study", nargs="+", choices=STUDIES)
+    # Failures show in the tables.
+    warnings.simplefilter("ignore", js.JaxstopWarning)
+    for name in parser.parse_args().study:
+        study, page = STUDIES[name]
+        tables = study()
+        (DOCS / page).write_text(report.splice((DOCS / page).read_text("utf-8"), tables), "utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,28 @@
+"""The long-run daily cost of an (s, S) inventory policy, written as a Markov step in JAX."""
+
+import jax
+import jax.numpy as jnp
+
+import jaxstop as js
+
+REORDER_BELOW, ORDER_UP_TO = 5, 20
+ORDER_COST, HOLDING_COST, LOST_SALE_COST = 30, 1, 8
+
+
+def step(key, stock):
+    orders = stock < REORDER_BELOW
+    stock = jnp.where(orders, ORDER_UP_TO, stock)
+    demand = jax.random.randint(key, (), 0, 9)
+    left, lost = jnp.maximum(stock - demand, 0), jnp.maximum(demand - stock, 0)
+    return left, ORDER_COST * orders + HOLDING_COST * left + LOST_SALE_COST * lost
+
+
+# Whenever an order is due the shelf is refilled, so the past no longer matters.
+model = js.Markov(lambda key: ORDER_UP_TO, step, regeneration=lambda stock: stock < REORDER_BELOW)
+
+precise = js.run(model, eps=0.0005, relative=True, seed=1)
+print(f"daily cost: {precise}\n")
+
+# With that as the truth: how well would each rule do at a looser precision?
+rules = [js.Auto(), js.GlynnWhitt(js.Regenerative())]
+print(js.coverage(model, rules, eps=0.02, relative=True, truth=precise.value))

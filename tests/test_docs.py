@@ -1,0 +1,73 @@
+"""Every code block of the manual, every example and every docstring's example runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+import jaxstop as js
+from jaxstop.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- not run -->\n)?```(\w*)\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):
+    """A `text` block shows what the block before it printed. `.ci/run` runs the `bash` blocks."""
+    monkeypatch.chdir(tmp_path)
+    namespace, printed = {"__name__": "manual"}, ""
+    for skipped, language, code in BLOCK.findall(page.read_text()):
+        if language == "python":
+            compiled = compile(code, page.name, "exec")
+            if not skipped:
+                exec(compiled, namespace)
+        elif language == "sh":
+            for line in code.replace("\\\n", "").splitlines():
+                command, *arguments = shlex.split(line)
+                assert (command, main(arguments)) == ("jaxstop", 0)
+        elif language == "text":
+            assert skipped or code in printed
+        else:
+            assert (page.name, language) == ("README.md", "bash")
+        printed = capsys.readouterr().out if language != "text" else printed
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_examples_run(script, capsys):
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "±" in printed
+    assert "NOT CONVERGED" not in printed
+
+
+@pytest.mark.extended
+def test_docstring_examples():
+    names = [
+        m.name for m in pkgutil.walk_packages(js.__path__, "jaxstop.") if "__main__" not in m.name
+    ]
+    results = [
+        doctest.testmod(importlib.import_module(name), extraglobs=vars(js)) for name in names
+    ]
+    assert sum(result.attempted for result in results) > 30
+    assert not sum(result.failed for result in results)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    names = [*js.__all__, *js.theory.__all__, *js.plots.__all__, *js.STATUSES]
+    assert [name for name in names if not re.search(rf"[`.\"]{name}\b", reference)] == []
