@@ -122,7 +122,11 @@ class Draft:
         size = 16 * math.ceil(math.sqrt(self.reserve(self.facts.steps_per_time)) / 64)
         # Hill's rank also drifts, since it grows more slowly than n.
         size *= 4 if upper_tail else 1
-        self.tallies[name] = Window(float(level), replayed, float(self.capacity), size, upper_tail)
+        marginal = self.facts.marginal
+        few_ties = replayed is not None and marginal is not None and marginal.density is not None
+        self.tallies[name] = Window(
+            float(level), replayed, float(self.capacity), size, upper_tail, few_ties
+        )
 
     def keep_series(self) -> None:
         """Every observation; in continuous time, the mean over each unit of the time scale."""

@@ -14,7 +14,7 @@ from . import variates
 from .loops import apart, fold_rows, per_path, scan_rows
 from .streams import Stream
 
-CHECKS = 31
+CHECKS = 63
 _MARGIN = 1.001
 
 
@@ -30,10 +30,10 @@ def leap(plan: Any, lanes: Any) -> Any:
     level = (rows[0][0] * time + rows[1][0]) / step
     stream = apart(Stream.skip, lanes.stream, lanes.path)
     noise = variates.normal(stream.words(CHECKS))
-    walks = scan_rows(lambda w, z: (w + z, w + z), lead.ravel(), noise)[1]
+    walks = scan_rows(lambda w, z: (w + z, w + z), jnp.zeros_like(noise[0]), noise)[1]
 
-    def might_stop(walks: Array, start: Array, slope: Array, relative: Array) -> Array:
-        sections = jnp.split(walks, m, axis=1)
+    def might_stop(walks: Array, lead: Array, start: Array, slope: Array, relative: Array) -> Array:
+        sections = jnp.split(walks + lead, m, axis=1)
         total, squares = sum(sections[1:], sections[0]), sum(part * part for part in sections)
         ahead = jnp.arange(1, CHECKS + 1, dtype=jnp.float32)[:, None]
         moved = relative * total / m
@@ -46,19 +46,17 @@ def leap(plan: Any, lanes: Any) -> Any:
     start = reach * jnp.where(goal.relative, level, time / step)
     slope = reach * every / step * jnp.where(goal.relative, plan.path.drift[0], 1)
     bounds = (start, slope, jnp.where(goal.relative, reach, 0))
-    first = apart(might_stop, walks, *(jnp.asarray(x, jnp.float32) for x in bounds))
+    first = apart(might_stop, walks, lead.ravel(), *(jnp.asarray(x, jnp.float32) for x in bounds))
     count = fold_rows(jnp.minimum, first[0], first).astype(jnp.float64)
     # The first check is further off than the others, and the cap needs the tick.
     room = jnp.floor((goal.max_time - time) / every) - 1
     count = jnp.where((time > 0) & (lanes.replication >= 0), jnp.clip(room, 0, count), 0)
 
     counts = per_path(count, m)
-    taken = counts.astype(jnp.float32)
-
-    def first_few(noise: Array, taken: Array) -> Array:
-        return sum((jnp.where(i < taken, z, 0) for i, z in enumerate(noise)), jnp.zeros_like(taken))
-
-    gain = apart(first_few, noise, taken)
+    last = jnp.maximum(counts - 1, 0).astype(jnp.int32)[None]
+    gain = jnp.where(
+        counts > 0, jnp.take_along_axis(walks, last, 0, mode="promise_in_bounds")[0], 0
+    )
     grid = plan.rule.grid
     reached = jnp.where(count > 0, grid.after(time + (count - 1) * every), time)
     total = lanes.total.sum + step * gain + (plan.path.drift[0] - origin) * every * counts

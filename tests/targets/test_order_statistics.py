@@ -66,6 +66,25 @@ def test_sectioning_on_replayed_draws_stops_where_its_definition_does():
     assert (row.truth, row.variance) == pytest.approx((np.log(10), 9))
 
 
+@pytest.mark.parametrize(
+    "dist", [stats.norm(1e15), stats.norm(), stats.norm(-3, 1e-9)], ids=["ties", "plain", "narrow"]
+)
+@pytest.mark.parametrize("p", [0.001953125, 0.5, 0.998046875])
+@pytest.mark.filterwarnings("ignore:.*reached max_time")
+def test_the_fast_window_for_continuous_laws_is_exact_even_with_ties(dist, p):
+    model = js.IID(dist)
+    x = paths.steps(model, 40_000, 2, 10)[0]
+    for cap in (7, 1000, 3007 if dist.mean() > 1 else 39_993):
+        rule = js.Sectioning(10, min_time=0, check_every=100)
+        row = js.coverage(
+            model, rule, eps=1e-20, target=js.Quantile(p), replications=2, warmup=7, max_time=cap
+        )[0]
+        expected = [
+            quantile(run[:, 7 : 7 + int(n)], p).mean() for run, n in zip(x, row.times, strict=True)
+        ]
+        np.testing.assert_allclose(row.estimates, expected, rtol=1e-15, atol=1e-15)
+
+
 def final(target, values, durations=None, checks=None):
     """A target's estimate at the end of recorded output, with checks on the way."""
     rule = js.GlynnWhitt(js.KnownVariance(1), check_every=checks or 1)

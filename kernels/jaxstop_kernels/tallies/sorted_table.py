@@ -29,10 +29,14 @@ def column(table: Array, path: Array, slot: Array) -> Array:
     return cut(table, (path, 0, slot + 1), (1, table.shape[1], 1)).ravel()
 
 
-def bounds(table: Array, first: Array | int, paths: int) -> tuple[Array, Array]:
+def bounds(
+    table: Array, first: Array | int, paths: int, size: int | None = None
+) -> tuple[Array, Array]:
     # Read apart: fused into code that runs after an insertion, it would copy the table.
     def read(table: Array, first: Array) -> tuple[Array, Array]:
-        low, high = (cut(table, (first, 0, end), (paths, 1, 1)) for end in (1, _size(table)))
+        low, high = (
+            cut(table, (first, 0, end), (paths, 1, 1)) for end in (1, size or _size(table))
+        )
         return low.ravel(), high.ravel()
 
     return apart(read, table, first)

@@ -15,7 +15,7 @@ from ..paths.base import Block
 from ..samplers import Sampler
 from ..streams import Stream
 from ..structs import Traced, kernel, select, static
-from . import sorted_table
+from . import rank_table, sorted_table
 from .base import Seen, Tally
 from .history import Recording, Replay, fold_history, keyed, order_statistic
 
@@ -53,6 +53,12 @@ class Window(Tally):
     longest_replay: Traced
     size: int = static()
     upper_tail: bool = static(default=False)
+    # Independent draws from a continuous law.
+    few_ties: bool = static(default=False)
+
+    @property
+    def _tables(self) -> Any:
+        return rank_table if self.few_ties and not self.upper_tail else sorted_table
 
     def rank(self, time: Array) -> Array:
         if self.upper_tail:
@@ -63,7 +69,7 @@ class Window(Tally):
         return jnp.stack([weights, weights * keys] if self.upper_tail else [weights])
 
     def _empty(self, low: Array | float = -jnp.inf, high: Array | float = jnp.inf) -> Array:
-        return sorted_table.empty(self.size, 1 + self.upper_tail, low, high)
+        return self._tables.empty(self.size, 1 + self.upper_tail, low, high)
 
     def start(self, width: int, stream: Stream) -> Any:
         zero = jnp.zeros((1 + self.upper_tail, len(stream.origin)))
@@ -90,13 +96,13 @@ class Window(Tally):
             flags, table = carry
             key, weight = entries(lax.population_count((flags & -flags) - 1))
             sums = self._channels(key, weight)
-            return flags & (flags - 1), sorted_table.insert(table, path, key, sums, drop_low(table))
+            return flags & (flags - 1), self._tables.insert(table, path, key, sums, drop_low(table))
 
         return lax.while_loop(lambda carry: carry[0] != 0, insert, (flags, table))[1]
 
     def add(self, state: Any, block: Block, seen: Seen) -> Any:
         keys, weights = keyed(block.values, self.upper_tail), block.weights
-        floor, ceiling = sorted_table.bounds(state.table, 0, len(seen.time))
+        floor, ceiling = self._tables.bounds(state.table, 0, len(seen.time))
 
         def classify(carry: tuple[Array, Array], row: Any) -> tuple[Array, Array]:
             under, inside = self._classify(row[0][0], row[1], floor, ceiling)
@@ -117,7 +123,7 @@ class Window(Tally):
                     cut(keys, (step, 0, path), (1, 1, 1)).reshape(()),
                     cut(weights, (step, path), (1, 1)).reshape(()),
                 ),
-                lambda table: sorted_table.entry(table, path, 1, self.size // 2) < at(ranks, path),
+                lambda table: self._tables.entry(table, path, 1, self.size // 2) < at(ranks, path),
             )
 
         return state._replace(table=for_each(flags != 0, insert_all, state.table), low=low)
@@ -131,13 +137,13 @@ class Window(Tally):
 
         def feed(carry: tuple[Array, Array], values: Array, weights: Array) -> tuple[Array, Array]:
             table, keys = carry[0], values[:, 0]
-            under, inside = self._classify(keys, weights, *sorted_table.bounds(table, path, 1))
+            under, inside = self._classify(keys, weights, *self._tables.bounds(table, path, 1))
             table = self._insert_flagged(
                 table,
                 path,
                 jnp.where(inside, jnp.int64(1) << jnp.arange(MOST_STEPS), 0).sum(),
                 lambda step: (at(keys, step), at(weights, step)),
-                lambda table: sorted_table.entry(table, path, 0, self.size // 2) < anchor,
+                lambda table: self._tables.entry(table, path, 0, self.size // 2) < anchor,
             )
             return table, carry[1] + under
 
@@ -162,23 +168,23 @@ class Window(Tally):
 
             def rebuild(carry: Any) -> Any:
                 table, _, slot, attempt = carry
-                floor, ceiling = (bound[0] for bound in sorted_table.bounds(table, path, 1))
+                floor, ceiling = (bound[0] for bound in self._tables.bounds(table, path, 1))
                 # The rank is usually just past the edge that it left by. Failing that, search.
                 edge = jnp.where(slot == 0, floor, ceiling)
                 anchor = lax.cond(
                     attempt == 0, lambda: edge, lambda: order_statistic(history, path, rank)
                 )
                 table, low = self._rebuilt(table, history, path, anchor, (ceiling - floor) * _REACH)
-                by_rank = sorted_table.search(table, path, 1, rank - low[0])
-                by_key = sorted_table.search(table, path, 0, anchor)
+                by_rank = self._tables.search(table, path, 1, rank - low[0])
+                by_key = self._tables.search(table, path, 0, anchor)
                 return table, low, jnp.where(attempt == 0, by_rank, by_key), attempt + 1
 
             low = at(state.low, path, 1)
-            slot = sorted_table.search(state.table, path, 1, rank - low[0])
+            slot = self._tables.search(state.table, path, 1, rank - low[0])
             table, low, slot, _ = lax.while_loop(
                 missed, rebuild, (state.table, low, slot, jnp.int64(0))
             )
-            found = sorted_table.column(table, path, slot)
+            found = self._tables.column(table, path, slot)
             return state._replace(
                 table=table,
                 low=paste(state.low, (0, path), low[:, None]),
