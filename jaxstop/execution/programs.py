@@ -25,6 +25,8 @@ _CPU_OPTIONS = {
     # become scalar loops there, where plain ones are vectorised.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
+# Long reductions would go to a library, which a native kernel cannot call.
+_NATIVE_OPTIONS = _CPU_OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 class Program(NamedTuple):
@@ -53,7 +55,7 @@ def _zeros(leaf: Any) -> Any:
 
 
 def _compile(plan: Plan, device: Any) -> Program:
-    here = jax.sharding.SingleDeviceSharding(device)
+    here = jax.device_put(0, device).sharding
     layout = jax.eval_shape(idle_lanes, plan)
     arguments = (plan, layout, make_queue(plan, [], []), np.int64(0))
     shapes = jax.tree.map(
@@ -71,7 +73,7 @@ def _compile(plan: Plan, device: Any) -> Program:
     if sizing.runs_native(plan, device.platform):
         # Native kernels and these options are hints that another XLA may not take.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            compiled = build(native(engine.run), _CPU_OPTIONS)
+            compiled = build(native(engine.run), _NATIVE_OPTIONS)
             return Program(blank, lambda *args: compiled(*args)[0], native=True)
     elif device.platform == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -34,3 +34,13 @@ def by_settings(ax: Any, rows: Any, names: tuple[str, ...]) -> dict[str, list[An
     for row in rows:
         lines.setdefault(literal(", ".join(getattr(row, name) for name in varying)), []).append(row)
     return lines
+
+
+def plain_log_ticks(axis: Any) -> None:
+    """Matplotlib's own labels collide on an axis of about one decade."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(lambda value, _: f"{value:,g}")
+    axis.set_minor_formatter(ticker.NullFormatter())

@@ -22,7 +22,7 @@ from ..observations import real_array
 from ..results.ledger import Ledger
 from ..rules.base import Rule
 from ..targets.base import Target
-from .canvas import REFERENCE, axes, title
+from .canvas import REFERENCE, axes, plain_log_ticks, title
 
 _POINTS_A_PATH = 120
 _MOST_POINTS = 2000
@@ -81,6 +81,8 @@ def half_widths(
         xlabel="time",
         ylabel="relative half-width" if job.relative else "half-width",
     )
+    plain_log_ticks(ax.xaxis)
+    plain_log_ticks(ax.yaxis)
     title(ax, map(repr, (model, rule)))
     ax.legend(fontsize="small")
     return ax

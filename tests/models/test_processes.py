@@ -53,8 +53,8 @@ def test_stationary_starts_have_the_steady_state_law():
     waits = first(js.MM1(0.7, output="waiting_time", start="stationary"))
     assert stats.binomtest(int((waits > 0).sum()), len(waits), 0.7).pvalue > SIGNIFICANCE
     assert stats.kstest(waits[waits > 0] * 0.3, "expon").pvalue > SIGNIFICANCE
-    assert stats.kstest(first(js.AR1(0.8, 5)), "norm", (5, 1 / 0.6)).pvalue > SIGNIFICANCE
-    assert stats.kstest(first(js.AR1(0.8, 5, start=15)), "norm", (13, 1)).pvalue > SIGNIFICANCE
+    assert stats.kstest(first(js.AR1(0.8, 5)), stats.norm(5, 1 / 0.6).cdf).pvalue > SIGNIFICANCE
+    assert stats.kstest(first(js.AR1(0.8, 5, start=15)), stats.norm(13, 1).cdf).pvalue > SIGNIFICANCE
     assert not first(js.MM1(0.7, output="waiting_time")).any()
 
 
@@ -104,6 +104,15 @@ def test_a_state_may_be_any_pytree_and_may_change_from_int_to_float():
     model = js.Markov(lambda key: {"day": 0, "stock": jnp.zeros(3, int), "key": key}, step)
     assert estimate(model) == (0.5 + 0.5 + 0.5 + 1) / 4
     assert not next(reversed(programs._cache.values())).native
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="about the CPU back end")
+def test_a_step_with_a_long_sum_stays_on_the_fast_path(capfd):
+    assert estimate(js.IID(lambda key: jax.random.uniform(key, (5000,)).mean())) == pytest.approx(
+        0.5, abs=0.01
+    )
+    assert next(reversed(programs._cache.values())).native
+    assert capfd.readouterr().err == ""
 
 
 def test_durations_weight_the_values_and_instants_count_for_nothing():
