@@ -52,18 +52,15 @@ class FunctionOfMeans(Target):
         checks.flag("jackknife", self.jackknife)
 
     def _value(self, means: Array) -> Array:
-        return tracing.as_vector("What g returns", self.g(tracing.natural(means)))
+        return tracing.as_vector("What g returns", self.g(means))
 
     def _check_indices(self, width: int) -> None:
         """JAX would clamp `means[2]` of two outputs in silence; NumPy does not."""
         try:
             with np.errstate(all="ignore"):
-                self.g(tracing.natural(np.ones(width)))  # type: ignore[arg-type]
+                self.g(np.ones(width))  # type: ignore[arg-type]
         except IndexError as error:
-            raise ValueError(
-                f"g reads more means than the model's {width} output(s); one output is passed "
-                "as a plain number."
-            ) from error
+            raise ValueError(f"g reads more means than the model's {width} output(s).") from error
         except (AttributeError, TypeError):
             return  # g uses something that only JAX arrays have
 

@@ -54,7 +54,9 @@ def test_stationary_starts_have_the_steady_state_law():
     assert stats.binomtest(int((waits > 0).sum()), len(waits), 0.7).pvalue > SIGNIFICANCE
     assert stats.kstest(waits[waits > 0] * 0.3, "expon").pvalue > SIGNIFICANCE
     assert stats.kstest(first(js.AR1(0.8, 5)), stats.norm(5, 1 / 0.6).cdf).pvalue > SIGNIFICANCE
-    assert stats.kstest(first(js.AR1(0.8, 5, start=15)), stats.norm(13, 1).cdf).pvalue > SIGNIFICANCE
+    assert (
+        stats.kstest(first(js.AR1(0.8, 5, start=15)), stats.norm(13, 1).cdf).pvalue > SIGNIFICANCE
+    )
     assert not first(js.MM1(0.7, output="waiting_time")).any()
 
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxstop as js
 from bench.framework_rows import noisy_bowl, noisy_slope, ratio
+from jaxstop.job import Job
 from tests.reference import estimators, paths, rules
 
 PAIR = js.IID(stats.multivariate_normal([2, -4], [[1, 0.5], [0.5, 2]]))
@@ -115,3 +116,9 @@ def test_stochastic_approximation_has_the_stated_limit(model, kappa_squared, exp
         kappa_squared, rel=4 * (2 / count) ** 0.5
     )
     assert row.mean_half_width == pytest.approx(rules.Z * kappa_squared**0.5 / n**exponent)
+
+
+@pytest.mark.parametrize("g", [jnp.square, lambda means: means[0] ** 2], ids=["whole", "indexed"])
+def test_a_function_of_one_mean_may_be_written_either_way(g):
+    aim = Job(js.AR1(0.5, mean=3), js.Auto(), 1, target=js.FunctionOfMeans(g)).design().draft.aim
+    assert (aim.truth.item(), aim.variance.item()) == (9, 36 * 4)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxstop as js
 from jaxstop import draft
+from jaxstop.job import Job
 from tests.reference import estimators, paths, rules
 
 EXPONENTIAL = js.IID(stats.expon())
@@ -147,7 +148,7 @@ def test_interquantile_range_knows_its_truth_and_variance():
         0
     ]
     assert row.truth == pytest.approx(np.log(3))
-    assert js.job.Job(
+    assert Job(
         EXPONENTIAL, js.Sectioning(), 1, target=js.InterquantileRange()
     ).design().draft.aim.variance == pytest.approx(8 / 3)
     assert row.estimates.var() * 4000 == pytest.approx(8 / 3, rel=4 * (2 / count) ** 0.5)
