@@ -15,7 +15,7 @@ from jaxstop_kernels.tallies.window import Window
 from jaxstop_kernels.targets.base import Estimator
 
 from . import checks, quantiles
-from .models.base import Facts
+from .models.base import Facts, Marginal
 
 if TYPE_CHECKING:
     from .targets.base import Target
@@ -114,18 +114,19 @@ class Draft:
         )
 
     def keep_window(self, name: str, level: float, *, upper_tail: bool = False) -> None:
-        path = self.facts.path
+        path, marginal = self.facts.path, self.facts.marginal
         replayed = path.sampler if isinstance(path, Independent) else None
         if replayed is None:
             self.keep_history(upper_tail=upper_tail)
-        # A rank wanders like √n, so this keeps rebuilds to a few a path at every tier.
-        size = 16 * math.ceil(math.sqrt(self.reserve(self.facts.steps_per_time)) / 64)
-        # Hill's rank also drifts, since it grows more slowly than n.
-        size *= 4 if upper_tail else 1
-        marginal = self.facts.marginal
-        few_ties = replayed is not None and marginal is not None and marginal.density is not None
+        capacity = self.reserve(self.facts.steps_per_time)
+        # A rank wanders like √n, so this keeps rebuilds to a few a path at every tier. Hill's
+        # rank also drifts, since it grows more slowly than n.
+        size = 16 * math.ceil(math.sqrt(capacity) / 64) * (4 if upper_tail else 1)
+        few_ties, bounds = False, np.array([-np.inf, np.inf])
+        if replayed and marginal and marginal.density and not upper_tail:
+            few_ties, bounds = True, _likely_range(marginal, level)
         self.tallies[name] = Window(
-            float(level), replayed, float(self.capacity), size, upper_tail, few_ties
+            float(level), replayed, float(capacity), bounds, size, upper_tail, few_ties
         )
 
     def keep_series(self) -> None:
@@ -150,3 +151,14 @@ class Draft:
                 "correlated, and then the intervals are wrong. To allow for correlation use "
                 "Auto() or GlynnWhitt(BatchMeans())."
             )
+
+
+def _likely_range(marginal: Marginal, level: float) -> np.ndarray:
+    """Where the sample quantile lies after some hundreds of draws, give or take four errors.
+
+    A window that starts here has a third fewer insertions. If it misses, it is rebuilt.
+    """
+    reach = 4 * math.sqrt(level * (1 - level) / 512)
+    low = marginal.quantile(level - reach) if level > reach else -np.inf
+    high = marginal.quantile(level + reach) if level + reach < 1 else np.inf
+    return np.array([low, high] if low < high else [-np.inf, np.inf], float)

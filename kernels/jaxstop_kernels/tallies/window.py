@@ -51,6 +51,7 @@ class Window(Tally):
     replayed: Sampler | None
     # Beyond this many draws, rebuilds would be too frequent for a window of this size.
     longest_replay: Traced
+    first_bounds: Traced  # a guess, which affects only speed
     size: int = static()
     upper_tail: bool = static(default=False)
     # Independent draws from a continuous law.
@@ -68,16 +69,18 @@ class Window(Tally):
     def _channels(self, keys: Array, weights: Array) -> Array:
         return jnp.stack([weights, weights * keys] if self.upper_tail else [weights])
 
-    def _empty(self, low: Array | float = -jnp.inf, high: Array | float = jnp.inf) -> Array:
+    def _empty(self, low: Array, high: Array) -> Array:
         return self._tables.empty(self.size, 1 + self.upper_tail, low, high)
 
     def start(self, width: int, stream: Stream) -> Any:
         zero = jnp.zeros((1 + self.upper_tail, len(stream.origin)))
-        table = jnp.tile(self._empty(), (len(stream.origin), 1, 1))
+        table = jnp.tile(self._empty(*self.first_bounds), (len(stream.origin), 1, 1))
         return Sorted(table, zero, zero[0], zero, stream, zero[0] > 0)
 
     def restart(self, state: Any, width: int, stream: Stream, mask: Array) -> Any:
-        table = for_each(mask, lambda path, t: paste(t, (path,), self._empty()), state.table)
+        table = for_each(
+            mask, lambda path, t: paste(t, (path,), self._empty(*self.first_bounds)), state.table
+        )
         return Sorted(table, *select(mask, self.start(width, stream)[1:], state[1:]))
 
     def _classify(
