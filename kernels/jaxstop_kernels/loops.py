@@ -95,7 +95,7 @@ def fold_rows(step: Callable[[T, Any], T], start: T, rows: Any, unroll: bool = T
     depend on the number of lanes.
     """
     length = len(jax.tree.leaves(rows)[0])
-    together = max(n for n in range(1, 9) if length % n == 0) if unroll else 1
+    together = max(n for n in range(1, 11) if length % n == 0) if unroll else 1
     step = jax.jit(step)
 
     # Not `scan(unroll=)`, whose reshape makes XLA compute the block again for each fold.

@@ -20,7 +20,8 @@ from .base import Seen, Tally
 from .history import Recording, Replay, fold_history, keyed, order_statistic
 
 # One bit for each step marks the values that fall inside.
-MOST_STEPS = 64
+MOST_STEPS = 56
+_REPLAY_STEPS = 64
 # A rebuilt window reaches this share of the old one's span to each side.
 _REACH = 0.6
 
@@ -103,18 +104,31 @@ class Window(Tally):
 
         return lax.while_loop(lambda carry: carry[0] != 0, insert, (flags, table))[1]
 
-    def add(self, state: Any, block: Block, seen: Seen) -> Any:
-        keys, weights = keyed(block.values, self.upper_tail), block.weights
-        floor, ceiling = self._tables.bounds(state.table, 0, len(seen.time))
+    def _sift(self, keys: Array, weights: Array, table: Array) -> tuple[Array, Array]:
+        """A block's sums at or below each window, and a bit for each value inside it."""
+        floor, ceiling = self._tables.bounds(table, 0, len(table))
+        rows = (keys, weights, jnp.int64(1) << jnp.arange(len(keys)))
+        nothing = jnp.zeros(len(table), jnp.int64)
 
-        def classify(carry: tuple[Array, Array], row: Any) -> tuple[Array, Array]:
+        def weigh(carry: tuple[Array, Array], row: Any) -> tuple[Array, Array]:
             under, inside = self._classify(row[0][0], row[1], floor, ceiling)
             return carry[0] + under, carry[1] | jnp.where(inside, row[2], 0)
 
-        bits = jnp.int64(1) << jnp.arange(len(keys))
-        low, flags = fold_rows(
-            classify, (state.low, jnp.zeros(len(floor), jnp.int64)), (keys, weights, bits)
-        )
+        def count(packed: Array, row: Any) -> Array:
+            key, weight, bit = row[0][0], row[1], row[2]
+            mark = jnp.where(key <= floor, 1 << MOST_STEPS, jnp.where(key < ceiling, bit, 0))
+            return packed + jnp.where(weight > 0, mark, 0)
+
+        if self._tables is sorted_table:
+            return fold_rows(weigh, (jnp.zeros((1 + self.upper_tail, len(table))), nothing), rows)
+        # Unit weights can be counted in the flags' spare bits: one pass over the block, not two.
+        packed = fold_rows(count, nothing, rows)
+        return (packed >> MOST_STEPS).astype(jnp.float64)[None], packed & ((1 << MOST_STEPS) - 1)
+
+    def add(self, state: Any, block: Block, seen: Seen) -> Any:
+        keys, weights = keyed(block.values, self.upper_tail), block.weights
+        under, flags = self._sift(keys, weights, state.table)
+        low = state.low + under
         ranks = self.rank(seen.time) - low[0]
 
         def insert_all(path: Array, table: Array) -> Array:
@@ -144,14 +158,14 @@ class Window(Tally):
             table = self._insert_flagged(
                 table,
                 path,
-                jnp.where(inside, jnp.int64(1) << jnp.arange(MOST_STEPS), 0).sum(),
+                jnp.where(inside, jnp.int64(1) << jnp.arange(_REPLAY_STEPS), 0).sum(),
                 lambda step: (at(keys, step), at(weights, step)),
                 lambda table: self._tables.entry(table, path, 0, self.size // 2) < anchor,
             )
             return table, carry[1] + under
 
-        nothing = jnp.zeros((1 + self.upper_tail, MOST_STEPS))
-        table, under = fold_history(history, path, feed, (table, nothing), size=MOST_STEPS)
+        nothing = jnp.zeros((1 + self.upper_tail, _REPLAY_STEPS))
+        table, under = fold_history(history, path, feed, (table, nothing), size=_REPLAY_STEPS)
         return table, under.sum(1)
 
     def _history(self, state: Sorted, seen: Seen) -> Recording | Replay:
