@@ -84,7 +84,7 @@ def _classic(dist: Any) -> tuple[Law, Sampler | None, float | None]:
         if dist.numargs:
             raise TypeError(f"dist needs its parameters: write stats.{dist.name}({dist.shapes}).")
         dist = dist()
-    family = getattr(dist, "dist", dist)
+    family: Any = dist.dist if hasattr(dist, "dist") else dist
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise TypeError(
             f"dist {describe(dist)} is not a univariate distribution or a frozen "
