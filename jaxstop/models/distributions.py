@@ -84,7 +84,7 @@ def _classic(dist: Any) -> tuple[Law, Sampler | None, float | None]:
         if dist.numargs:
             raise TypeError(f"dist needs its parameters: write stats.{dist.name}({dist.shapes}).")
         dist = dist()
-    family: Any = dist.dist if hasattr(dist, "dist") else dist
+    family = getattr(dist, "dist", dist)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise TypeError(
             f"dist {describe(dist)} is not a univariate distribution or a frozen "
@@ -103,7 +103,8 @@ def _classic(dist: Any) -> tuple[Law, Sampler | None, float | None]:
     if hasattr(family, "xk"):
         return dataclasses.replace(law, atoms=family.xk + loc), None, None
     # A subclass may borrow a name and change the law.
-    name = family.name if type(family) is type(getattr(stats, str(family.name), None)) else None
+    is_scipys_own = type(family) is type(getattr(stats, str(family.name), None))
+    name = family.name if is_scipys_own else None
     if name not in _CLOSED_FORMS and name not in _TAIL_INDICES:
         return law, None, None
     shapes = [float(np.asarray(given[shape]).item()) for shape in shape_names]
