@@ -20,7 +20,7 @@ class SampleVariance(Variance):
 
     `TailIndex` and the stochastic approximations use their own plug-in estimates under this name.
 
-    >>> SampleVariance()([1, 2, 3, 4, 5])
+    >>> round(SampleVariance()([1, 2, 3, 4, 5]), 12)
     2.5
     """
 

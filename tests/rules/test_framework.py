@@ -16,4 +16,4 @@ def test_time_scales_and_coverage_approaches_its_limit(example):
     elif example.limit:
         rules.assert_covers(fine, example.limit)
     else:
-        assert fine.coverage < min(coarse.coverage, 0.01)
+        assert coarse.coverage == fine.coverage == 0
