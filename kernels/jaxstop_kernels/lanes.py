@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     warmup: Array
     trusted: Array
     region: Region
+    spread: Array | None
 
 
 def _per_path(plan: Plan, per_lane: Array) -> Array:
@@ -39,7 +40,8 @@ def _per_path(plan: Plan, per_lane: Array) -> Array:
 
 
 def _every_section(plan: Plan, flags: Array) -> Array:
-    return functools.reduce(jnp.logical_and, flags.reshape(plan.sections, plan.lanes))
+    rows = flags.reshape(plan.sections, plan.lanes)
+    return functools.reduce(jnp.logical_and, rows) if plan.sections <= 64 else rows.all(0)
 
 
 def _fresh(plan: Plan, replication: Array, warmup: Array) -> Lanes:
@@ -231,6 +233,6 @@ def tick(plan: Plan, lanes: Lanes) -> tuple[Lanes, Outcome, Array]:
     trusted = jnp.broadcast_to(decision.trusted, code.shape)
     return (
         lanes,
-        Outcome(lanes.replication, code, time, warmup, trusted, decision.region),
+        Outcome(lanes.replication, code, time, warmup, trusted, decision.region, decision.spread),
         coasted + work,
     )

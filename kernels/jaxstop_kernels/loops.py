@@ -148,6 +148,11 @@ def scan_rows(
     return start, jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
 
+def map_few(function: Callable[[PyTree], T], rows: PyTree) -> T:
+    """Over a short leading axis, compiling the function once."""
+    return jax.vmap(function)(rows) if wide.value else lax.map(function, rows)
+
+
 def running_totals(rows: Array) -> Array:
     """Along the leading axis."""
     if wide.value:

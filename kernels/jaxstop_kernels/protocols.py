@@ -5,6 +5,7 @@ reads a summary of those through an estimator and a variance kernel. Each part i
 that holds the parts which it reads, and is generic in the state that the engine carries for it.
 """
 
+import dataclasses
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from .grid import Grid
 from .numerics import norm, power_of_two_below
 from .regions import Region
 from .streams import Stream
-from .structs import PyTree, Traced, kernel, select
+from .structs import PyTree, Traced, kernel, select, static
 
 State = TypeVar("State")
 
@@ -152,12 +153,20 @@ class Precision:
     max_time: Traced
     magnitude: Traced  # roughly the absolute precision sought
     time_scale: Traced
+    # eps is a share of the output's standard deviation, which a rule supplies through `given`.
+    of_spread: bool = static(default=False)
+    spread: Traced = None
+
+    def given(self, spread: Array | None) -> "Precision":
+        return dataclasses.replace(self, spread=spread)
 
     @property
     def unit(self) -> Array:
         return power_of_two_below(self.magnitude)
 
     def tolerance(self, estimate: Array) -> Array:
+        if self.of_spread:
+            return self.eps * self.spread
         return jnp.where(self.relative, self.eps * norm(estimate), self.eps)
 
 
@@ -175,6 +184,8 @@ class LaneDecision(NamedTuple):
     deleted: Array | float = 0.0
     # The rule's own checks of its assumptions pass.
     trusted: Array | bool = True
+    # The output's standard deviation, where the precision is relative to it.
+    spread: Array | None = None
 
 
 class Lanes(NamedTuple):

@@ -74,7 +74,18 @@ def fold_history(
     begin: Array | int = 0,
     size: int | None = None,
 ) -> T:
-    """Fold `step(carry, values, weights)` over chunks; the work follows the run's length."""
+    """Fold `step(carry, values, weights)` over chunks; the work follows the run's length.
+
+    `path` and `begin` may be vectors, for several paths in turn.
+    """
+    if jnp.ndim(path):
+
+        def one_path(i: Array | int, carry: T) -> T:
+            return fold_history(history, at(path, i), step, carry, at(jnp.asarray(begin), i), size)
+
+        return (
+            one_path(0, start) if len(path) == 1 else lax.fori_loop(0, len(path), one_path, start)
+        )
     end, size = history.length(path), size or chunk_size()
 
     def one(index: Array, carry: T) -> T:

@@ -1,12 +1,14 @@
 """The means of equal stretches of a path, merged in pairs as the run grows."""
 
+import math
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..blocks import Block, Total
+from ..blocks import Block, Total, fold_centred
 from ..loops import apart, append_rows, at, for_each, paste, wide
+from ..numerics import outer
 from ..protocols import Accumulator, Summary
 from ..streams import Stream
 from ..structs import Traced, kernel, select, static
@@ -56,27 +58,39 @@ class MicroBatches(Accumulator[MicroMeans]):
         opened = state.opened | summary.due
         return state._replace(open=state.open.add(block, ~state.opened), opened=opened)
 
+    def entry(self, total: Total, length: Array, unit: Array) -> Array:
+        """What is kept [k, P] of a micro-batch with this total."""
+        return total.mean(length)
+
+    def merged(self, early: Array, late: Array, unit: Array) -> Array:
+        """The entries [..., k] of pairs."""
+        return early / 2 + late / 2
+
     def boundary(self, state: MicroMeans, time: Array) -> Array:
         return (state.count + 1) * state.size
 
     def close(self, state: MicroMeans, summary: Summary, paused: Array) -> MicroMeans:
         ended = paused & (summary.time >= self.boundary(state, summary.time))
-        means = state.open.mean(state.size).T[:, None]
+        means = self.entry(state.open, state.size, summary.unit).T[:, None]
         values = append_rows(state.values, jnp.minimum(state.count, self.slots), means, ended)
         count = state.count + ended
         batch = (summary.time / self.first_size) ** self.power * self.first_size
         crowded = ended & (count >= self.most) & (count % 2 == 0)
         crowded &= batch >= self.spread * state.size
 
-        def merged(values: Array, path: Array) -> Array:
+        def merged(values: Array, path: Array, unit: Array) -> Array:
             pairs = at(values, path)[: self.slots // 2 * 2].reshape(self.slots // 2, 2, -1)
-            return pairs[:, 0] / 2 + pairs[:, 1] / 2
+            return self.merged(pairs[:, 0], pairs[:, 1], unit)
 
         if not wide.value:
-            values = for_each(crowded, lambda p, v: paste(v, (p,), apart(merged, v, p)), values)
+            values = for_each(
+                crowded, lambda p, v: paste(v, (p,), apart(merged, v, p, summary.unit)), values
+            )
         elif self.grows != "steadily":
             half = self.slots // 2
-            pairs = values[:, : 2 * half : 2] / 2 + values[:, 1 : 2 * half : 2] / 2
+            pairs = self.merged(
+                values[:, : 2 * half : 2], values[:, 1 : 2 * half : 2], summary.unit
+            )
             pairs = jnp.pad(pairs, ((0, 0), (0, self.slots + 1 - half), (0, 0)))
             values = jnp.where(crowded[:, None, None], pairs, values)
         return MicroMeans(
@@ -118,3 +132,41 @@ class MicroBatches(Accumulator[MicroMeans]):
         """The whole ones."""
         state = summary.of(self)
         return EvenSteps(state.values, jnp.minimum(state.count, self.slots + 1), state.size)
+
+
+@kernel
+class MicroMoments(MicroBatches):
+    """Each entry also has the k² covariances within its micro-batch, in `summary.unit`²."""
+
+    needs_steps = True
+
+    def start(self, width: int, stream: Stream) -> MicroMeans:
+        return super().start(width + width**2, stream)
+
+    def restart(self, state: MicroMeans, width: int, stream: Stream, mask: Array) -> MicroMeans:
+        return super().restart(state, width + width**2, stream, mask)
+
+    def add(self, state: MicroMeans, block: Block, summary: Summary) -> MicroMeans:
+        width, shrink, (origin, sums) = len(summary.mean), 1 / summary.unit, state.open
+        plain = Total(origin[:width], sums[:width]).add(block, ~state.opened)
+        squares = fold_centred(block, plain.origin, lambda x, w: outer(x * shrink, x * shrink) * w)
+        total = Total(
+            jnp.concatenate([plain.origin, origin[width:]]),
+            jnp.concatenate([plain.sum, sums[width:] + squares.reshape(width**2, -1)]),
+        )
+        return state._replace(open=total, opened=state.opened | summary.due)
+
+    def entry(self, total: Total, length: Array, unit: Array) -> Array:
+        width = math.isqrt(len(total.sum))
+        shift = total.sum[:width] / length / unit
+        spreads = total.sum[width:] / length - outer(shift, shift).reshape(width**2, -1)
+        return jnp.concatenate([total.mean(length)[:width], spreads])
+
+    def merged(self, early: Array, late: Array, unit: Array) -> Array:
+        width, both = math.isqrt(early.shape[-1]), early / 2 + late / 2
+        gap = (early - both)[..., :width] / unit
+        between = (gap[..., None] * gap[..., None, :]).reshape(*gap.shape[:-1], -1)
+        return jnp.concatenate([both[..., :width], both[..., width:] + between], -1)
+
+    def stored_bytes(self, width: int) -> int:
+        return super().stored_bytes(width + width**2)

@@ -33,6 +33,16 @@ class Squares(Accumulator[Array]):
         total = summary.total.sum / summary.unit
         return summary.of(self) - outer(total, total) / summary.time
 
+    def pooled(self, summary: Summary, sections: int) -> Array:
+        """The covariance [k, k, L] of all the values of a lane's sections, in `summary.unit`²."""
+        within = self.centred(summary) / summary.time
+        if sections == 1:
+            return within
+        means = summary.mean.reshape(len(within), sections, -1)
+        apart = (means - means[:, :1]) / summary.unit
+        apart = (apart - apart.mean(1, keepdims=True)).reshape(len(within), -1)
+        return (within + outer(apart, apart)).reshape(*within.shape[:2], sections, -1).mean(2)
+
     def observations(self, summary: Summary) -> tuple[Array, Array]:
         """In discrete time: their number, and their centred squares."""
         return summary.time, self.centred(summary)
