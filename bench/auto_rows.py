@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxstop as js
 
-LEAST_COVERAGE = 0.935
+LEAST_COVERAGE = 0.94
 REPLICATIONS = 4000
 
 
@@ -24,7 +24,7 @@ class Case(NamedTuple):
 
     def ideal_time(self, row: Any) -> float:
         tolerance = self.eps * (abs(row.truth) if self.relative else 1)
-        return stats.norm.ppf(0.975) ** 2 * row.variance / tolerance**2
+        return stats.norm.ppf((1 + row.confidence) / 2) ** 2 * row.variance / tolerance**2
 
     def most_cost(self, row: Any) -> float:
         return 1.3 * self.ideal_time(row) if self.tight else max(4 * self.ideal_time(row), 2000)
@@ -54,3 +54,13 @@ CASES = [
     Case("Exponential 0.9-quantile", _EXPONENTIAL, 0.5, target=js.Quantile(0.9)),
     Case("Exponential 0.9-quantile", _EXPONENTIAL, 0.05, target=js.Quantile(0.9)),
 ]
+
+
+def standard_problems() -> list[Case]:
+    problems = js.problems
+    models = [problems.mmc(), problems.mmc(customers=113), problems.mg1(service="h2")]
+    models += [problems.tandem(), problems.autoregression(), problems.ar_pareto()]
+    models += [problems.two_state(), problems.inventory()]
+    return [
+        Case(str(model), model, eps, relative=True) for model in models for eps in (0.15, 0.075)
+    ]

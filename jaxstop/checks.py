@@ -2,10 +2,12 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
+
+Relative = bool | Literal["sd"]
 
 
 def is_traced(value: object) -> bool:
@@ -79,8 +81,14 @@ def confidence(value: object) -> float:
     return number("confidence", value, 0, 1, hint="For 95%, write confidence=0.95.")
 
 
-def relative_eps(value: object) -> None:
-    number("With relative=True, eps", value, 0, 1, hint="For 5%, write eps=0.05.")
+def relative(value: object, eps: object) -> Relative:
+    """Whether eps is a share, and of what. `eps` may be None."""
+    if isinstance(value, str):
+        choice("relative, if not True or False,", value, ("sd",))
+    found: Relative = "sd" if isinstance(value, str) else flag("relative", value)
+    if found and eps is not None:
+        number(f"With relative={found!r}, eps", eps, 0, 1, hint="For 5%, write eps=0.05.")
+    return found
 
 
 def warmup(value: object) -> float | str | None:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxstop_kernels.accumulators.history import History
 from jaxstop_kernels.plan import Plan, accumulators_in
 from jaxstop_kernels.protocols import Precision
 from jaxstop_kernels.structs import Traced
@@ -17,6 +18,7 @@ from .facts import Facts
 from .jax_settings import engine_settings
 from .models.base import Model
 from .problem import BoundRule, Estimand, Limit, Problem, RuleBase, TargetBase
+from .spread import with_spread
 from .subclassing import refuse_idle_overrides
 from .targets.mean import Mean
 from .warmup import Pilot
@@ -99,7 +101,7 @@ class Job:
     model: Model
     rule: RuleBase
     eps: Traced
-    relative: bool = False
+    relative: checks.Relative = False
     confidence: float = 0.95
     target: TargetBase = dataclasses.field(default_factory=Mean)
     truth: Any = None
@@ -117,13 +119,11 @@ class Job:
         refuse_idle_overrides(self.target)
         checked: dict[str, Any] = {
             "eps": checks.positive("eps", self.eps, hint="It is the half-width that you want."),
-            "relative": checks.flag("relative", self.relative),
+            "relative": checks.relative(self.relative, self.eps),
             "confidence": checks.confidence(self.confidence),
             "seed": checks.seed(self.seed),
             "warmup": checks.warmup(self.warmup),
         }
-        if self.relative:
-            checks.relative_eps(self.eps)
         if self.truth is not None:
             checked["truth"] = np.atleast_1d(checks.finite_array("truth", self.truth))
         if self.max_time is not None:
@@ -160,7 +160,10 @@ class Job:
         if design.facts.on_host and not design.bound.fixed:
             return False  # the output may end long before the rule would stop
         entries = design.likely_time * (design.entries_per_time or 0)
-        capacity = design.problem.capacity
+        capacity = min(
+            (a.capacity for a in design.plan.accumulators.values() if isinstance(a, History)),
+            default=design.problem.capacity,
+        )
         if entries > capacity and not design.can_grow:
             raise ValueError(
                 f"{self.rule!r} with {self.target!r} keeps every observation: about {entries:.2g} "
@@ -191,7 +194,7 @@ class Job:
     def _design(self, facts: Facts, tier: int, most_lanes: int | None) -> Design:
         problem = self._problem(facts, tier)
         magnitude = self.magnitude or problem.tolerance or self.eps
-        bound = self.rule._bind(problem)
+        bound = with_spread(self.rule._bind(problem), problem)
         needs_steps = any(a.needs_steps for a in accumulators_in(bound.kernel).values())
         if needs_steps and facts.jumps:
             # Brownian motion, seen through its unit increments.
@@ -203,7 +206,14 @@ class Job:
         plan = Plan(
             facts.path if needs_steps else facts.averaged_path or facts.path,
             bound.kernel,
-            Precision(self.eps, self.relative, max_time, magnitude, facts.time_scale),
+            Precision(
+                self.eps,
+                self.relative is True,
+                max_time,
+                magnitude,
+                facts.time_scale,
+                self.relative == "sd",
+            ),
             self.seed.astype(jnp.uint64) if checks.is_traced(self.seed) else np.uint64(self.seed),
             width=facts.width,
             sections=bound.sections,

@@ -67,6 +67,8 @@ class Bound(Generic[Kernel]):
     # The piece that assumes independent observations, if one does.
     independent: Piece | None = None
     needs_finite_variance: bool = True
+    # Its kernel finds the output's standard deviation itself.
+    knows_spread: bool = False
     warnings: tuple[str, ...] = ()
 
     def under(self, rule: RuleKernel[PyTree], **changes: Any) -> "BoundRule":
@@ -92,7 +94,7 @@ class Problem:
     facts: Facts
     target: TargetBase
     eps: Traced
-    relative: bool
+    relative: checks.Relative
     confidence: float
     # Given by the user, in place of the model's.
     truth: np.ndarray | None = None
@@ -110,7 +112,7 @@ class Problem:
                     f"truth has {len(self.truth)} value(s), but the estimate has {found.dimension}."
                 )
             found = dataclasses.replace(found, truth=self.truth)
-        if self.relative and found.truth is not None and not found.truth.any():
+        if self.relative is True and found.truth is not None and not found.truth.any():
             raise ValueError(
                 "relative=True needs a truth other than 0: no run is ever within a share of zero. "
                 "Use an absolute eps."
@@ -124,6 +126,10 @@ class Problem:
             return None
         if not self.relative:
             return self.eps
+        if self.relative == "sd":
+            # Only of independent values is σ² their own variance.
+            variance = self.facts.covariance if self.facts.independent else None
+            return None if variance is None else self.eps * math.sqrt(np.diag(variance).mean())
         return None if self.estimand.truth is None else self.eps * math.hypot(*self.estimand.truth)
 
     def ideal_time(self, assumed: Limit | None = None) -> float | None:
@@ -146,8 +152,7 @@ class Problem:
 
     def student(self) -> Student:
         """For degrees of freedom that are known only inside the engine."""
-        table = quantiles.student(self.confidence, np.arange(1.0, Student.TABULATED + 1))
-        return Student(np.append(table, quantiles.normal(self.confidence)))
+        return Student(quantiles.student_table(self.confidence, Student.TABULATED))
 
     def whole_time(self, name: str, time: float) -> float:
         if not self.facts.continuous and time != math.floor(time):
@@ -171,8 +176,11 @@ class Problem:
         """The entries that a growing store holds of each path."""
         return FIRST_CAPACITY * CAPACITY_GROWTH**self.tier
 
-    def history(self, *, upper_tail: bool = False) -> History:
-        return History(self.capacity, self.facts.continuous, upper_tail)
+    def history(self, *, upper_tail: bool = False, paths: int = 1) -> History:
+        """`paths` share the work of a run, and so its room."""
+        return History(
+            self.capacity // min(2 ** int(math.log2(paths)), 128), self.facts.continuous, upper_tail
+        )
 
     def series(self) -> History | MicroBatches:
         """Every observation; in continuous time, the mean over each unit of the time scale."""

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 
@@ -12,6 +13,11 @@ def normal(confidence: float) -> float:
 
 def student(confidence: float, dof: Any) -> Any:
     return -special.stdtrit(dof, (1 - confidence) / 2)
+
+
+def student_table(confidence: float, most: int) -> np.ndarray:
+    """For 1 to `most` degrees of freedom, and then the normal quantile."""
+    return np.append(student(confidence, np.arange(1.0, most + 1)), normal(confidence))
 
 
 def radius(confidence: float, dimension: int, dof: float = math.inf) -> float:

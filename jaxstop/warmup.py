@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxstop_kernels.accumulators.micro_batches import MicroBatches
 from jaxstop_kernels.grid import Grid
 from jaxstop_kernels.loops import at, map_where
-from jaxstop_kernels.numerics import normalised
+from jaxstop_kernels.numerics import add_up, normalised
 from jaxstop_kernels.protocols import LaneDecision, Precision, StatelessRule, Summary
 from jaxstop_kernels.regions import interval
 from jaxstop_kernels.structs import kernel, static
@@ -77,8 +77,9 @@ class Mser(StatelessRule):
         batches, lanes = summary.of(self.batches), len(summary.time) // self.sections
 
         def one(lane: Array) -> Array:
-            paths = (at(batches.values, lane + i * lanes) for i in range(1, self.sections))
-            pooled = sum(paths, at(batches.values, lane))
+            pooled = add_up(
+                at(batches.values.reshape(-1, lanes, *batches.values.shape[1:]), lane, 1)
+            )
             count = jnp.maximum(at(batches.count, lane), 1)
             return lax.map(lambda column: truncation(column, count).first, pooled.T).max()
 

@@ -31,7 +31,7 @@ def coverage(
     rule: Rule | Sequence[Rule] = AUTO,
     *,
     eps: float | Sequence[float],
-    relative: bool = False,
+    relative: checks.Relative = False,
     confidence: float = 0.95,
     target: Target = MEAN,
     truth: ArrayLike | None = None,
@@ -52,7 +52,8 @@ def coverage(
         model: A model, or a list of them.
         rule: A stopping rule, or a list of them.
         eps: The half-width to reach, or a list of them.
-        relative: Whether `eps` is a share of the estimate's size.
+        relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
+            standard deviation.
         confidence: The nominal coverage.
         target: What is estimated.
         truth: The target's true value, if the model does not know it.

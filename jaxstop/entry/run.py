@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from .. import checks
 from ..diagnostics import heavy_tailed
 from ..execution.external import external_run
 from ..execution.sampling import path_between
@@ -14,8 +15,15 @@ from ..models.base import Model
 from ..models.external import External
 from ..observations import Observations
 from ..pieces import warn
-from ..results.estimate import Estimate, estimate_of, explained, further_time
-from ..results.outcomes import Outcomes
+from ..results.estimate import (
+    Estimate,
+    estimate_of,
+    explained,
+    further_time,
+    spread_in,
+    tolerance_of,
+)
+from ..results.outcomes import STATUSES, Outcomes
 from ..results.statuses import ADVICE
 from ..rules.auto import Auto
 from ..rules.base import Rule
@@ -41,20 +49,27 @@ def explained_for(job: Job, estimate: Estimate) -> Estimate:
     return explained(estimate, isinstance(job.target, Quantile))
 
 
-def _screened_run(job: Job, design: Design) -> Estimate:
+def time_needed(job: Job, design: Design, outcomes: Outcomes) -> float:
+    found = estimate_of(outcomes, job.confidence)
+    tolerance = tolerance_of(found, job.eps, job.relative, spread_in(outcomes))
+    return further_time(found, tolerance, design.limit.exponent)
+
+
+def _screened_run(job: Job, design: Design) -> Outcomes:
     """Replication 0, whose status also says what its output shows of the rule's assumptions."""
     rows, options = [(job, design)], Options(1, progress=False)
     if isinstance(job.model, External):
         announce(rows, options)
-        return estimate_of(external_run(job, job.model, design, 0, screened=True), job.confidence)
+        return external_run(job, job.model, design, 0, screened=True)
     (ledger,) = run_study("run", rows, options)
-    found = estimate_of(Outcomes(np.zeros(1), ledger.columns), job.confidence)
+    outcomes = Outcomes(np.zeros(1), ledger.columns)
+    found = estimate_of(outcomes, job.confidence)
     if found.converged and Screen(design).tails:
         values = path_between(design.plan, found.warmup, found.warmup + found.time, OPENING)
         timed = design.facts.continuous
         if heavy_tailed(values if timed else Observations(values.values)):
-            return dataclasses.replace(found, status="heavy_tails")
-    return found
+            outcomes.columns["status"][0] = STATUSES.index("heavy_tails")
+    return outcomes
 
 
 def run(
@@ -62,7 +77,7 @@ def run(
     rule: Rule = AUTO,
     *,
     eps: float,
-    relative: bool = False,
+    relative: checks.Relative = False,
     confidence: float = 0.95,
     target: Target = MEAN,
     seed: int = 0,
@@ -75,7 +90,8 @@ def run(
         model: The model to simulate.
         rule: The stopping rule.
         eps: The half-width to reach.
-        relative: Whether `eps` is a share of the estimate's size.
+        relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
+            standard deviation.
         confidence: The nominal coverage.
         target: What is estimated.
         seed: The seed of the random streams.
@@ -95,7 +111,8 @@ def run(
     need_precision_rule(rule)
     job = Job(model, rule, eps, relative, confidence, target, None, seed, warmup, max_time)
     design = job.design(most_lanes=1)
-    estimate = explained_for(job, _screened_run(job, design))
+    outcomes = _screened_run(job, design)
+    estimate = explained_for(job, estimate_of(outcomes, job.confidence))
     warn_if_failed(job, estimate)
-    needed = further_time(estimate, job.eps, job.relative, design.limit.exponent)
+    needed = time_needed(job, design, outcomes)
     return dataclasses.replace(estimate, remaining=0.0 if estimate.converged else needed)

@@ -68,7 +68,7 @@ def simulate(
     rule: Rule = AUTO,
     *,
     eps: Traced,
-    relative: bool = False,
+    relative: checks.Relative = False,
     confidence: float = 0.95,
     target: Target = MEAN,
     truth: ArrayLike | None = None,
@@ -86,7 +86,8 @@ def simulate(
         model: The model to simulate.
         rule: The stopping rule.
         eps: The half-width to reach.
-        relative: Whether `eps` is a share of the estimate's size.
+        relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
+            standard deviation.
         confidence: The nominal coverage.
         target: What is estimated.
         truth: The target's true value, if the model does not know it.

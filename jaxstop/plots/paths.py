@@ -92,7 +92,9 @@ def half_widths(
     ] + [ends]
     clock = np.array([look["times"] + look["warmups"] for look in looks])
     widths = np.array([look["half_widths"] for look in looks])
-    if job.relative:
+    if job.relative == "sd":
+        widths /= np.array([look["spreads"] for look in looks])
+    elif job.relative:
         widths /= np.linalg.norm([look["estimates"] for look in looks], axis=-1)
     ax = axes(ax)
     for path in range(paths):

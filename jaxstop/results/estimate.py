@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import quantiles
+from .. import checks, quantiles
 from . import regions
 from .formats import number, with_error
 from .outcomes import STATUSES, Outcomes
+
+DISAGREEMENT = "the chains disagree"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,10 +29,11 @@ class Estimate:
         cost: All simulated time, with every section and the warm-up.
         status: How the run ended: "converged", "running", or the name of a failure.
         remaining: A forecast of the further time needed to reach eps; None if no eps was given.
-        effective_sample_size: From `analyze` of a mean, how many independent observations the run
+        effective_sample_size: Of a recorded mean, how many independent observations the output
             is worth.
         ellipsoid: For a vector, the set is {x: (x − value)ᵀ·ellipsoid⁻¹·(x − value) ≤ 1}.
-        note: Why the half-width is many standard errors, where it is.
+        note: Why the half-width is many standard errors, or that the chains disagree.
+        rhat: Of recorded chains, the rank-normalised split R-hat; None for a single run.
 
     Examples:
         >>> import jaxstop as js
@@ -53,6 +56,7 @@ class Estimate:
     effective_sample_size: float | None = None
     ellipsoid: Any = None
     note: str | None = None
+    rhat: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -72,6 +76,8 @@ class Estimate:
             parts.append(f"warm-up {number(self.warmup)}")
         if self.effective_sample_size is not None:
             parts.append(f"effective sample size {number(self.effective_sample_size, 3)}")
+        if self.rhat is not None:
+            parts.append(f"R-hat {self.rhat:.3f}")
         if self.note:
             parts.append(self.note)
         parts.append(self.status if self.converged else f"NOT CONVERGED: {self.status}")
@@ -106,18 +112,30 @@ def estimate_of(outcomes: Outcomes, confidence: float) -> Estimate:
 def explained(estimate: Estimate, of_quantile: bool) -> Estimate:
     """An estimate of `Auto`'s, with a note if it is over half as wide again as a normal one."""
     error, half_width = estimate.standard_error, estimate.half_width
+    if estimate.status == "chains_disagree":
+        return dataclasses.replace(estimate, note=DISAGREEMENT)
     if not 0 < 1.5 * quantiles.normal(estimate.confidence) * error < half_width < math.inf:
         return estimate
     cause = "few or uneven values near the quantile" if of_quantile else "skewness"
-    if estimate.status != "converged":
-        cause += " or little independent data"
+    cause += " or slow correlation" if estimate.converged else " or little independent data"
     note = f"widened to {half_width / error:.1f} standard errors for {cause}"
     return dataclasses.replace(estimate, note=note)
 
 
-def further_time(estimate: Estimate, eps: float, relative: bool, exponent: float = 0.5) -> float:
-    """Until the half-width is eps, if it goes on falling as time^−exponent."""
-    tolerance = eps * math.hypot(*np.ravel(estimate.value)) if relative else eps
+def spread_in(outcomes: Outcomes) -> float:
+    """The first replication's standard deviation, which is kept if eps is a share of it."""
+    return float(outcomes.columns.get("spreads", [math.nan])[0])
+
+
+def tolerance_of(estimate: Estimate, eps: float, relative: checks.Relative, spread: float) -> float:
+    """eps in the output's own units. `spread` is the output's standard deviation."""
+    if relative == "sd":
+        return eps * spread
+    return eps * math.hypot(*np.ravel(estimate.value)) if relative else eps
+
+
+def further_time(estimate: Estimate, tolerance: float, exponent: float = 0.5) -> float:
+    """Until the half-width is the tolerance, if it goes on falling as time^−exponent."""
     if not (tolerance > 0 and math.isfinite(estimate.half_width)):
         return math.inf
     with np.errstate(over="ignore"):

@@ -65,6 +65,10 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:,.{digits}g}"
 
 
+def precision(eps: float, relative: bool | str) -> str:
+    return f"{eps:g} sd" if relative == "sd" else f"{100 * eps:g}%" if relative else f"{eps:g}"
+
+
 def _places(value: float, error: float) -> int | None:
     """The decimal places that reach the error's second digit; None if an exponent reads better."""
     places = max(1 - math.floor(math.log10(error)), 0)

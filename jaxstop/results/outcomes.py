@@ -12,7 +12,7 @@ from jaxstop_kernels.lanes import Outcome
 from jaxstop_kernels.plan import Plan
 from jaxstop_kernels.structs import Traced
 
-# Indexed by the engine's codes; those from "exhausted" on arise on the host.
+# Indexed by the engine's codes; "exhausted" to "not_independent" arise on the host.
 # Stored files use these codes.
 STATUSES = (
     "converged",
@@ -26,6 +26,7 @@ STATUSES = (
     "too_short",
     "heavy_tails",
     "not_independent",
+    "chains_disagree",
 )
 EXHAUSTED = STATUSES.index("exhausted")
 
@@ -76,6 +77,8 @@ def columns_of(outcomes: Outcome, sections: int, xp: ModuleType = np) -> dict[st
         "offsets": where(void, np.nan, region.offset),
         "standard_errors": where(void, np.nan, region.standard_error),
     }
+    if outcomes.spread is not None:
+        columns["spreads"] = outcomes.spread
     return columns if region.shape is None else columns | {"shapes": region.shape}
 
 

@@ -129,7 +129,9 @@ class CoverageRow(Row):
     """One model, rule and eps. A replication that did not converge counts as not covered."""
 
     eps = _setting("eps", "The half-width asked for.")
-    relative = _setting("relative", "Whether eps is a share of the estimate.")
+    relative = _setting(
+        "relative", "True if eps is a share of the estimate, 'sd' if of the spread."
+    )
     confidence = _setting("confidence", "The nominal coverage.")
     half_widths = _column("half_widths", "Each replication's reported half-width.")
 

@@ -18,4 +18,6 @@ ADVICE = {
     "mean has no normal interval. Estimate a Quantile, or use StableScale() if the mean exists",
     "not_independent": "has values that are plainly correlated, or that drift, so an interval for "
     "independent values is too narrow. Use Auto(), or leave out independent=True",
+    "chains_disagree": "reached max_time with chains that differ in level or in spread. Some are "
+    "stuck, or they do not share a steady state: mend the sampler, or raise max_time",
 }

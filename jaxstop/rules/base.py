@@ -60,7 +60,7 @@ class Look(_Figures):
         estimate: the target's estimate.
         half_width: that of the variance estimator's confidence set.
         standard_error: the variance estimator's.
-        tolerance: eps, or eps × |estimate| in relative precision.
+        tolerance: eps; in relative precision, times |estimate| or the standard deviation.
     """
 
     _batch_means: Array | None

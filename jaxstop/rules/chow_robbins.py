@@ -33,7 +33,8 @@ class ChowRobbinsKernel(StatelessRule):
         # SS never falls and t > z, so no n below z·√(SS + 1)/tolerance can stop. In relative
         # precision the mean may move by δ first, but that adds at least nδ² to SS.
         drift = jnp.where(precision.relative, precision.eps / jnp.sqrt(n), 0)
-        soonest = self.student.z / (tolerance / padded + drift) if self.grid.whole else None
+        skips = self.grid.whole and not precision.of_spread
+        soonest = self.student.z / (tolerance / padded + drift) if skips else None
         return LaneDecision(
             stop, fixed_width(region, stop, tolerance), self.grid.after(summary.time, soonest)
         )

@@ -40,7 +40,8 @@ class GlynnWhittKernel(StatelessRule):
         region = self.errors.region(summary)
         guard = 0 if self.guard is None else self.guard.mapped(summary.time)
         stop = region.half_width + guard < precision.tolerance(region.estimate)
-        soonest = self.errors.soonest(summary, precision.eps) if self.skips else None
+        skips = self.skips and not precision.of_spread
+        soonest = self.errors.soonest(summary, precision.eps) if skips else None
         if soonest is not None:
             soonest = jnp.where(precision.relative, 0, soonest)
         return LaneDecision(stop, region, self.grid.after(summary.time, soonest))

@@ -61,7 +61,8 @@ class Bernstein(RuleKernel[_Bets]):
         # One imagined observation, at the middle with variance 1/4, starts both off.
         guess = (middle + past.total) / (past.time + 1)
         variance = (0.25 + middle**2 + past.squares) / (past.time + 1) - guess**2
-        wanted = precision.tolerance((origin + span * guess)[None]) / span
+        past_only = precision.given(span * jnp.sqrt(variance))
+        wanted = past_only.tolerance((origin + span * guess)[None]) / span
         return jnp.clip(wanted / (wanted + variance), 1e-12, _LARGEST_BET), guess
 
     def decide(

@@ -47,6 +47,8 @@ JOBS = [
     Job(WAITS, js.FixedSample(100, 10), 0.1, target=js.InterquantileRange()),
     Job(WAITS, js.Auto(), 0.1, target=js.Quantile(0.9)),
     Job(js.AR1(0.5), js.Auto(), 0.1),
+    Job(WAITS, js.Auto(chains=2), 0.1, relative="sd", target=js.Quantile(0.9)),
+    Job(js.AR1(0.5), js.Sectioning(), 0.1, relative="sd"),
     Job(js.AR1(0.5), js.RiskEfficient(js.OverlappingBatchMeans()), 0.1),
     Job(js.AR1(0.5), js.GlynnWhitt(js.Increments(5)), 0.1),
     Job(js.Markov(lambda key: 0, hold), js.GlynnWhitt(js.BatchMeans(20)), 0.1),

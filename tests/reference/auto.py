@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+
+from tests.reference.spectra import error_of_total
 
 FIRST_CHECK = 1024
 
@@ -17,6 +18,7 @@ class Assessment(NamedTuple):
     standard_error: float
     half_width: float
     trusted: bool
+    ripe: bool
     effective_batches: float
     skewness: float
 
@@ -84,26 +86,22 @@ def assess(
     if last:
         kept, weights = np.append(kept, last[0]), np.append(weights, last[1])
     k, mean, scale = weights.sum(), float(np.average(kept, weights=weights)), float(np.ptp(kept))
-    error, tau, skewness = 0.0, 1.0, 0.0
+    error, tau, skewness, critical = 0.0, 1.0, 0.0, z
     if spread > 0 and scale > 1e-14 * abs(mean):
         x = (kept - kept.max()) / scale
         x = weights * (x - np.average(x, weights=weights))
-        squares = x @ x
-        rho = [x[lag:] @ x[:-lag] / squares for lag in range(1, 9)]
-        r = min(max(rho[0] + (1 + 3 * rho[0]) / k, 0.0), (k - 1) / (k + 1))
-        tau = (1 + r) / (1 - r)
-        if k >= 64:
-            tau = max(tau, (1 + 2 * sum(rho)) / (1 - 17 / k) / (1 + math.sqrt(34 / k)))
-        error = scale * math.sqrt(squares / (k - 1) * tau / k)
-        skewness = (x * x) @ x / squares**1.5 * (3 * tau**2 - 1) / (2 * tau**1.5)
+        total, reach = error_of_total(x[None], weights, time / (k + first), z)
+        error, critical, tau = scale * total / k, reach / total, max(total**2 / (x @ x), 1)
+        r = x[1:] @ x[:-1] / (x @ x)
+        r = min(max(r + (1 + 3 * r) / k, 0.0), (k - 1) / (k + 1))
+        near = (1 + r) / (1 - r)
+        skewness = (x * x) @ x / (x @ x) ** 1.5 * (3 * near**2 - 1) / (2 * near**1.5)
     if first == 0 and error <= 1.5 * spread / time:
         error, tau, skewness = max(error, spread / time), 1.0, 0.0
-    df = max(k / (1 + 2 * tau), 1.0)
-    whole = np.floor(df) + np.arange(2)
-    t = np.interp(df, whole, special.stdtrit(whole, special.ndtr(z)))
-    half_width = error * t * (1 + (1 + z * z) * (1.5 * skewness) ** 2)
-    trusted = error > 0 and k / tau >= 64 and abs(skewness) <= 0.5 and first < len(means) // 2
-    return Assessment(mean, error, half_width, bool(trusted), k / tau, skewness)
+    half_width = error * critical * (1 + (1 + z * z) * (1.5 * skewness) ** 2)
+    trusted = error > 0 and k / tau >= 56 and abs(skewness) <= 0.5 and first < len(means) // 2
+    ripe = trusted and (len(means) > 16 * first if first else spread >= 120**0.5 * error)
+    return Assessment(mean, error, half_width, bool(trusted), bool(ripe), k / tau, skewness)
 
 
 def probability_margin(indicator: Assessment, p: float, z: float) -> float:
@@ -111,10 +109,11 @@ def probability_margin(indicator: Assessment, p: float, z: float) -> float:
 
 
 def next_time(time: int, half_width: float, goal: float, trusted: bool) -> float:
-    if half_width == 0 or half_width >= 2 * goal:
+    if half_width == 0:
         return 2.0 * time
-    growth = 1 + 0.5 * ((half_width / goal) ** 2 - 1)
-    return time * min(max(growth, 1.05 if trusted else 1.25), 2.0)
+    least, most = (1.05, 2.0) if trusted else (1.15, 1.5)
+    growth = most if half_width >= 2 * goal else 1 + 0.5 * ((half_width / goal) ** 2 - 1)
+    return time * min(max(growth, least), most)
 
 
 def _centre(values: np.ndarray) -> float:
@@ -128,7 +127,7 @@ def look_mean(values: np.ndarray, z: float) -> Look:
     first = warmup_batches(means)
     result = assess(means, first, spread_of(values), len(values), z, leftover(centred))
     warmup = first * batch_size(len(values))
-    return Look(warmup, centre + centred[warmup:].mean(), result.half_width, result.trusted)
+    return Look(warmup, centre + centred[warmup:].mean(), result.half_width, result.ripe)
 
 
 def order_statistic(values: np.ndarray, p: float) -> float:
@@ -152,7 +151,7 @@ def look_quantile(values: np.ndarray, p: float, z: float) -> Look:
     if p - h <= 0 or p + h >= 1:
         return Look(warmup, q, math.inf, False)
     half_width = max(q - order_statistic(kept, p - h), order_statistic(kept, p + h) - q)
-    return Look(warmup, q, half_width, result.trusted)
+    return Look(warmup, q, half_width, result.ripe)
 
 
 def _stop(

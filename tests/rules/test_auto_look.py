@@ -7,6 +7,8 @@ import pytest
 from scipy import signal, stats
 
 from jaxstop.rules import auto
+from jaxstop.rules.auto import assessment, looks, spectra
+from jaxstop.rules.auto.batches import Batches, warmup_batches
 from jaxstop_kernels.numerics import Student
 from tests.reference import auto as reference
 
@@ -22,8 +24,9 @@ def _x64():
 
 @jax.jit
 def _look(means, count, spread, time):
-    first = auto.warmup_batches(means, count)
-    return first, auto.assess(means, first, count, spread, time, Student(jnp.asarray(TABLE)))
+    batches = Batches.whole(means[None], count)
+    first = warmup_batches(batches)
+    return first, assessment.assess(batches, first, spread, time, Student(jnp.asarray(TABLE)))
 
 
 def look(values, garbage=np.nan):
@@ -61,12 +64,21 @@ def test_agrees_with_the_definition(name, n):
         first, result = look(values)
         assert first == reference.warmup_batches(batches)
         expected = reference.assess(batches, int(first), reference.spread_of(values), n, Z)
-        np.testing.assert_allclose(np.array(result, float), expected, rtol=1e-8, atol=1e-12)
+        np.testing.assert_allclose(np.array(result, float)[:-1], expected, rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.parametrize("constant", [0.01, 0.2, 4])
+def test_a_models_variances_are_those_of_its_cosine_coefficients(constant):
+    t = (np.arange(2000) + 0.5) / 2000
+    covariance = np.exp(-np.abs(t[:, None] - t) / constant) / (2 * constant)
+    waves = np.cos(np.pi * np.arange(10)[:, None] * t) * np.sqrt([1] + [2] * 9)[:, None] / 2000
+    found = spectra._ornstein_uhlenbeck(np.array([constant]))[:10, 0]
+    np.testing.assert_allclose(found, np.diag(waves @ covariance @ waves.T), rtol=1e-3)
 
 
 def test_probability_margin_agrees_with_the_definition():
     _, result = look((np.random.default_rng(0).random(1024) < 0.9).astype(float))
-    margin = float(auto.probability_margin(result.half_width, result.standard_error, 0.9, Z))
+    margin = float(assessment.probability_margin(result.half_width, result.standard_error, 0.9, Z))
     assert margin == pytest.approx(reference.probability_margin(result, 0.9, Z))
     assert margin > result.half_width
 
@@ -77,7 +89,7 @@ def test_probability_margin_agrees_with_the_definition():
 def test_schedule_agrees_with_the_definition(half_width, goal, trusted):
     assert auto.FIRST_CHECK == reference.FIRST_CHECK
     expected = reference.next_time(2048, half_width, goal, trusted)
-    assert float(auto.next_time(2048, half_width, goal, trusted)) == pytest.approx(expected)
+    assert float(looks.next_time(2048, half_width, goal, trusted)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("name", ["lognormal", "transient"])
@@ -137,7 +149,7 @@ def test_a_short_run_has_an_interval_but_no_trust(name, n):
 def test_long_runs_approach_the_normal_interval():
     rng = np.random.default_rng(0)
     widths = [look(ar1(rng, 50_000, 0.5))[1].half_width for _ in range(100)]
-    assert 1.0 < np.mean(widths) / (Z * 2 / np.sqrt(50_000)) < 1.1
+    assert 1.0 < np.median(widths) / (Z * 2 / np.sqrt(50_000)) < 1.3**0.5
 
 
 @pytest.mark.parametrize("p, expected", [(0.3, 0.0), (0.9, 1.0)])

@@ -1,0 +1,146 @@
+"""The error of a mean, from the low frequencies of its path, averaged over models of the spectrum.
+
+The cosine coefficients of a stationary path are nearly independent and normal, and the error of
+its mean is the coefficient at frequency zero, which one path does not show. Each model says how
+the variances of all these relate. The idea is that of Müller and Watson, "Low-Frequency
+Econometrics"; the models and their weights are ours.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxstop_kernels import elementary
+from jaxstop_kernels.loops import stored, wide
+from jaxstop_kernels.numerics import Student
+
+COEFFICIENTS = 127
+# The first coefficient of each band, and the end of the last. Band 0 is frequency zero.
+EDGES = np.array([*range(13), 15, 17, 20, 24, 28, 33, 39, 46, 55, 65, 77, 91, 108, 128])
+# The prior odds of white noise, of one time scale, and of a fast part with a slow one.
+_WHITE, _ONE_SCALE, _TWO_SCALES = 0.25, 0.4, 0.58
+# A run that has lasted longer has outlived more time scales, so the last odds fall as this power
+# of the batch length, in observations, up to a limit.
+_AGEING, _OLDEST = 0.35, 4096
+# No model is exact, so a band above zero counts as this many coefficients at most.
+_MOST_A_BAND = 40
+# A run stops when its error happens to look small, and the more so the less certain the error is.
+# The interval is widened by exp(this × the posterior variance of the error's logarithm).
+_STOPPING_ALLOWANCE = 2.5
+_MOST_STEPS = 60
+
+
+class Models(NamedTuple):
+    variances: np.ndarray  # [bands, models]
+    log_prior: np.ndarray
+    two_scales: np.ndarray
+
+
+def _ornstein_uhlenbeck(constants: np.ndarray) -> np.ndarray:
+    """The coefficients' variances [128, models], for time constants as shares of the run."""
+    j, a = np.arange(1, COEFFICIENTS + 1)[:, None], 1 / constants
+    total = a * a + (np.pi * j) ** 2
+    positive = a * a / total - 2 * a**3 * (1 - (-1.0) ** j * np.exp(-a)) / total**2
+    return np.vstack([1 + np.expm1(-a) / a, positive])
+
+
+@functools.cache
+def models(chains: int) -> Models:
+    single = 2.0 ** np.linspace(-10, 2, 63)
+    # A lattice has no coarse rows or columns for the truth to fall between.
+    place = (np.arange(320)[:, None] * [1 / 320, 0.7548776662, 0.5698402910] + 0.5 / 320) % 1
+    slow, ratio = 2.0 ** (-7.5 + 9.5 * place[:, 0]), 2.0 ** (-1 + 12 * place[:, 1])
+    fast = np.where(place[:, 2] < 0.6, 1e-9, slow * 2.0 ** (4 - 10 * place[:, 2]))
+    both = _ornstein_uhlenbeck(fast) + ratio * _ornstein_uhlenbeck(slow)
+    variances = np.hstack([np.ones((COEFFICIENTS + 1, 1)), _ornstein_uhlenbeck(single), both])
+    # One chain can never rule out a part that is slower than its run, so such parts must be
+    # unlikely from the start. Several chains can, by their differences, and need less suspicion
+    # in all, since they have more evidence.
+    odds = slow ** (-0.5 / chains) * ratio ** (0.3 - 0.25 / chains)
+    prior = np.hstack(
+        [_WHITE, np.full(63, _ONE_SCALE / 63), _TWO_SCALES / chains**0.5 * odds / odds.sum()]
+    )
+    banded = np.add.reduceat(variances, EDGES[:-1]) / np.diff(EDGES)[:, None]
+    return Models(banded, np.log(prior), np.arange(len(prior)) > len(single))
+
+
+def cosine_transform(x: Array, angles: Array, count: int) -> Array:
+    """Σᵢ x[..., i]·cos(j·angles[i]) for j = 1 to `count`, along a new first axis."""
+    if wide.value:
+        waves = jnp.cos(jnp.arange(1, count + 1)[:, None] * angles)
+        return jnp.moveaxis((x[..., None, :] * waves).sum(-1), -1, 0)
+    # XLA's CPU cosine is not vectorised, and Chebyshev's recurrence is.
+    x, first = stored(x), stored(jnp.cos(angles))
+
+    def step(waves: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        before, now = waves
+        return (now, 2 * first * now - before), (x * now).sum(-1)
+
+    return lax.scan(step, (jnp.ones_like(first), first), length=count)[1]
+
+
+class Bands(NamedTuple):
+    """For each band, the sum of its squared coefficients, and their number."""
+
+    squares: Array
+    counts: Array
+
+
+def banded(squares: Array, counts: Array) -> Bands:
+    """From the same for each frequency, 0 to 127."""
+    index = jnp.arange(COEFFICIENTS + 1)
+    member = (index >= EDGES[:-1, None]) & (index < EDGES[1:, None])
+    return Bands(*(jnp.where(member, stored(part), 0).sum(1) for part in (squares, counts)))
+
+
+class Error(NamedTuple):
+    """Of the coefficient at frequency zero."""
+
+    typical: Array  # the geometric mean of its standard deviation over the models
+    quantile: Array
+
+
+def _mixture_quantile(weights: Array, scales: Array, z: Array) -> Array:
+    """The h beyond which a mixture of centred normal laws has as much as a standard one has
+    beyond z. That tail is convex in h, so Newton's steps rise to the root after the first."""
+    wanted, shrink = elementary.erfc(z / math.sqrt(2)), stored(1 / (math.sqrt(2) * scales))
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        h, _, steps = carry
+        u = h * shrink
+        tail = jnp.sum(weights * elementary.erfc(u))
+        density = jnp.sum(weights * shrink * jnp.exp(-u * u)) * 2 / math.sqrt(math.pi)
+        return jnp.maximum(h + (tail - wanted) / density, h / 2), h, steps + 1
+
+    def moving(carry: tuple[Array, Array, Array]) -> Array:
+        return (jnp.abs(carry[0] - carry[1]) > 1e-5 * carry[0]) & (carry[2] < _MOST_STEPS)
+
+    return lax.while_loop(moving, step, (z, jnp.zeros_like(z), jnp.int32(0)))[0]
+
+
+def error_at_zero(
+    bands: Bands, log_prior: Array, batch_length: ArrayLike, student: Student
+) -> Error:
+    """Weigh the models by likelihood, each with its scale integrated out."""
+    table = models(1)
+    prior = log_prior - table.two_scales * _AGEING * jnp.log(jnp.minimum(batch_length, _OLDEST))
+    share = jnp.where(EDGES[:-1] > 0, 1 / (1 + bands.counts / _MOST_A_BAND), 1)
+    squares, counts = (stored(part * share)[:, None] for part in bands)
+    dof = jnp.maximum(counts.sum(), 1)
+    log_scale = stored(elementary.log(stored((squares / table.variances).sum(0)) / dof))
+    fit = stored(prior - (dof * log_scale + (counts * np.log(table.variances)).sum(0)) / 2)
+    weights = stored(jnp.exp(fit - fit.max()))
+    weights = stored(weights / weights.sum())
+    logs = (log_scale + np.log(table.variances[0])) / 2
+    centre = jnp.sum(weights * logs)
+    # Given the model the error is Student's, which is near enough a normal one made wider.
+    reach = _mixture_quantile(weights, jnp.exp(logs - centre), student.z)
+    reach *= student.between(dof) / student.z
+    # Beyond this the run is far too short in any case.
+    doubt = jnp.minimum(jnp.sum(weights * (logs - centre) ** 2), 0.2)
+    return Error(jnp.exp(centre), reach * jnp.exp(centre + _STOPPING_ALLOWANCE * doubt))
