@@ -11,6 +11,7 @@ from .entry.monitor import Monitor
 from .entry.risk import risk
 from .entry.run import run
 from .entry.simulate import simulate
+from .entry.summary import summary
 from .entry.variance_study import variance_study
 from .models.approximation import KieferWolfowitz, RobbinsMonro
 from .models.autoregression import AR1
@@ -22,6 +23,7 @@ from .models.queue import MM1
 from .pieces import JaxstopWarning
 from .results.estimate import Estimate
 from .results.outcomes import STATUSES
+from .results.summaries import SummaryTable
 from .results.tables import CoverageTable, RiskTable, VarianceTable
 from .rules.auto import Auto
 from .rules.base import Decision, Rule
@@ -97,6 +99,7 @@ __all__ = [
     "Spectral",
     "StableScale",
     "StandardizedSeries",
+    "SummaryTable",
     "TailIndex",
     "Target",
     "TwoStage",
@@ -110,6 +113,7 @@ __all__ = [
     "risk",
     "run",
     "simulate",
+    "summary",
     "theory",
     "variance_study",
 ]

@@ -20,8 +20,8 @@ _FEWEST_IN_TAIL = 20
 _TAIL_MARGIN = 2.2  # standard errors
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    """Ties share their mean rank. `scipy.stats` would take half a second to import."""
+def mid_ranks(values: np.ndarray) -> np.ndarray:
+    """From 1/2, and ties share their mean. `scipy.stats` would take half a second to import."""
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (counts.cumsum() - counts / 2)[places]
 
@@ -45,7 +45,7 @@ def groups_differ(values: np.ndarray, groups: np.ndarray) -> bool:
         critical = special.fdtri(between_dof, within_dof, 1 - _SIZE)
         return bool(between * within_dof > critical * between_dof * (x @ x - between))
 
-    return differ(_standardised(_ranks(values))) or differ(_standardised(values))
+    return differ(_standardised(mid_ranks(values))) or differ(_standardised(values))
 
 
 def neighbour_correlation(matrix: np.ndarray) -> float:
@@ -55,9 +55,23 @@ def neighbour_correlation(matrix: np.ndarray) -> float:
     return float(pairs.mean() / (x * x).mean()) if x.any() and pairs.size else 0.0
 
 
+def side_by_side(rows: np.ndarray) -> bool:
+    """Whether each value is more like the one above it than like the one before it."""
+    varied = rows.size - np.unique(rows, return_counts=True)[1].max()
+    if len(rows) < 3 or varied < 10:
+        return False
+    # A pattern that every row repeats may be a season, and says nothing of chains.
+    own = mid_ranks(rows.ravel()).reshape(rows.shape)
+    own = own - own.mean(0) - own.mean(1, keepdims=True) + own.mean()
+    # Centring the columns lowers their correlation by this much.
+    above = neighbour_correlation(own.T) + 1 / (len(rows) - 1)
+    chance = 4 / math.sqrt((len(rows) - 1) * (rows.shape[1] - 1)) + 2 / varied
+    return np.ptp(own) > 1e-6 and above - max(neighbour_correlation(own), 0) > 0.1 + chance
+
+
 def correlated(values: np.ndarray) -> bool:
     """Whether neighbours, or long stretches, are plainly alike."""
-    n, ranks = len(values), _ranks(values)
+    n, ranks = len(values), mid_ranks(values)
     # Rare events meet by chance far more often than the normal limit says.
     varied = n - np.unique(values, return_counts=True)[1].max()
     if varied < 10:
@@ -111,8 +125,11 @@ def _upper_tail_is_heavy(values: np.ndarray, ordered: np.ndarray) -> bool:
         return False
     tail = ordered[-int(beyond.sum()) :]
     shape = _pareto_shape(tail - threshold)
-    harmless = max(_INFINITE_VARIANCE, _lognormal_shape(ordered, len(tail)))
-    if not shape > harmless + _TAIL_MARGIN * (1 + harmless) / math.sqrt(visits):
+
+    def exceeds(harmless: float) -> bool:
+        return shape > harmless + _TAIL_MARGIN * (1 + harmless) / math.sqrt(visits)
+
+    if not (exceeds(_INFINITE_VARIANCE) and exceeds(_lognormal_shape(ordered, len(tail)))):
         return False
     # A mixture of two scales also looks heavy, until its largest values are seen to level off.
     # In a true power tail, the j largest log excesses add up to ξ times a gamma variate.

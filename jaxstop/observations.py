@@ -92,12 +92,19 @@ def real_array(name: str, data: Any) -> np.ndarray:
     raise TypeError(f"{name} must be real numbers, not {array.dtype}.")
 
 
+def column_names(data: object) -> Any:
+    """Of a pandas, polars or Arrow table, or a structured array; otherwise None."""
+    if isinstance(data, np.ndarray | np.void):
+        return data.dtype.names
+    return getattr(data, "column_names", None) or getattr(data, "columns", None)
+
+
 def read_chunk(
-    values: object, durations: object = None, regenerations: object = None
+    values: object, durations: object = None, regenerations: object = None, *, chains: int = 1
 ) -> Observations:
     """Values that hold for no time are left out. Those that are not finite are kept."""
     array = real_array("values", values)
-    if array.ndim > 2 or (array.ndim == 2 and not 1 <= array.shape[1] <= WIDEST_OUTPUT):
+    if array.ndim > 2 or (array.ndim == 2 and not 1 <= array.shape[1] <= chains * WIDEST_OUTPUT):
         raise ValueError(
             f"values has shape {array.shape}. Give one row for each observation, and one column "
             f"for each of at most {WIDEST_OUTPUT} outputs."

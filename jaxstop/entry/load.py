@@ -8,6 +8,7 @@ import numpy as np
 from ..pieces import warn
 from ..results import storage
 from ..results.ledger import Ledger
+from ..results.summaries import SummaryTable
 from ..results.tables import TABLES, Table
 from .risk import with_oracles
 
@@ -27,7 +28,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: The file to read.
 
     Returns:
-        A `CoverageTable`, `RiskTable` or `VarianceTable`, as was saved.
+        A `CoverageTable`, `RiskTable`, `VarianceTable` or `SummaryTable`, as was saved.
 
     Examples:
         >>> import tempfile
@@ -40,7 +41,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         True
     """
     stored = storage.read(path)
-    if stored.kind not in TABLES:
+    if stored.kind not in (*TABLES, "summary"):
         raise ValueError(f"{path} holds a {stored.kind!r} table, which needs a newer jaxstop.")
     try:
         with np.errstate(all="ignore"):
@@ -55,7 +56,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     return table
 
 
-def _table(stored: storage.Stored) -> Table:
+def _table(stored: storage.Stored) -> Table | SummaryTable:
+    if stored.kind == "summary":
+        return SummaryTable._restored(stored)
     ledgers = stored.ledgers
     counts = [_unbroken(ledger) for ledger in ledgers]
     if counts != [len(ledger) for ledger in ledgers]:

@@ -1,1 +1,1 @@
-"""The chains of recorded output, and their pooling."""
+"""Output that is already recorded: finding its chains, and judging them."""

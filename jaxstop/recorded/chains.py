@@ -1,5 +1,6 @@
 """Finding the chains in what a user passes."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,8 +9,32 @@ import numpy as np
 from ..diagnostics import neighbour_correlation
 from ..observations import Observations, read_run, real_array
 from ..pieces import warn
+from ..rules.auto.chains import MOST_CHAINS
 
-MOST_CHAINS = 10_000
+
+@dataclasses.dataclass(frozen=True)
+class Chains:
+    """The chains of one output, end to end."""
+
+    values: np.ndarray
+    lengths: np.ndarray
+    durations: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, runs: list[Observations]) -> "Chains":
+        whole = Observations.join(runs)
+        return cls(whole.values[:, 0], np.array(list(map(len, runs))), whole.durations)
+
+    @property
+    def whole(self) -> Observations:
+        return Observations(self.values[:, None], self.durations)
+
+    def runs(self) -> list[Observations]:
+        whole, ends = self.whole, self.lengths.cumsum()
+        return [whole[end - length : end] for length, end in zip(self.lengths, ends, strict=True)]
+
+    def after(self, time: float) -> "Chains":
+        return Chains.of([run.after(time) for run in self.runs()]) if time else self
 
 
 def _is_list_of_runs(data: Any) -> bool:
@@ -43,7 +68,8 @@ def _split(name: str, data: Any, axis: int | None) -> tuple[list[Any], int | Non
     array = real_array(name, data)
     if array.ndim > 2:
         raise ValueError(
-            f"{name} has shape {array.shape}. Pass one output, or a list of its chains."
+            f"{name} has shape {array.shape}. Pass one output, or a list of its chains. For "
+            "(chains, draws, outputs) use summary."
         )
     if array.ndim < 2:
         return [array], None
@@ -52,7 +78,7 @@ def _split(name: str, data: Any, axis: int | None) -> tuple[list[Any], int | Non
     return list(np.moveaxis(array, axis, 0)), axis
 
 
-def read_chains(values: Any, durations: Any, chain_axis: int | None) -> list[Observations]:
+def read_chains(values: Any, durations: Any, chain_axis: int | None) -> Chains:
     """Without an axis: the runs of a list, a frame's columns, or a matrix's shorter axis."""
     chains, axis = _split("values", values, chain_axis)
     if not 1 <= len(chains) <= MOST_CHAINS:
@@ -71,13 +97,4 @@ def read_chains(values: Any, durations: Any, chain_axis: int | None) -> list[Obs
         raise ValueError("Each chain of values must be one series. Analyze each output by itself.")
     if chain_axis is None and axis is not None:
         _warn_if_sideways(np.array([real_array("values", c).ravel() for c in chains]), axis)
-    return runs
-
-
-def common_duration(runs: list[Observations]) -> float | None:
-    """The duration of every value, if they differ by no more than a clock's rounding."""
-    if runs[0].durations is None:
-        return None
-    spans = np.concatenate([run.durations for run in runs])  # type: ignore[misc]
-    step = float(np.median(spans))
-    return step if np.ptp(spans) <= 1e-6 * step else None
+    return Chains.of(runs)

@@ -2,7 +2,8 @@
 
 A ZIP of `.npy` arrays, as `numpy.savez` writes and with no pickles. `header` is UTF-8 JSON: the
 format's name and version, the kind of table, package versions, and each row's settings. Array
-`<row>/<column>` has an entry for each replication; one with status −1 has not been run.
+`<row>/<column>` has an entry for each replication; one with status −1 has not been run. A
+summary table has no such rows, and is whole in the header's `content`.
 """
 
 import contextlib
@@ -44,6 +45,8 @@ class Stored:
     kind: str
     ledgers: list[Ledger]
     versions: dict[str, str]
+    # Plain data, for a kind of table whose rows are not studies.
+    content: Any = None
 
 
 def current_versions() -> dict[str, str]:
@@ -100,6 +103,8 @@ def write(path: str | os.PathLike[str], stored: Stored) -> None:
     ]
     header = {"format": FORMAT, "version": FORMAT_VERSION, "kind": stored.kind}
     header |= {"versions": stored.versions, "rows": rows}
+    if stored.content is not None:
+        header["content"] = stored.content
     arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     for index, ledger in enumerate(stored.ledgers):
         arrays |= {f"{index}/{name}": column for name, column in ledger.columns.items()}
@@ -182,7 +187,7 @@ def _parse(archive: zipfile.ZipFile) -> Stored:
         if slash:
             columns[int(index)][name] = array(f"{index}/{name}")
     ledgers = [_ledger(row, found) for row, found in zip(header["rows"], columns, strict=True)]
-    return Stored(header["kind"], ledgers, header["versions"])
+    return Stored(header["kind"], ledgers, header["versions"], header.get("content"))
 
 
 def read(path: str | os.PathLike[str]) -> Stored:

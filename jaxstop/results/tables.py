@@ -2,23 +2,20 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, overload
+from typing import Any, ClassVar, Generic, Self, TypeVar, overload
 
 from . import formats, storage
+from .exports import Exports
 from .formats import Sheet, number, with_error
 from .ledger import Ledger
 from .namesakes import numbered
 from .rows import CoverageRow, RiskRow, Row, VarianceRow
 
-if TYPE_CHECKING:
-    import pandas
-
 R = TypeVar("R", bound=Row)
-Destination = str | os.PathLike[str] | None
 
 
-class Table(Sequence[R], Generic[R]):
-    """A sequence of rows. Each export returns its text, and writes it too if given a path."""
+class Table(Exports, Sequence[R], Generic[R]):
+    """A sequence of rows."""
 
     _kind: ClassVar[str]
     _row_type: ClassVar[type[Row]]
@@ -73,98 +70,8 @@ class Table(Sequence[R], Generic[R]):
         body = [[cell(row) for cell in columns.values()] for row in self]
         return Sheet(caption, list(columns), body, notes, frozenset((*self._settings, "failed")))
 
-    def __repr__(self) -> str:
-        return self._sheet().text()
-
-    def _repr_html_(self) -> str:
-        return self._sheet().html()
-
     def _records(self) -> list[dict[str, Any]]:
         return [row._record() for row in self]
-
-    def to_markdown(self, path: Destination = None) -> str:
-        """The printed columns as a Markdown table.
-
-        Args:
-            path: A file to write the text to as well.
-
-        Returns:
-            The text.
-
-        Examples:
-            >>> import jaxstop as js
-            >>> table = js.coverage(js.MM1(0.5), js.Sectioning(), eps=[0.1, 0.05], replications=100)
-            >>> table.to_markdown().splitlines()[-1].split("|")[1].strip()
-            '0.05'
-        """
-        return _deliver(self._sheet().markdown(), path)
-
-    def to_latex(self, path: Destination = None) -> str:
-        """The printed columns as a LaTeX table.
-
-        Args:
-            path: A file to write the text to as well.
-
-        Returns:
-            The text.
-
-        Examples:
-            >>> import jaxstop as js
-            >>> table = js.coverage(js.MM1(0.5), js.Sectioning(), eps=[0.1, 0.05], replications=100)
-            >>> "tabular" in table.to_latex()
-            True
-        """
-        return _deliver(self._sheet().latex(), path)
-
-    def to_csv(self, path: Destination = None) -> str:
-        """A line of CSV for each row. Text that begins like a formula gets a leading apostrophe.
-
-        Args:
-            path: A file to write the text to as well.
-
-        Returns:
-            The text.
-
-        Examples:
-            >>> import jaxstop as js
-            >>> table = js.coverage(js.MM1(0.5), js.Sectioning(), eps=[0.1, 0.05], replications=100)
-            >>> table.to_csv().split(",")[:3]
-            ['model', 'target', 'rule']
-        """
-        return _deliver(formats.csv_text(self._records()), path)
-
-    def to_json(self, path: Destination = None) -> str:
-        """A JSON list with an object for each row.
-
-        Args:
-            path: A file to write the text to as well.
-
-        Returns:
-            The text.
-
-        Examples:
-            >>> import json
-            >>> import jaxstop as js
-            >>> table = js.coverage(js.MM1(0.5), js.Sectioning(), eps=[0.1, 0.05], replications=100)
-            >>> [row["eps"] for row in json.loads(table.to_json())]
-            [0.1, 0.05]
-        """
-        return _deliver(formats.json_text(self._records()), path)
-
-    def to_pandas(self) -> "pandas.DataFrame":
-        """A data frame with the settings and statistics of each row. It needs pandas.
-
-        Examples:
-            >>> import jaxstop as js
-            >>> table = js.coverage(js.MM1(0.5), js.Sectioning(), eps=[0.1, 0.05], replications=100)
-            >>> table.to_pandas()["eps"].tolist()
-            [0.1, 0.05]
-        """
-        try:
-            import pandas
-        except ImportError:
-            raise ImportError("to_pandas needs pandas: pip install pandas") from None
-        return pandas.DataFrame(self._records())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the settings, versions and every replication, for `jaxstop.load`.
@@ -184,12 +91,6 @@ class Table(Sequence[R], Generic[R]):
         storage.write(
             path, storage.Stored(self._kind, [row._ledger for row in self], self.versions)
         )
-
-
-def _deliver(text: str, path: Destination) -> str:
-    if path is not None:
-        storage.write_text(path, text)
-    return text
 
 
 class CoverageTable(Table[CoverageRow]):
@@ -212,7 +113,7 @@ class CoverageTable(Table[CoverageRow]):
     def _columns(self) -> dict[str, Callable[[Any], str]]:
         mark = "  " if any(row.undercovers for row in self) else ""
         columns: dict[str, Callable[[Any], str]] = {
-            "eps": lambda row: f"{100 * row.eps:g}%" if row.relative else f"{row.eps:g}",
+            "eps": lambda row: formats.precision(row.eps, row.relative),
             "coverage": lambda row: (
                 f"{row.coverage:.3f} ± {row.coverage_se:.3f}" + (" *" if row.undercovers else mark)
             ),

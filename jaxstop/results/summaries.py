@@ -1,0 +1,159 @@
+"""A table of estimates, one for each output."""
+
+import math
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self, overload
+
+from . import storage
+from .estimate import DISAGREEMENT, Estimate
+from .exports import Exports
+from .formats import Sheet, number, to_error, with_error
+
+_COPIED = "half_width standard_error confidence time warmup effective_sample_size remaining status"
+_STATUS_WORDS = {"converged": "ok", "running": "run longer"}
+
+
+class Entry(NamedTuple):
+    name: str
+    # The name of the variable or the scenario that it belongs to.
+    family: str
+    # The leading columns of its row. One that is None in every row is not printed.
+    labels: dict[str, str | None]
+    chains: int
+    observations: int
+    estimate: Estimate
+
+    def record(self) -> dict[str, Any]:
+        estimate = self.estimate
+        return {
+            **self.labels,
+            "chains": self.chains,
+            "observations": self.observations,
+            "estimate": estimate.value,
+            "low": estimate.interval[0],
+            "high": estimate.interval[1],
+            **{name: getattr(estimate, name) for name in (*_COPIED.split(), "rhat", "note")},
+        }
+
+    def cells(self) -> dict[str, str | None]:
+        found, half_width = self.estimate, self.estimate.half_width
+        low, high = (to_error(end, half_width) for end in found.interval)
+        interval = "unbounded" if half_width == math.inf else f"{low} to {high}"
+        status = _STATUS_WORDS.get(found.status, found.status.replace("_", " "))
+
+        def rough(value: float | None) -> str | None:
+            return None if value is None else number(value, 3)
+
+        return {
+            **self.labels,
+            "chains": str(self.chains) if self.chains > 1 else None,
+            "n": number(self.observations),
+            "estimate": with_error(found.value, half_width),
+            f"{100 * found.confidence:g}% interval": "-" if math.isnan(half_width) else interval,
+            "std error": number(found.standard_error, 2),
+            "warm-up": number(found.warmup),
+            "effective n": rough(found.effective_sample_size),
+            "R-hat": None if found.rhat is None else f"{found.rhat:.3f}",
+            "more needed": rough(found.remaining),
+            "status": "chains disagree" if found.note == DISAGREEMENT else status,
+        }
+
+
+class SummaryTable(Exports, Sequence[Estimate]):
+    """What `summary` returns: an `Estimate` for each output, by position or by name.
+
+    The name of an array, such as "theta", gives a table of its elements, "theta[0]" and so on.
+
+    Args:
+        entries: The rows. `summary` or `load` supplies them.
+        notes: Lines to print below the table.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxstop as js
+        >>> table = js.summary({"theta": np.random.default_rng(0).normal(3, 1, (4, 1000, 2))})
+        >>> table.names, round(table["theta[1]"].value), table.converged
+        (['theta[0]', 'theta[1]'], 3, True)
+    """
+
+    def __init__(self, entries: Iterable[Entry], notes: Iterable[str] = ()) -> None:
+        self._entries, self._notes = list(entries), list(notes)
+        self._by_name = {entry.name: entry for entry in reversed(self._entries)}
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each row."""
+        return [entry.name for entry in self._entries]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every row has the status "converged"."""
+        return all(estimate.converged for estimate in self)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __contains__(self, item: object) -> bool:
+        if isinstance(item, str):
+            return any(item in (entry.name, entry.family) for entry in self._entries)
+        return super().__contains__(item)
+
+    @overload
+    def __getitem__(self, key: int) -> Estimate: ...
+    @overload
+    def __getitem__(self, key: slice) -> Self: ...
+    @overload
+    def __getitem__(self, key: str) -> Any: ...
+    def __getitem__(self, key: int | slice | str) -> Any:
+        if isinstance(key, slice):
+            return self._part(self._entries[key])
+        if not isinstance(key, str):
+            return self._entries[key].estimate
+        if key in self._by_name:
+            return self._by_name[key].estimate
+        if family := [entry for entry in self._entries if entry.family == key]:
+            return self._part(family)
+        raise KeyError(f"There is no row {key!r}. The first names are {self.names[:20]}.")
+
+    def _part(self, entries: list[Entry]) -> Self:
+        return type(self)(entries, self._notes)
+
+    def _sheet(self) -> Sheet:
+        rows = [entry.cells() for entry in self._entries]
+        header = [n for n in (rows[0] if rows else ()) if any(r[n] is not None for r in rows)]
+        blank = {"chains": "1"}
+        body = [[blank.get(n, "-") if r[n] is None else str(r[n]) for n in header] for r in rows]
+        words = frozenset(("status", *(self._entries[0].labels if rows else ())))
+        return Sheet([], header, body, self._notes, words)
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [entry.record() for entry in self._entries]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store the table, for `jaxstop.load`.
+
+        Args:
+            path: The file to write.
+
+        Examples:
+            >>> import tempfile
+            >>> import numpy as np
+            >>> import jaxstop as js
+            >>> table = js.summary(np.random.default_rng(0).normal(size=(4, 1000, 2)))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     table.save(f"{folder}/summary.npz")
+            ...     js.load(f"{folder}/summary.npz")[0] == table[0]
+            True
+        """
+        entries = [e._asdict() | {"estimate": vars(e.estimate)} for e in self._entries]
+        content = {"entries": entries, "notes": self._notes}
+        storage.write(path, storage.Stored("summary", [], storage.current_versions(), content))
+
+    @classmethod
+    def _restored(cls, stored: storage.Stored) -> Self:
+        def entry(estimate: dict[str, Any], **rest: Any) -> Entry:
+            estimate["interval"] = tuple(estimate["interval"])
+            return Entry(**rest, estimate=Estimate(**estimate))
+
+        return cls((entry(**row) for row in stored.content["entries"]), stored.content["notes"])
