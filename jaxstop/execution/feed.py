@@ -23,8 +23,9 @@ from .programs import devices_for, make_backlog, program_for
 from .screen import Screen
 from .stages import Stage
 
-# Observations a section for each call of the engine.
+# Observations a section for each call of the engine; fewer if there are many sections.
 ROOM = 8192
+_LEAST_ROOM, _SECTIONS_WITH_FULL_ROOM = 128, 32
 
 
 class Feed:
@@ -36,6 +37,8 @@ class Feed:
         self._screened_until = 0.0
         self.result: Outcomes | None = None
         self.buffers = [Buffer(design.plan.width) for _ in range(design.plan.sections)]
+        share = max(design.plan.sections // _SECTIONS_WITH_FULL_ROOM, 1)
+        self._room = max(ROOM // share, _LEAST_ROOM)
         self._start(Stage.first(job, design, np.zeros(1, np.int64)))
 
     @property
@@ -82,17 +85,26 @@ class Feed:
 
     def push(self, chunk: Observations, section: int = 0) -> None:
         self.buffers[section].append(chunk)
+        self._run_if_due()
+
+    def push_to_each(self, chunks: list[Observations]) -> None:
+        for buffer, chunk in zip(self.buffers, chunks, strict=True):
+            buffer.append(chunk)
+        self._run_if_due()
+
+    def _run_if_due(self) -> None:
         unread = min(
             buffer.count - cursor
             for buffer, cursor in zip(self.buffers, self._cursors, strict=True)
         )
-        if self.result is None and (self.time >= self.next_check or unread >= ROOM):
+        if self.result is None and (self.time >= self.next_check or unread >= self._room):
             self._catch_up()
 
     def _plan(self, cursors: np.ndarray, max_time: float) -> Plan:
         plan = self.design.plan
         windows = (
-            t.window(int(c), ROOM, plan.steps) for t, c in zip(self.buffers, cursors, strict=True)
+            t.window(int(c), self._room, plan.steps)
+            for t, c in zip(self.buffers, cursors, strict=True)
         )
         path = Recorded(*(np.array(field) for field in zip(*windows, strict=True)))
         return dataclasses.replace(
@@ -116,7 +128,7 @@ class Feed:
                 )
                 report = jax.device_get(report)
                 cut_off = any(
-                    t.count > c + ROOM for t, c in zip(self.buffers, cursors, strict=True)
+                    t.count > c + self._room for t, c in zip(self.buffers, cursors, strict=True)
                 )
                 if report.finished or not cut_off or (np.asarray(lanes.path) == cursors).all():
                     return lanes, outcomes_of(report, plan), float(report.next_check)
@@ -155,7 +167,9 @@ class Feed:
         if self.screen is not None and found["status"] == status.CONVERGED:
             self._screen_until(found["warmups"] + found["times"])
             whole = found["warmups"] == self.warmup
-            if fault := self.screen.fault(found["half_widths"], whole=whole):
+            # It sees one section, whose own mean is less precise than that of all.
+            half_width = found["half_widths"] * len(self.buffers) ** 0.5
+            if fault := self.screen.fault(half_width, whole=whole):
                 outcomes.columns["status"] = np.array([STATUSES.index(fault)], np.int8)
         return outcomes
 
@@ -211,12 +225,14 @@ class Feed:
                     self.result.columns[name] = np.full_like(self.result.columns[name], np.nan)
 
     def state(self) -> dict[str, Any]:
-        """Plain data, for a feed of one section."""
+        """Plain data."""
+        first, *others = (b.state(timed=self.design.facts.continuous) for b in self.buffers)
         return {
             "tier": self.design.problem.tier,
             "pilot": self._stage.pilot,
             "result": self.result and self.result.columns,
-            "buffer": self.buffers[0].state(timed=self.design.facts.continuous),
+            "buffer": first,
+            "other_buffers": others,
             "lanes": self._restart_point(),
             "screen": self.screen and self.screen.state(),
             "screened_until": self._screened_until,
@@ -230,7 +246,8 @@ class Feed:
         if state["pilot"]:
             stage = stage.following(Outcomes(stage.replications, dict(state["pilot"])))
         feed.result = state["result"] and Outcomes(stage.replications, dict(state["result"]))
-        feed.buffers = [Buffer.restored(**state["buffer"])]
+        buffers = (state["buffer"], *state.get("other_buffers", ()))
+        feed.buffers = [Buffer.restored(**buffer) for buffer in buffers]
         if feed.screen and state["screen"]:
             feed.screen.restore(state["screen"])
         feed._start(stage, state["lanes"])

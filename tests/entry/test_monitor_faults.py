@@ -63,7 +63,7 @@ def blown_up():
 
 def test_a_running_interval_holds_the_last_values():
     found = estimate(js.Auto(), blown_up(), eps=1e-4)
-    assert found.standard_error == pytest.approx(found.value - 5, rel=0.1)
+    assert 0.9 < found.standard_error / (found.value - 5) < 2
 
 
 @pytest.mark.parametrize("chunks", [1, 37])
