@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from ..pieces import JaxstopWarning
 from ..version import __version__
-from . import analyze, coverage, reproduce
+from . import analyze, common, coverage, reproduce
 
 _EPILOG = """exit codes:
   0    success
@@ -47,7 +47,9 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_args(
+        common.with_relative_sd(sys.argv[1:] if arguments is None else arguments)
+    )
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

@@ -6,21 +6,23 @@ examples:
   jaxstop analyze waits.csv --column wait --eps 0.1
   jaxstop analyze queue.csv --column length --time clock
   jaxstop analyze replications.csv --column data --by metric --independent
+  jaxstop analyze draws.csv --chain chain --eps 0.05 --relative sd
+  jaxstop analyze customers.csv --column wait --replication run
 """
 
 import argparse
-import math
 import sys
-import warnings
-from typing import Any
 
 import numpy as np
 
-from ..entry.analyze import analyze
-from ..pieces import warn
+from .. import checks
+from ..entry.summary import summarised
+from ..observations import Observations, read_chunk
 from ..reading import Series, read_series
-from ..results.estimate import Estimate
-from ..results.formats import Sheet, number, to_error, with_error
+from ..recorded.chains import Chains
+from ..recorded.draws import Output
+from ..recorded.findings import Question, after_warmup
+from ..rules.auto.chains import MOST_CHAINS
 from ..targets.mean import Mean
 from ..targets.quantile import Quantile
 from . import common
@@ -45,6 +47,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="long form: a series for each label",
     )
+    runs = parser.add_mutually_exclusive_group().add_argument
+    runs("--chain", metavar="COLUMN", help="long form: each label is a chain, and they are pooled")
+    runs("--replication", metavar="COLUMN", help="long form: each run's mean is one observation")
+    runs(
+        "--split",
+        action="store_true",
+        help="a new chain wherever the --time stamps fall; with --independent, a new replication",
+    )
+    runs(
+        "--chain-axis",
+        type=int,
+        choices=[0, 1],
+        help="of a .npy file: 0 for (chains, draws, ...), and 1 for (draws, chains, ...)",
+    )
     add("--eps", type=float, help="say how much more is needed for this half-width")
     common.add_interval_arguments(parser)
     add("--quantile", type=float, metavar="P", help="estimate this quantile in place of the mean")
@@ -60,18 +76,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _chains(options: argparse.Namespace) -> list[list[Series]]:
-    reading = {
-        name: getattr(options, name) for name in ("time", "by", "encoding", "delimiter", "decimal")
-    }
+    if options.split and options.time is None:
+        raise ValueError(
+            "--split looks for falls in the time stamps. Name their column with --time."
+        )
+    passed_on = "time by split chain_axis encoding delimiter decimal"
+    reading = {name: getattr(options, name) for name in passed_on.split()}
+    for flag in ("chain", "replication"):
+        if getattr(options, flag) is not None:
+            reading["run"] = (f"--{flag}", getattr(options, flag))
     found: dict[tuple[str, str | None, int], list[Series]] = {}
     for path in options.files:
         series = read_series(path, columns=options.column, **reading)
         for note in series[0].notes if series else ():
             print(f"jaxstop: note: {path}: {note}", file=sys.stderr)
-        seen: dict[tuple[str, str | None], int] = {}
+        seen: dict[tuple[str, str | None, int], int] = {}
         for one in series:
             # Two columns of one file may have the same name, and are still not chains.
-            repeat = seen[one.column, one.group] = seen.get((one.column, one.group), -1) + 1
+            key = (one.column, one.group, one.run)
+            repeat = seen[key] = seen.get(key, -1) + 1
             found.setdefault((one.column, one.group, repeat), []).append(one)
     if len(found) > _MOST_SERIES:
         raise ValueError(
@@ -91,72 +114,59 @@ def _durations(chains: list[Series]) -> list[np.ndarray]:
     return spans
 
 
-def _analyze(chains: list[Series], options: argparse.Namespace) -> Estimate:
-    label = chains[0].column + (f" ({chains[0].group})" if chains[0].group is not None else "")
-    passed_on = {
-        name: getattr(options, name)
-        for name in ("eps", "relative", "confidence", "warmup", "independent")
-    }
-    if short := [chain for chain in chains if len(chain.values) < 2]:
-        raise ValueError(f"{short[0].path}: column {label} needs at least 2 observations.")
-    with warnings.catch_warnings(record=True) as caught:
-        estimate = analyze(
-            [chain.values for chain in chains],
-            None if options.time is None else _durations(chains),
-            target=Mean() if options.quantile is None else Quantile(options.quantile),
-            **passed_on,
+def _name(series: Series) -> str:
+    return series.column + (f" ({series.group})" if series.group is not None else "")
+
+
+def _runs(chains: list[Series], options: argparse.Namespace) -> list[Observations]:
+    spans = [None] * len(chains) if options.time is None else _durations(chains)
+    return [read_chunk(chain.values, span) for chain, span in zip(chains, spans, strict=True)]
+
+
+def _pooled(chains: list[Series], options: argparse.Namespace) -> Chains:
+    if len(chains) > MOST_CHAINS:
+        raise ValueError(f"That makes {len(chains):,} chains; the limit is {MOST_CHAINS:,}.")
+    runs = _runs(chains, options)
+    if short := [chain for chain, run in zip(chains, runs, strict=True) if len(run) < 2]:
+        each = " in each chain" * (len(chains) > 1)
+        raise ValueError(
+            f"{short[0].path}: column {_name(short[0])} needs at least 2 observations{each}."
         )
-    for warning in caught:
-        warn(f"{label}: {warning.message}")
-    return estimate
+    return Chains.of(runs)
 
 
-def _record(chains: list[Series], estimate: Estimate) -> dict[str, Any]:
-    copied = (
-        "half_width standard_error confidence time warmup effective_sample_size remaining status"
-    )
-    return {
-        "column": chains[0].column,
-        "group": chains[0].group,
-        "chains": len(chains),
-        "observations": sum(len(chain.values) for chain in chains),
-        "estimate": estimate.value,
-        "low": estimate.interval[0],
-        "high": estimate.interval[1],
-        **{name: getattr(estimate, name) for name in copied.split()},
-    }
-
-
-def _cells(record: dict[str, Any], options: argparse.Namespace) -> dict[str, str]:
-    half_width, worth = record["half_width"], record["effective_sample_size"]
-    low, high = (to_error(record[end], half_width) for end in ("low", "high"))
-    cells = {
-        "column": record["column"],
-        "group": record["group"] if options.by else None,
-        "chains": str(record["chains"]) if len(options.files) > 1 else None,
-        "n": number(record["observations"]),
-        "estimate": with_error(record["estimate"], half_width),
-        f"{100 * record['confidence']:g}% interval": f"{low} to {high}"
-        if math.isfinite(half_width)
-        else "unbounded",
-        "warm-up": number(record["warmup"]),
-        "effective n": None if worth is None else number(worth, 3),
-        "more needed": None if record["remaining"] is None else number(record["remaining"], 3),
-        "status": {"converged": "ok", "running": "run longer"}.get(
-            record["status"], record["status"].replace("_", " ")
-        ),
-    }
-    return {name: cell for name, cell in cells.items() if cell is not None}
+def _means(chains: list[Series], options: argparse.Namespace) -> Chains:
+    if len(chains) < 2:
+        raise ValueError(
+            f"{chains[0].path}: column {_name(chains[0])} needs at least 2 replications."
+        )
+    runs = (after_warmup(run, options.warmup) for run in _runs(chains, options))
+    means = np.array([np.average(run.values[:, 0], weights=run.durations) for run in runs])
+    return Chains(means, np.array([len(means)]))
 
 
 def execute(options: argparse.Namespace) -> int:
     common.check_output(options, *options.files)
-    records = [_record(chains, _analyze(chains, options)) for chains in _chains(options)]
-    rows = [_cells(record, options) for record in records]
-    body = [list(row.values()) for row in rows]
-    common.emit(
-        options,
-        Sheet([], list(rows[0]), body, [], frozenset(("column", "group", "status"))),
-        records,
+    replicated = options.replication is not None or (options.split and options.independent)
+    if replicated and options.quantile is not None:
+        raise ValueError("--quantile is for pooled values. Use --chain in place of --replication.")
+    checks.warmup(options.warmup)
+    question = Question(
+        options.relative,
+        options.confidence,
+        Mean() if options.quantile is None else Quantile(options.quantile),
+        None if replicated else options.warmup,
+        replicated or options.independent,
     )
+    eps, found = question.checked_eps(options.eps), _chains(options)
+    outputs = [
+        Output(
+            chains[0].column, _name(chains[0]), (_means if replicated else _pooled)(chains, options)
+        )
+        for chains in found
+    ]
+    labels = [{"column": chains[0].column, "group": chains[0].group} for chains in found]
+    notes = ["Each replication's mean is one observation."] * replicated
+    table = summarised(outputs, labels, [eps] * len(outputs), question, notes)
+    common.emit(options, table._sheet(), table._records())
     return 0

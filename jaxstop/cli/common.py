@@ -2,13 +2,26 @@
 
 import argparse
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ..results import formats, storage
 from ..results.formats import Sheet
 
+_RELATIVE_SD = "--relative-sd"
 _FORMATS = {".txt": "text", ".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
+
+
+def with_relative_sd(arguments: Sequence[str]) -> list[str]:
+    """`--relative` takes no value, so that a file name may follow it; but `sd` may too."""
+    found: list[str] = []
+    for word in arguments:
+        if word == "sd" and found[-1:] == ["--relative"] and not Path(word).is_file():
+            found[-1] = _RELATIVE_SD
+        else:
+            found.append(_RELATIVE_SD if word == "--relative=sd" else word)
+    return found
 
 
 def warmup(text: str) -> float | str:
@@ -23,7 +36,14 @@ def count(text: str) -> int:
 
 
 def add_interval_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--relative", action="store_true", help="make eps a share of the estimate")
+    parser.add_argument(
+        "--relative",
+        action="store_true",
+        help="make eps a share of the estimate; followed by sd, of the standard deviation",
+    )
+    parser.add_argument(
+        _RELATIVE_SD, action="store_const", dest="relative", const="sd", help=argparse.SUPPRESS
+    )
     parser.add_argument("--confidence", type=float, default=0.95, metavar="C", help="default: 0.95")
     parser.add_argument(
         "--warmup", type=warmup, metavar="TIME", help="a time to delete, or 'auto' for MSER-5"

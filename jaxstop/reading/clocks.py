@@ -52,13 +52,20 @@ def recognise(name: str, position: int, runs: list[np.ndarray], key: str) -> Clo
     if (clock or index) and len(gaps) >= _FEWEST_NAMED - 1:
         if index and not falls:
             repeats = rises < len(gaps) / 2
-            return Clock(True, f"to analyze each of its values apart, pass --by {key}" * repeats)
+            return Clock(
+                True,
+                f"to analyze each of its values apart, pass --by {key}; "
+                "to pool them, --chain or --replication" * repeats,
+            )
         if not falls and rises > 1:
             return Clock(True, weigh)
         restarts = np.concatenate([run[1:] for run in runs])[gaps < 0]
         afresh = falls > 1 and rises >= 3 * falls and (restarts == values.min()).all()
         if falls and (afresh or rises >= 15 * falls):
-            several = "it goes back, so if the file holds several runs, name their column with --by"
+            several = (
+                "it goes back, so if the file holds several runs, name their column with "
+                "--by, --chain or --replication"
+            )
             return Clock(True, f"{weigh}; {several}" if clock else several)
     climbs = not falls and 2 * rises >= len(gaps) >= _FEWEST_UNNAMED - 1
     # Under another name it may be a sorted or a cumulative output.

@@ -8,7 +8,8 @@ from typing import IO
 
 import numpy as np
 
-from .selection import Request, Sample, Selection, group_name, select
+from .runs import may_separate
+from .selection import Request, Sample, Selection, select
 from .series import ParsedTable, ReadError
 
 NPY_MAGIC = b"\x93NUMPY"
@@ -18,7 +19,10 @@ _MOST_HEADER_BYTES = 2**20
 
 
 def read_npy(stream: IO[bytes], request: Request) -> ParsedTable:
-    names, columns = _columns(_load(stream))
+    array, lengths = _load(stream), None
+    if request.chain_axis is not None:
+        array, lengths = _end_to_end(array, request)
+    names, columns = _columns(array)
     notes: list[str] = []
     for column in columns:
         _check_text(column)
@@ -35,10 +39,18 @@ def read_npy(stream: IO[bytes], request: Request) -> ParsedTable:
 
     sample = Sample(numbers, lambda i: [_label(value) for value in columns[i][:_SAMPLE_ROWS]])
     chosen = select(request, names, why_skip, sample, notes)
-    values = [(chosen.labels[i], _floats(columns[i], chosen, i)) for i in chosen.values]
+    gaps = None
+    if request.split and chosen.time is not None:
+        used = [columns[i] for i in (*chosen.values, chosen.time)]
+        if all(column.dtype.kind in _REAL for column in used):
+            gaps = may_separate(used[:-1], used[-1])
+    values = [(chosen.labels[i], _floats(columns[i], chosen, i, gaps)) for i in chosen.values]
     table = ParsedTable(values, notes, place_word="row")
+    if lengths is not None:
+        table.codes = np.repeat(np.arange(len(lengths)), lengths)
+        table.groups = [(str(chain + 1),) for chain in range(len(lengths))]
     if chosen.time is not None:
-        table.stamps = _stamps(columns[chosen.time], chosen, chosen.time, notes)
+        table.stamps = _stamps(columns[chosen.time], chosen, chosen.time, notes, gaps)
         table.places = np.arange(1, len(table.stamps) + 1)
     if chosen.by:
         table.codes, table.groups = _groups(columns, chosen)
@@ -79,12 +91,28 @@ def _load(stream: IO[bytes]) -> np.ndarray:
         raise ReadError(f"the .npy file is damaged ({error})") from None
 
 
+def _end_to_end(array: np.ndarray, request: Request) -> tuple[np.ndarray, list[int]]:
+    """The chains one after another, with a column for each output; and their lengths."""
+    if request.by or request.run or request.split:
+        raise ReadError(
+            "--chain-axis does not combine with --by, --chain, --replication or --split"
+        )
+    if array.ndim < 2:
+        raise ReadError(
+            f"--chain-axis needs axes of chains and draws, but the shape is {array.shape}"
+        )
+    array = array.swapaxes(0, request.chain_axis or 0)
+    chains, draws = array.shape[:2]
+    return array.reshape(chains * draws, *[-1] * (array.ndim > 2)), [draws] * chains
+
+
 def _columns(array: np.ndarray) -> tuple[list[str], list[np.ndarray]]:
     fields = array.dtype.names
     if not 1 <= array.ndim <= (1 if fields else 2):
         raise ReadError(
             f"the array has shape {array.shape}; save one row for each observation, "
-            "as a 1-D, 2-D or structured 1-D array"
+            "as a 1-D, 2-D or structured 1-D array; or, for (chains, draws, outputs), pass "
+            "--chain-axis 0"
         )
     if not fields:
         columns = list(array.reshape(len(array), -1).T)
@@ -105,12 +133,12 @@ def _check_text(column: np.ndarray) -> None:
             raise ReadError("the .npy file is damaged (its text is not Unicode)")
 
 
-def _floats(column: np.ndarray, chosen: Selection, i: int) -> np.ndarray:
+def _floats(column: np.ndarray, chosen: Selection, i: int, gaps: np.ndarray | None) -> np.ndarray:
     if column.dtype.kind not in _REAL:
         raise ReadError(f"{chosen.describe(i)} holds {column.dtype}, not real numbers")
     with np.errstate(over="ignore", invalid="ignore"):
         values = np.ascontiguousarray(column, dtype=np.float64)
-    _require_finite(values, chosen, i)
+    _require_finite(values if gaps is None else np.where(gaps, 0, values), chosen, i)
     return values
 
 
@@ -121,7 +149,9 @@ def _require_finite(column: np.ndarray, chosen: Selection, i: int) -> None:
         raise ReadError(f"row {row + 1}, {chosen.describe(i)}: {column[row]} is not finite")
 
 
-def _stamps(column: np.ndarray, chosen: Selection, i: int, notes: list[str]) -> np.ndarray:
+def _stamps(
+    column: np.ndarray, chosen: Selection, i: int, notes: list[str], gaps: np.ndarray | None
+) -> np.ndarray:
     if column.dtype.kind in "mM":
         _require_finite(column, chosen, i)
         notes.append("durations are in seconds")
@@ -131,10 +161,12 @@ def _stamps(column: np.ndarray, chosen: Selection, i: int, notes: list[str]) -> 
             raise ReadError(f"{chosen.describe(i)}: months and years vary in length") from None
     if column.dtype.kind in "iu" and column.min() >= 0:
         return column
-    return _floats(column, chosen, i)
+    return _floats(column, chosen, i, gaps)
 
 
-def _groups(columns: list[np.ndarray], chosen: Selection) -> tuple[np.ndarray, list[str]]:
+def _groups(
+    columns: list[np.ndarray], chosen: Selection
+) -> tuple[np.ndarray, list[tuple[str, ...]]]:
     codes = np.zeros(len(columns[0]), dtype=np.intp)
     for i in chosen.by:
         if columns[i].dtype.kind == "f":
@@ -143,7 +175,7 @@ def _groups(columns: list[np.ndarray], chosen: Selection) -> tuple[np.ndarray, l
         _, first, codes = np.unique(
             codes * len(levels) + level, return_index=True, return_inverse=True
         )
-    names = [group_name(_label(columns[i][row]) for i in chosen.by) for row in np.sort(first)]
+    names = [tuple(_label(columns[i][row]) for i in chosen.by) for row in np.sort(first)]
     return np.argsort(np.argsort(first))[codes], names
 
 

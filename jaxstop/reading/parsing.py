@@ -25,7 +25,8 @@ from .records import (
     split,
     split_rows,
 )
-from .selection import Selection, group_name
+from .runs import may_separate
+from .selection import Selection
 from .series import ParsedTable, ReadError, quoted
 
 _SWAP_MARKS = str.maketrans(".,", ",.")
@@ -41,8 +42,14 @@ class Parser:
         columns: list[NumberColumn],
         delimiter: str,
         notes: list[str],
+        *,
+        split: bool = False,
     ) -> None:
-        """`columns` converts the chosen values and then, if there is one, the time."""
+        """`columns` converts the chosen values and then, if there is one, the time.
+
+        With `split`, a row that may only separate runs is kept, with NaN for its cells.
+        """
+        self._split = split
         self._names = layout.names
         self._width = len(layout.names)
         self._first_line = layout.rows[0].line
@@ -77,7 +84,10 @@ class Parser:
         arrays = [column.convert(rows) for column in self._columns]
         labels = [column_of(rows, i) for i in self._chosen.by]
         good = np.logical_and.reduce(np.isfinite(arrays))
+        separators = may_separate(arrays[:-1], arrays[-1]) if self._split else np.zeros_like(good)
         for i, row in enumerate(rows):
+            if separators[i]:
+                continue
             if len(row.cells) != self._width:
                 self._check_width(row)
             if not good[i]:
@@ -113,7 +123,7 @@ class Parser:
             table.stamps, table.places = arrays[-1], np.concatenate(self._lines)
         if self._chosen.by:
             table.codes = np.concatenate(self._codes)
-            table.groups = [group_name(key) for key in self._groups]
+            table.groups = list(self._groups)
         return table
 
     def _store(self, arrays: list[np.ndarray], lines: np.ndarray, codes: np.ndarray) -> None:
@@ -158,7 +168,10 @@ class Parser:
         cell = column_of([row], column.position)[0]
         hint = ""
         if cell and cell == self._names[column.position]:
-            hint = "; the header is repeated here, so give each run a file of its own"
+            hint = (
+                "; the header is repeated here, so give each run a file of its own, "
+                "or pass --time and --split"
+            )
         elif row.line == self._first_line and not any(self._names):
             hint = "; if the line is not data, start it with #"
         elif len(self._chosen.values) > 1 and column.position != self._chosen.time:

@@ -17,17 +17,23 @@ def read_series(
     columns: Sequence[str] = (),
     time: str | None = None,
     by: Sequence[str] = (),
+    run: tuple[str, str] | None = None,
+    split: bool = False,
+    chain_axis: int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> list[Series]:
-    """Read one series for each column and group of a file; ``"-"`` is standard input.
+    """Read one series for each column, group and run of a file; ``"-"`` is standard input.
 
     Args:
         columns: header names or 1-based numbers. By default, every numeric column but clocks.
         time: a column of non-decreasing time stamps. Each value holds until the next stamp.
             Evenly spaced stamps give every row, the last too, exactly the same duration.
         by: columns whose values split a long-form table into groups.
+        run: a flag, and the column that it names, whose values split each group into runs.
+        split: begin a new run wherever the time stamps fall.
+        chain_axis: the axis of an array, 0 or 1, that counts runs. The other counts steps.
         encoding, delimiter, decimal: override what is detected in a text file.
 
     Returns:
@@ -37,7 +43,7 @@ def read_series(
         ReadError: with the file's name, the cause and, where there is one, the line and column.
     """
     name = os.fspath(path)
-    request = Request(_as_tuple(columns), time, _as_tuple(by))
+    request = Request(_as_tuple(columns), time, _as_tuple(by), run, split, chain_axis)
     try:
         with open_source(name) as stream:
             if peek(stream, len(NPY_MAGIC)) == NPY_MAGIC:
@@ -46,7 +52,7 @@ def read_series(
                 notes: list[str] = []
                 with open_text(stream, encoding, notes) as text:
                     table = read_text(text, request, delimiter, decimal, notes)
-        return build_series(name, table)
+        return build_series(name, table, numbered=bool(run) or chain_axis is not None, split=split)
     except ReadError as error:
         cause = str(error)
     except OSError as error:

@@ -22,14 +22,21 @@ class Request:
     columns: tuple[str, ...]
     time: str | None
     by: tuple[str, ...]
+    # The flag and the column that number the runs within each group.
+    run: tuple[str, str] | None = None
+    # A new run begins wherever the time stamps fall.
+    split: bool = False
+    # The axis of an array that counts runs.
+    chain_axis: int | None = None
 
     @property
     def keys(self) -> tuple[str, ...]:
-        return self.columns + self.by + (() if self.time is None else (self.time,))
+        run = self.run[1:] if self.run else ()
+        return self.columns + self.by + run + (() if self.time is None else (self.time,))
 
     @property
     def needs_several_columns(self) -> bool:
-        return len(set(self.keys)) > 1 or bool(self.by) or self.time is not None
+        return len(set(self.keys)) > 1 or bool(self.by or self.run) or self.time is not None
 
     def is_named_in(self, cells: Iterable[str]) -> bool:
         """Whether the row has a name that was asked for, which makes it the header."""
@@ -43,7 +50,7 @@ class Selection:
 
     values: list[int]
     time: int | None
-    by: list[int]
+    by: list[int]  # with the column of runs last
     labels: list[str]  # of every column in the file
 
     def describe(self, column: int) -> str:
@@ -70,6 +77,11 @@ def select(
     labels = _labels(names)
     time = None if request.time is None else _find(request.time, names, "--time")
     by = list(dict.fromkeys(_find(key, names, "--by") for key in request.by))
+    if request.run:
+        flag, key = request.run
+        if (run := _find(key, names, flag)) in (*by, time):
+            raise ReadError(f"{flag} {quoted(key)} is also given to --by or --time; give it once")
+        by.append(run)
     values = list(dict.fromkeys(_find(key, names, "--column") for key in request.columns))
     clocks = _clocks(names, [i for i in range(len(names)) if i != time and i not in by], by, sample)
     advised = {i: clock.advice for i, clock in clocks.items() if clock.advice and i not in values}
@@ -117,10 +129,6 @@ def _clocks(
         if clock := recognise(name, i, [numbers[r] for r in groups.values()] or [numbers], key):
             found[i] = clock
     return found
-
-
-def group_name(key: Iterable[str]) -> str:
-    return ", ".join(key)
 
 
 def _labels(names: Sequence[str]) -> list[str]:

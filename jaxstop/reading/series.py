@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .runs import runs_between_falls
 from .spacing import even_step
 
 
@@ -22,6 +23,8 @@ class Series:
     values: np.ndarray
     durations: np.ndarray | None
     notes: tuple[str, ...]
+    # Where a file holds several runs of each group, which of all the file's runs this is.
+    run: int = 0
 
 
 @dataclass
@@ -34,7 +37,7 @@ class ParsedTable:
     places: np.ndarray | None = None  # where each stamp is in the file
     place_word: str = "line"
     codes: np.ndarray | None = None  # each row's index into `groups`
-    groups: list[str] = field(default_factory=list)
+    groups: list[tuple[str, ...]] = field(default_factory=list)
     start: int = 0  # the rows before this one are left out
 
 
@@ -43,32 +46,87 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def build_series(path: str, table: ParsedTable) -> list[Series]:
+def build_series(
+    path: str, table: ParsedTable, *, numbered: bool = False, split: bool = False
+) -> list[Series]:
+    """If `numbered`, the last part of each group's key only tells its runs apart."""
     notes = list(table.notes)
     count = len(table.columns[0][1])
     if len(table.columns) > max(count, 10):
         notes.append(
             f"there are more columns ({len(table.columns)}) than rows ({count}); "
             "each column is read as one series"
+            + "; if the rows are chains, pass --chain-axis 0"
+            * (table.place_word == "row")
         )
-    parts = [(group, rows, _durations(table, group, rows)) for group, rows in _rows_by_group(table)]
+    keyed = _split_runs(table, notes) if split else _rows_by_group(table)
+    parts = [
+        (_name(key[:-1] if numbered else key), rows, _durations(table, _name(key), rows))
+        for key, rows in keyed
+    ]
     ends = [None if durations is None else len(durations) for _, _, durations in parts]
     if table.stamps is not None:
         short = sum(end != len(table.stamps[p[1]]) for p, end in zip(parts, ends, strict=True))
         if short:
-            some = "each group" if short == len(parts) else "each unevenly spaced group"
-            which = "the last row" if table.codes is None else f"the last row of {some}"
+            part = "run" if numbered or split else "group"
+            some = f"each {part}" if short == len(parts) else f"each unevenly spaced {part}"
+            which = (
+                f"the last row of {some}" if table.codes is not None or split else "the last row"
+            )
             notes.append(f"{which} has no duration and is left out")
     return [
-        Series(path, name, group, values[rows][:end], durations, tuple(notes))
+        Series(
+            path,
+            name,
+            group,
+            values[rows][:end],
+            durations,
+            tuple(notes),
+            run * (numbered or split),
+        )
         for name, values in table.columns
-        for (group, rows, durations), end in zip(parts, ends, strict=True)
+        for run, ((group, rows, durations), end) in enumerate(zip(parts, ends, strict=True))
     ]
 
 
-def _rows_by_group(table: ParsedTable) -> list[tuple[str | None, slice | np.ndarray]]:
+_Part = tuple[tuple[str, ...], slice | np.ndarray]
+
+
+def _name(key: tuple[str, ...]) -> str | None:
+    return ", ".join(key) if key else None
+
+
+def _split_runs(table: ParsedTable, notes: list[str]) -> list[_Part]:
+    assert table.stamps is not None and table.places is not None
+    columns, word = [values for _, values in table.columns], table.place_word
+    everything, kept = np.arange(len(table.stamps)), np.zeros(len(table.stamps), bool)
+    usable = np.isfinite(table.stamps) & np.isfinite(columns).all(0)
+    parts: list[_Part] = []
+    for key, rows in _rows_by_group(table):
+        group = everything[rows]
+        for run in runs_between_falls(table.stamps, columns, group[usable[group]]):
+            # A row that fails as the clock goes on is a fault of the run, and no separator.
+            own = group[np.searchsorted(group, run[0]) : np.searchsorted(group, run[-1]) + 2]
+            inside = (own < run[-1]) | (table.stamps[own] >= table.stamps[run[-1]])
+            if len(bad := own[inside & ~usable[own]]):
+                raise ReadError(
+                    f"{word} {table.places[bad[0]]}: a cell is not a finite number, and the row "
+                    "does not lie between two runs"
+                )
+            parts.append((key, run))
+            kept[run] = True
+    if not parts:
+        raise ReadError("no time passes; --split needs runs whose time stamps rise")
+    if len(dropped := table.places[table.start :][~kept[table.start :]]):
+        more = f" and {len(dropped) - 1} more" * (len(dropped) > 1)
+        notes.append(f"{word} {dropped[0]}{more}: only separates runs, and is left out")
+    notes.append(f"--split found {len(parts):,} run{'s' * (len(parts) > 1)}")
+    return parts
+
+
+def _rows_by_group(table: ParsedTable) -> list[_Part]:
     if table.codes is None:
-        return [(None, slice(table.start, None))]
+        return [((), slice(table.start, None))]
     codes = table.codes[table.start :]
     order = table.start + np.argsort(codes, kind="stable")
     ends = np.cumsum(np.bincount(codes, minlength=len(table.groups)))
@@ -86,7 +144,10 @@ def _durations(
     backwards = np.flatnonzero(stamps[1:] < stamps[:-1])
     if backwards.size:
         i = backwards[0]
-        hint = "; if the file holds several runs, name their column with --by" * (group is None)
+        hint = (
+            "; if the file holds several runs, pass --split"
+            + ", or name their column with --by" * (group is None)
+        )
         raise ReadError(
             f"{word} {places[i + 1]}: time goes back{where}, from {stamps[i]} "
             f"({word} {places[i]}) to {stamps[i + 1]}{hint}"

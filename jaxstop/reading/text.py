@@ -28,6 +28,8 @@ _MARKUP = re.compile(r'\{\s*("|$)|\[\s*([-\[{]|[\d.]+\s*,|$)|<(\?xml|!doctype|ht
 def read_text(
     stream: IO[str], request: Request, delimiter: str | None, decimal: str | None, notes: list[str]
 ) -> ParsedTable:
+    if request.chain_axis is not None:
+        raise ReadError("--chain-axis is for .npy files; for text, use --chain or a file a chain")
     if decimal is not None:
         if decimal not in _DECIMALS:
             raise ReadError(f"--decimal {decimal!r} is not usable; give '.' or ','")
@@ -69,7 +71,7 @@ def read_text(
         )
         return True
 
-    parser = Parser(layout, chosen, columns, delimiter, notes)
+    parser = Parser(layout, chosen, columns, delimiter, notes, split=request.split)
     parser.add_rows(whole if leave_out(layout.rows[-1].line) else layout.rows, comments)
     for block in chain([rest] if rest else [], blocks):
         if ending.line and leave_out(block.first + block.text.count("\n")):
