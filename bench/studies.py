@@ -9,8 +9,8 @@ from typing import Any
 from scipy import stats
 
 import jaxstop as js
-from bench import alarms, report
-from bench.auto_rows import CASES
+from bench import alarms, recorded, report, slow_rows
+from bench.auto_rows import CASES, REPLICATIONS, Case, standard_problems
 from bench.framework_rows import EXAMPLES
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -44,6 +44,51 @@ def rules() -> str:
     return report.table(
         ["Model", "eps", r"n\*", "`Auto()`", "`Sectioning()`", "`GlynnWhitt()`"], rows
     )
+
+
+def _cell(case: Case, rule: Any, **settings: Any) -> str:
+    row = case.row(rule, **settings)
+    cost = f"{row.mean_cost / case.ideal_time(row):.2f}" if row.variance else "-"
+    return f"{_marked(row)} ({cost})"
+
+
+def slow() -> str:
+    rules = [js.Auto(), js.Auto(chains=8)]
+    rows = [[c.name, f"{c.eps:g}", *(_cell(c, rule) for rule in rules)] for c in slow_rows.CASES]
+    return report.table(["Model", "eps", *(f"`{rule}`" for rule in rules)], rows)
+
+
+def levels() -> str:
+    groups = {
+        "The 17 cases above": CASES,
+        "Eight standard problems, at 15% and 7.5%": standard_problems(),
+    }
+    rows = []
+    for name, cases in groups.items():
+        cells = []
+        for confidence in (0.9, 0.95, 0.99):
+            found = [case.row(js.Auto(), confidence=confidence).coverage for case in cases]
+            cells.append(f"{min(found):.3f} to {max(found):.3f}")
+        rows.append([name, *cells])
+    return report.table(["Cases", "Nominal 0.90", "Nominal 0.95", "Nominal 0.99"], rows)
+
+
+def peers() -> str:
+    rows, others = [], recorded.peers()
+    for phi, weight, length in recorded.RUNS:
+        found, trusted = recorded.one_row(phi, weight, length, REPLICATIONS, others)
+        name = f"Slow({phi:g}, {weight:g})" if weight else "White noise"
+        cells = [f"{coverage:.3f} ({width:.2f})" for coverage, width in found.values()]
+        rows.append([name, f"{length:,}", f"{trusted:.0%}", *cells])
+    return report.table(["Model", "n", "We trust", *found], rows)
+
+
+def walkers() -> str:
+    rows = []
+    for name, (_, eps, _) in recorded.ENSEMBLES.items():
+        coverage, steps = recorded.monitored(name, 1000)
+        rows.append([name, f"{eps:g}", f"{coverage:.3f}", f"{steps:,.0f}"])
+    return report.table(["32 walkers", "eps", "Coverage", "Mean steps"], rows)
 
 
 def framework() -> str:
@@ -114,6 +159,10 @@ def warnings_given() -> str:
 
 STUDIES: dict[str, tuple[Callable[[], str], str]] = {
     "rules": (rules, "choosing-a-rule.md"),
+    "levels": (levels, "choosing-a-rule.md"),
+    "slow": (slow, "choosing-a-rule.md"),
+    "peers": (peers, "chains.md"),
+    "walkers": (walkers, "chains.md"),
     "framework": (framework, "framework.md"),
     "variance": (variance, "choosing-a-variance-estimator.md"),
     "risk": (risk, "risk.md"),
@@ -129,7 +178,9 @@ def main() -> None:
     for name in parser.parse_args().study:
         study, page = STUDIES[name]
         tables = study()
-        (DOCS / page).write_text(report.splice((DOCS / page).read_text("utf-8"), tables), "utf-8")
+        text = (DOCS / page).read_text("utf-8")
+        marker = name if f"<!-- {name}:start -->" in text else "bench"
+        (DOCS / page).write_text(report.splice(text, tables, marker), "utf-8")
 
 
 if __name__ == "__main__":
