@@ -38,7 +38,7 @@ def _with_chains(
     count = checks.whole("chains", chains, 1, MOST_CHAINS)
     if own not in (1, count):
         raise ValueError(f"chains is {count}, but the rule is {rule!r}. Give the number once.")
-    if isinstance(rule, Auto):
+    if isinstance(rule, Auto) and not rule.independent:
         return dataclasses.replace(rule, chains=count), count
     if count > 1 and (relative == "sd" or not isinstance(target, Mean | FunctionOfMeans)):
         raise ValueError(

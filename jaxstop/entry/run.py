@@ -26,6 +26,7 @@ from ..results.estimate import (
 from ..results.outcomes import STATUSES, Outcomes
 from ..results.statuses import ADVICE
 from ..rules.auto import Auto
+from ..rules.auto.independent import further_observations
 from ..rules.base import Rule
 from ..targets.base import Target
 from ..targets.mean import Mean
@@ -44,7 +45,7 @@ def warn_if_failed(job: Job, estimate: Estimate, subject: str = "The run") -> No
 
 
 def explained_for(job: Job, estimate: Estimate) -> Estimate:
-    if not isinstance(job.rule, Auto):
+    if not isinstance(job.rule, Auto) or job.rule.independent:
         return estimate
     return explained(estimate, isinstance(job.target, Quantile))
 
@@ -52,6 +53,9 @@ def explained_for(job: Job, estimate: Estimate) -> Estimate:
 def time_needed(job: Job, design: Design, outcomes: Outcomes) -> float:
     found = estimate_of(outcomes, job.confidence)
     tolerance = tolerance_of(found, job.eps, job.relative, spread_in(outcomes))
+    if isinstance(job.rule, Auto) and job.rule.independent:
+        figures = found.time, found.standard_error, found.half_width
+        return further_observations(*figures, tolerance, job.confidence)
     return further_time(found, tolerance, design.limit.exponent)
 
 

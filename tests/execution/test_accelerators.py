@@ -43,6 +43,7 @@ JOBS = [
     Job(js.BrownianMotion(), js.Sectioning(check_every=1), 0.1),
     Job(js.BrownianMotion([0, 0]), js.GlynnWhitt(js.BatchMeans(lugsail=2)), 0.1),
     Job(EXPONENTIAL, js.ChowRobbins(), 0.1),
+    Job(EXPONENTIAL, js.Auto(independent=True), 0.1),
     Job(EXPONENTIAL, js.Sectioning(), 0.1, target=js.Quantile(0.9)),
     Job(WAITS, js.FixedSample(100, 10), 0.1, target=js.InterquantileRange()),
     Job(WAITS, js.Auto(), 0.1, target=js.Quantile(0.9)),

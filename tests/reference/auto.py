@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special, stats
 
 from tests.reference.spectra import error_of_total
 
@@ -184,3 +185,19 @@ def stop_quantile(
     """Where `Auto` stops for the p-quantile, or None if the values run out first."""
     z = NormalDist().inv_cdf((1 + confidence) / 2)
     return _stop(values, lambda seen: look_quantile(seen, p, z), eps, relative)
+
+
+def stop_independent(values: np.ndarray, eps: float, relative: bool = False) -> Stop | None:
+    """Where `Auto(independent=True)` stops, at 95%."""
+    z = stats.norm.ppf(0.975)
+    for n in range(20, len(values) + 1):
+        x = values[:n]
+        if n % batch_size(n) or np.ptp(x) == 0:
+            continue
+        deviations = x - x.mean()
+        skewness = np.sum(deviations**3) / np.sum(deviations**2) ** 1.5
+        half_width = special.stdtrit(n - 1, 0.975) * x.std(ddof=1) / n**0.5 * (1 + 7 / n)
+        half_width *= 1 + (1 + z * z) * (1.3 * skewness) ** 2
+        if abs(skewness) <= 0.5 and half_width < eps * (abs(x.mean()) if relative else 1):
+            return Stop(n, 0, x.mean(), half_width)
+    return None

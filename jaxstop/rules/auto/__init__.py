@@ -5,18 +5,19 @@ import dataclasses
 import numpy as np
 
 from jaxstop_kernels.accumulators.micro_batches import MicroMoments
-from jaxstop_kernels.accumulators.moments import Squares
+from jaxstop_kernels.accumulators.moments import Cubes, Squares
 from jaxstop_kernels.accumulators.running import Extremes
 
 from ... import checks
 from ...problem import Bound, BoundRule, Problem
 from ...targets.function_of_means import SmoothEstimator
-from ...targets.mean import MeanEstimator
+from ...targets.mean import Mean, MeanEstimator
 from ...targets.quantile import Quantile
 from ...variance.base import means_of
 from ..base import Sequential
 from .batches import BATCHES
 from .chains import MOST_CHAINS, ChainTests
+from .independent import FEWEST, AutoIndependent
 from .looks import AutoKernel, AutoMean, AutoQuantile
 
 # No look can tell what it has not seen. By now a 1% event has shown itself about ten times.
@@ -36,6 +37,9 @@ class Auto(Sequential):
     Args:
         chains: the number of independent paths to run and judge together. It does not stop while
             they differ in level or in spread. Times are those of one chain.
+        independent: the observations are independent and costly, as replications are. The rule is
+            then Student's interval for their mean, widened for skewness and for a small sample,
+            and is checked from 20 observations on.
         min_time: the time of the first check.
         check_every: the time between checks, in place of the rule's own forecast.
 
@@ -51,12 +55,30 @@ class Auto(Sequential):
     """
 
     chains: int = 1
+    independent: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "chains", checks.whole("chains", self.chains, 1, MOST_CHAINS))
+        if checks.flag("independent", self.independent) and self.chains > 1:
+            raise ValueError("Independent observations need no chains. Give only one of the two.")
+
+    def _bind_independent(self, problem: Problem) -> BoundRule:
+        if not isinstance(problem.target, Mean) or (
+            problem.facts.continuous and not problem.facts.jumps
+        ):
+            raise ValueError(
+                f"{self!r} is for the mean of plain observations, with no durations and no other "
+                "target. Use Auto()."
+            )
+        problem.need_scalar(self, "Give Monitor an eps for each, or use replicate.")
+        grid = problem.grid(self.min_time or FEWEST, self.check_every)
+        rule = AutoIndependent(grid, problem.student(), Squares(), Cubes())
+        return Bound(rule, expected_time=problem.ideal_time(), independent=self)
 
     def _bind(self, problem: Problem) -> BoundRule:
+        if self.independent:
+            return self._bind_independent(problem)
         target, estimand, facts = problem.target, problem.estimand, problem.facts
         grid = problem.grid(self.min_time or FIRST_CHECK * facts.time_scale, self.check_every)
         batches = problem.micro_batches(BATCHES)

@@ -48,6 +48,24 @@ class Squares(Accumulator[Array]):
         return summary.time, self.centred(summary)
 
 
+@kernel
+class Cubes(Accumulator[Array]):
+    """The integral of the cube of a scalar output about its origin."""
+
+    def start(self, width: int, stream: Stream) -> Array:
+        return jnp.zeros((1, len(stream.origin)))
+
+    def add(self, state: Array, block: Block, summary: Summary) -> Array:
+        shrink = 1 / summary.unit
+        return state + fold_centred(block, summary.total.origin, lambda x, w: (x * shrink) ** 3 * w)
+
+    def centred(self, summary: Summary, squares: Squares) -> Array:
+        """The sum of cubes about the mean, [P], in `summary.unit`³."""
+        shift = summary.total.sum[0] / summary.unit / summary.time
+        about_origin = summary.of(self)[0] - 3 * shift * summary.of(squares)[0, 0]
+        return about_origin + 2 * summary.time * shift**3
+
+
 class StepSums(NamedTuple):
     """Over steps of duration d, with x the value about the origin, in `unit`."""
 
