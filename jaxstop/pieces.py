@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 _SCHEDULE = ("min_time", "check_every")
+_MOST_NAMED = 5
 
 
 class JaxstopWarning(UserWarning):
@@ -31,6 +32,12 @@ def warn(message: str) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxstopWarning, stacklevel=level)
+
+
+def listed(names: list[str]) -> str:
+    """The first few, for a message."""
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def describe(value: Any) -> str:

@@ -4,19 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .. import checks
-from ..pieces import warn
+from ..pieces import listed, warn
 from ..recorded.draws import Output, read_draws
 from ..recorded.findings import FAULTS, Finding, Question, findings
 from ..results.summaries import Entry, SummaryTable
 from ..targets.base import Target
 from .coverage import MEAN
-
-_MOST_NAMED = 5
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def _warn_once(outputs: Sequence[Output], found: list[Finding], doubts: Sequence[str]) -> None:
@@ -27,7 +20,7 @@ def _warn_once(outputs: Sequence[Output], found: list[Finding], doubts: Sequence
         elif finding.move_together:
             together = "The chains move together, as copies do. The interval allows for that."
             names.setdefault(together, []).append(output.name)
-    parts = [*doubts, *(f"{_listed(which)}: {warning}" for warning, which in names.items())]
+    parts = [*doubts, *(f"{listed(which)}: {warning}" for warning, which in names.items())]
     if (count := sum(bool(finding.fault) for finding in found)) and len(found) > 1:
         parts.insert(0, f"{count:,} of {len(found):,} outputs cannot be trusted.")
     if parts:
@@ -55,13 +48,13 @@ def _eps_of_each(eps: Any, outputs: list[Output], question: Question) -> list[fl
     if isinstance(eps, Mapping):
         given = {str(name): question.checked_eps(one) for name, one in eps.items()}
         if unknown := given.keys() - {name for output in outputs for name in output[:2]}:
-            known = _listed([output.name for output in outputs])
+            known = listed([output.name for output in outputs])
             raise ValueError(f"eps names {min(unknown)!r}, but the outputs are {known}.")
         return [given.get(output.name, given.get(output.variable)) for output in outputs]
-    listed = [question.checked_eps(one) for one in checks.several("eps", eps)]
-    if len(listed) not in (1, len(outputs)):
-        raise ValueError(f"eps has {len(listed)} values for {len(outputs):,} outputs.")
-    return listed * (len(outputs) // len(listed))
+    each = [question.checked_eps(one) for one in checks.several("eps", eps)]
+    if len(each) not in (1, len(outputs)):
+        raise ValueError(f"eps has {len(each)} values for {len(outputs):,} outputs.")
+    return each * (len(outputs) // len(each))
 
 
 def summary(

@@ -3,8 +3,7 @@
 import contextlib
 import dataclasses
 import os
-import sys
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import jax
@@ -24,12 +23,12 @@ from . import remote
 from .checkpoint import Checkpoint
 from .forecast import Forecast, refuse_hopeless
 from .local import replicate
+from .progress import progress_bar
 
 MOST_REPLICATIONS = 10**7
 MOST_RESULT_BYTES = 8 * 2**30
 # These take a few seconds off the fast path.
 _MANY_STEPS = 2e7
-_PROGRESS_DELAY_SECONDS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,21 +101,6 @@ def announce(rows: Sequence[tuple[Job, Design]], options: Options) -> None:
     )
 
 
-@contextlib.contextmanager
-def _progress(options: Options, total: int, done: int) -> Iterator[Callable[[int], object]]:
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if options.progress is None else options.progress):
-        yield lambda count: None
-        return
-    # The plain bar needs no widgets in a notebook.
-    from tqdm import tqdm
-
-    delay = 0 if options.progress else _PROGRESS_DELAY_SECONDS
-    with tqdm(total=total, initial=done, unit=" runs", delay=delay, leave=False, miniters=0) as bar:
-        yield bar.update
-
-
 def _outcomes(
     rows: Sequence[tuple[Job, Design]], pending: list[np.ndarray], options: Options
 ) -> Generator[tuple[int, Outcomes]]:
@@ -169,12 +153,13 @@ def run_study(
         checkpoint.begin(ledgers)
     try:
         with (
-            _progress(options, total, total - sum(map(len, pending))) as advance,
+            progress_bar(options.progress, total, total - sum(map(len, pending))) as bar,
             contextlib.closing(_outcomes(rows, pending, options)) as parts,
         ):
             for index, outcomes in parts:
                 ledgers[index].record(outcomes)
-                advance(len(outcomes))
+                if bar is not None:
+                    bar.update(len(outcomes))
                 # An executor's tasks end in bursts, which say little of the pace.
                 if options.executor is None:
                     forecasts[index].observe(outcomes)
