@@ -8,6 +8,7 @@ from .entry.analyze import analyze
 from .entry.coverage import coverage
 from .entry.load import load
 from .entry.monitor import Monitor
+from .entry.replicate import replicate
 from .entry.risk import risk
 from .entry.run import run
 from .entry.simulate import simulate
@@ -110,6 +111,7 @@ __all__ = [
     "load",
     "plots",
     "problems",
+    "replicate",
     "risk",
     "run",
     "simulate",

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..pieces import warn
+from ..replication.journal import is_journal
 from ..results import storage
 from ..results.ledger import Ledger
 from ..results.summaries import SummaryTable
 from ..results.tables import TABLES, Table
+from .replicate import table_of_checkpoint
 from .risk import with_oracles
 
 
@@ -40,6 +42,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         >>> loaded[0].coverage == table[0].coverage
         True
     """
+    if is_journal(path):
+        return table_of_checkpoint(path)
     stored = storage.read(path)
     if stored.kind not in (*TABLES, "summary"):
         raise ValueError(f"{path} holds a {stored.kind!r} table, which needs a newer jaxstop.")

@@ -5,6 +5,8 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self, overload
 
+import numpy as np
+
 from . import storage
 from .estimate import DISAGREEMENT, Estimate
 from .exports import Exports
@@ -23,6 +25,9 @@ class Entry(NamedTuple):
     chains: int
     observations: int
     estimate: Estimate
+    # From `replicate`: each replication's value, and eps in the output's units.
+    values: list[float] | None = None
+    tolerance: float | None = None
 
     def record(self) -> dict[str, Any]:
         estimate = self.estimate
@@ -52,7 +57,7 @@ class Entry(NamedTuple):
             "estimate": with_error(found.value, half_width),
             f"{100 * found.confidence:g}% interval": "-" if math.isnan(half_width) else interval,
             "std error": number(found.standard_error, 2),
-            "warm-up": number(found.warmup),
+            "warm-up": number(found.warmup) if self.values is None else None,
             "effective n": rough(found.effective_sample_size),
             "R-hat": None if found.rhat is None else f"{found.rhat:.3f}",
             "more needed": rough(found.remaining),
@@ -61,13 +66,16 @@ class Entry(NamedTuple):
 
 
 class SummaryTable(Exports, Sequence[Estimate]):
-    """What `summary` returns: an `Estimate` for each output, by position or by name.
+    """What `summary` and `replicate` return: an `Estimate` for each row, by position or by name.
 
     The name of an array, such as "theta", gives a table of its elements, "theta[0]" and so on.
+    The name of a scenario gives a table of its outputs.
 
     Args:
-        entries: The rows. `summary` or `load` supplies them.
+        entries: The rows. `summary`, `replicate` or `load` supplies them.
         notes: Lines to print below the table.
+        data: From `replicate`, columns with each run's seed, scenario and outputs, as
+            `pandas.DataFrame` takes them. Otherwise None.
 
     Examples:
         >>> import numpy as np
@@ -77,7 +85,13 @@ class SummaryTable(Exports, Sequence[Estimate]):
         (['theta[0]', 'theta[1]'], 3, True)
     """
 
-    def __init__(self, entries: Iterable[Entry], notes: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        entries: Iterable[Entry],
+        notes: Iterable[str] = (),
+        data: dict[str, np.ndarray] | None = None,
+    ) -> None:
+        self.data = data
         self._entries, self._notes = list(entries), list(notes)
         self._by_name = {entry.name: entry for entry in reversed(self._entries)}
 
@@ -96,7 +110,7 @@ class SummaryTable(Exports, Sequence[Estimate]):
 
     def __contains__(self, item: object) -> bool:
         if isinstance(item, str):
-            return any(item in (entry.name, entry.family) for entry in self._entries)
+            return any(item in (e.name, e.family, e.labels.get("output")) for e in self._entries)
         return super().__contains__(item)
 
     @overload
@@ -114,10 +128,14 @@ class SummaryTable(Exports, Sequence[Estimate]):
             return self._by_name[key].estimate
         if family := [entry for entry in self._entries if entry.family == key]:
             return self._part(family)
+        if len(alike := [e for e in self._entries if e.labels.get("output") == key]) == 1:
+            return alike[0].estimate
+        if alike:
+            return self._part(alike)
         raise KeyError(f"There is no row {key!r}. The first names are {self.names[:20]}.")
 
     def _part(self, entries: list[Entry]) -> Self:
-        return type(self)(entries, self._notes)
+        return type(self)(entries, self._notes, self.data)
 
     def _sheet(self) -> Sheet:
         rows = [entry.cells() for entry in self._entries]
@@ -147,7 +165,8 @@ class SummaryTable(Exports, Sequence[Estimate]):
             True
         """
         entries = [e._asdict() | {"estimate": vars(e.estimate)} for e in self._entries]
-        content = {"entries": entries, "notes": self._notes}
+        data = self.data and {name: column.tolist() for name, column in self.data.items()}
+        content = {"entries": entries, "notes": self._notes, "data": data}
         storage.write(path, storage.Stored("summary", [], storage.current_versions(), content))
 
     @classmethod
@@ -156,4 +175,6 @@ class SummaryTable(Exports, Sequence[Estimate]):
             estimate["interval"] = tuple(estimate["interval"])
             return Entry(**rest, estimate=Estimate(**estimate))
 
-        return cls((entry(**row) for row in stored.content["entries"]), stored.content["notes"])
+        entries, notes, data = (stored.content[name] for name in ("entries", "notes", "data"))
+        data = data and {name: np.array(column) for name, column in data.items()}
+        return cls((entry(**row) for row in entries), notes, data)

@@ -1,0 +1,53 @@
+"""What a model returns, as named numbers."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+# The name of a lone number.
+LONE = "value"
+# `SummaryTable.data` has columns of its own by these names.
+RESERVED = ("seed", "scenario")
+
+# None stands for anything that is not a number.
+Outputs = dict[str, float | None]
+
+
+def _number(value: Any) -> float | None:
+    if value is None or type(value).__name__ == "NAType":
+        return math.nan
+    if getattr(value, "shape", None) in ((), (1,)) and hasattr(value, "item"):
+        value = value.item()
+    plain = isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
+    return float(value) if plain else None  # type: ignore[arg-type]
+
+
+def outputs_of(result: Any) -> Outputs:
+    if result is not None and (number := _number(result)) is not None:
+        return {LONE: number}
+    if dataclasses.is_dataclass(result) or hasattr(result, "_asdict"):
+        result = result._asdict() if hasattr(result, "_asdict") else vars(result)
+    elif hasattr(result, "to_dict") and np.ndim(result) == 1:
+        result = result.to_dict()
+    if not isinstance(result, Mapping):
+        raise TypeError(f"returned {result!r:.80}, and must return a number or a dict of numbers")
+    found: Outputs = {}
+    for key, value in result.items():
+        if isinstance(value, Mapping):
+            found |= {f"{key}.{name}": part for name, part in outputs_of(value).items()}
+        else:
+            found[str(key)] = _number(value)
+    return found
+
+
+def differing(one: Outputs, other: Outputs) -> list[str]:
+    """The outputs that are not the same in both, to within rounding."""
+
+    def same(a: float | None, b: float | None) -> bool:
+        return a is b if a is None or b is None else bool(np.isclose(a, b, 1e-9, 0, True))
+
+    return [name for name in one | other if not same(one.get(name), other.get(name))]
