@@ -1,5 +1,6 @@
 """What the plots share. Matplotlib is imported only when one is drawn."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,14 +13,57 @@ R = TypeVar("R")
 REFERENCE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
 
 
-def axes(ax: "Axes | None") -> "Axes":
+def panels(
+    ax: "Axes | None", count: int, across: int | None = None, **sharing: Any
+) -> list["Axes"]:
+    """So many Axes of a new figure; or else the one that was given."""
     if ax is not None:
-        return ax
+        return [ax]
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("Plots need Matplotlib: pip install matplotlib") from None
-    return pyplot.subplots(layout="constrained")[1]
+    across = across or (min(count, 2) if count <= 4 else 3)
+    down = math.ceil(count / across)
+    size = None if count == 1 else (max(2.6 * across, 6.4), 2.3 * down + 0.9)
+    figure, grid = pyplot.subplots(
+        down, across, figsize=size, squeeze=False, layout="constrained", **sharing
+    )
+    if count > 1:
+        figure.get_layout_engine().set(wspace=0.05)  # type: ignore[union-attr, call-arg]
+    for place in range(count, grid.size):
+        grid.flat[place].remove()
+        grid.flat[place - across].tick_params(labelbottom=True)
+    return list(grid.flat[:count])
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    return panels(ax, 1)[0]
+
+
+def legend(shown: Sequence["Axes"]) -> None:
+    """One for all the panels, below them, where it hides no data."""
+    entries: dict[str, Any] = {}
+    for ax in shown:
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    figure: Any = shown[0].figure
+    inches = shown[0].get_position().width * figure.bbox.width / figure.dpi * min(len(shown), 2)
+    # At this font size an inch holds about 15 letters, and a handle takes the room of 7.
+    columns = max(min(int(15 * inches / (max(map(len, entries)) + 7)), len(entries)), 1)
+    style: dict[str, Any] = {"fontsize": "small", "ncols": columns, "frameon": False}
+    if len(shown) > 1:
+        figure.legend(entries.values(), entries, loc="outside lower center", **style)
+        return
+    from matplotlib.transforms import offset_copy
+
+    below = offset_copy(shown[0].transAxes, figure, y=-32, units="points")
+    place: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": below,
+    }
+    shown[0].legend(entries.values(), entries, **place, **style)
 
 
 def literal(text: str) -> str:

@@ -1,0 +1,81 @@
+"""How the intervals of `replicate` narrowed."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import checks
+from ..replication.tally import RunningMoments
+from ..results.summaries import Entry, SummaryTable
+from ..rules.auto.independent import FEWEST
+from .canvas import REFERENCE, legend, panels, title
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PANELS, _FIRST_SHOWN = 24, 3
+
+
+def _draw(ax: "Axes", entry: Entry) -> None:
+    values, final = np.array(entry.values)[:, None], entry.estimate
+    moments, found = RunningMoments(values[0]), []
+    for value in values:
+        moments.add(value)
+        mean, _, _, half_width = moments.interval(final.confidence)
+        found.append((mean[0], half_width[0]))
+    first = min(_FIRST_SHOWN, len(values))
+    counts, (means, half_widths) = np.arange(first, len(values) + 1), np.array(found)[first - 1 :].T
+    label = f"{100 * final.confidence:g}% interval"
+    ax.fill_between(counts, means - half_widths, means + half_widths, alpha=0.25, lw=0, label=label)
+    ax.plot(counts, means, label="mean so far")
+    if entry.tolerance is not None:
+        ax.axhline(final.value - entry.tolerance, label="final mean ± eps", **REFERENCE)
+        ax.axhline(final.value + entry.tolerance, **REFERENCE)
+    # The first few intervals are so wide that they would flatten the rest.
+    later = counts >= min(FEWEST // 2, len(values))
+    reach = max((np.abs(means - final.value) + half_widths)[later].max(), entry.tolerance or 0)
+    if 0 < reach < np.inf:
+        reach = min(reach, 6 * max(final.half_width, entry.tolerance or 0))
+        ax.set_ylim(final.value - 1.1 * reach, final.value + 1.1 * reach)
+    ax.set(xlabel="replications", ylabel="mean")
+    ax.locator_params("x", integer=True)
+    title(ax, [entry.name])
+
+
+def replications(
+    table: SummaryTable, *, output: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Each row's mean and interval against the number of replications, in a panel of its own.
+
+    Args:
+        table: What `jaxstop.replicate` returned, or a slice of it.
+        output: The name of one row to draw. By default, all of them, up to 24.
+        ax: The Matplotlib Axes to draw one row on. By default, those of a new figure.
+
+    Returns:
+        The first panel's Axes, whose `figure` holds all.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxstop as js
+        >>> table = js.replicate(lambda seed: np.random.default_rng(seed).normal(), eps=0.3)
+        >>> js.plots.replications(table).get_xlabel()
+        'replications'
+    """
+    checks.piece("table", table, SummaryTable, "what jaxstop.replicate returns")
+    entries = [entry for entry in table._entries if output in (None, entry.name, entry.family)]
+    if not entries:
+        raise ValueError(f"output={output!r} is not a row. The rows are {table.names}.")
+    if entries[0].values is None:
+        raise ValueError("table must come from jaxstop.replicate, which keeps each replication.")
+    if len(entries) > (_MOST_PANELS if ax is None else 1):
+        raise ValueError(
+            f"{len(entries)} rows do not fit. Choose one with output=, or slice the table."
+        )
+    # With scenarios, a row of panels for each and a column for each output.
+    across = sum(entry.family == entries[0].family for entry in entries)
+    axes = panels(ax, len(entries), across if 1 < across <= 4 else None)
+    for one, entry in zip(axes, entries, strict=True):
+        _draw(one, entry)
+    legend(axes)
+    return axes[0]
