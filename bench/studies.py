@@ -1,6 +1,7 @@
 """Rerun the statistical studies in the manual, and rewrite their tables and plots."""
 
 import argparse
+import runpy
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 from scipy import stats
 
 import jaxstop as js
-from bench import alarms, recorded, report, slow_rows
+from bench import alarms, recorded, replications, report, slow_rows
 from bench.auto_rows import CASES, REPLICATIONS, Case, standard_problems
 from bench.framework_rows import EXAMPLES
 
@@ -91,6 +92,22 @@ def walkers() -> str:
     return report.table(["32 walkers", "eps", "Coverage", "Mean steps"], rows)
 
 
+def few() -> str:
+    example = runpy.run_path(str(DOCS.parent / "examples" / "staffing.py"))
+    _save(js.plots.replications(example["table"]), "replications.png", (6.4, 6.4))
+    rows = []
+    for case in replications.CASES + replications.FURTHER:
+        ours, theirs = (case.row(rule) for rule in (js.Auto(independent=True), js.LookAhead()))
+        cells = [f"{_marked(row)} ({row.mean_time:,.0f})" for row in (ours, theirs)]
+        peer = (
+            "{:.3f} ({:,.0f})".format(*replications.sim_tools(case, 400)) if case.relative else "-"
+        )
+        eps = f"{case.eps:.0%}" if case.relative else f"{case.eps:g}"
+        rows.append([case.name, eps, f"{case.ideal_time(ours):,.0f}", *cells, peer])
+    header = ["Law", "eps", r"n\*", "`Auto(independent=True)`", "`LookAhead()`", "sim-tools"]
+    return report.table(header, rows)
+
+
 def framework() -> str:
     rows = []
     for example in EXAMPLES:
@@ -163,6 +180,7 @@ STUDIES: dict[str, tuple[Callable[[], str], str]] = {
     "slow": (slow, "choosing-a-rule.md"),
     "peers": (peers, "chains.md"),
     "walkers": (walkers, "chains.md"),
+    "few": (few, "replications.md"),
     "framework": (framework, "framework.md"),
     "variance": (variance, "choosing-a-variance-estimator.md"),
     "risk": (risk, "risk.md"),
