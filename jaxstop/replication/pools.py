@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import pickle
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -28,10 +29,23 @@ def _here(function: Callable[[int], Any], seed: int) -> concurrent.futures.Futur
     return future
 
 
-def _need_pickles(functions: Iterable[Callable[[int], Any]]) -> None:
+def _is_importable(name: str) -> bool:
+    top = name.partition(".")[0]
+    return any(
+        finder.find_spec(top, None) for finder in sys.meta_path if hasattr(finder, "find_spec")
+    )
+
+
+def _need_pickles(functions: Iterable[Callable[[int], Any]], undo: contextlib.ExitStack) -> None:
     import cloudpickle
 
     for function in functions:
+        name = str(getattr(getattr(function, "func", function), "__module__", None))
+        known = name == "__main__" or name in cloudpickle.list_registry_pickle_by_value()
+        # A module that was loaded from its path is one that a worker could not find by its name.
+        if name in sys.modules and not (known or _is_importable(name)):
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            undo.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         try:
             cloudpickle.dumps(function)
         except (pickle.PicklingError, TypeError, AttributeError, RuntimeError) as error:
@@ -61,9 +75,8 @@ def pool_for(
         # value, so a script needs no guard and a notebook no module.
         import loky
 
-        _need_pickles(functions)
-        processes = loky.ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS)
-        try:
+        with contextlib.ExitStack() as undo:
+            _need_pickles(functions, undo)
+            processes = loky.ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS)
+            undo.callback(processes.shutdown, kill_workers=True)
             yield Pool(processes.submit, 2 * workers)  # type: ignore[operator]
-        finally:
-            processes.shutdown(kill_workers=True)

@@ -2,6 +2,7 @@ import concurrent.futures
 import functools
 import json
 import random
+import runpy
 import shutil
 import signal
 import subprocess
@@ -102,6 +103,7 @@ def test_workers_take_a_function_from_a_plain_script(python, tmp_path):
         "print(list(one) == list(two))\n"
     )
     assert python("script.py").split() == ["started", "True"]
+    assert runpy.run_path(str(tmp_path / "script.py"))["two"].converged
 
 
 @pytest.mark.extended
