@@ -20,8 +20,8 @@ _FEWEST_IN_TAIL = 20
 _TAIL_MARGIN = 2.2  # standard errors
 
 
-def mid_ranks(values: np.ndarray) -> np.ndarray:
-    """From 1/2, and ties share their mean. `scipy.stats` would take half a second to import."""
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Ties share their mean rank. `scipy.stats` would take half a second to import."""
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (counts.cumsum() - counts / 2)[places]
 
@@ -45,7 +45,7 @@ def groups_differ(values: np.ndarray, groups: np.ndarray) -> bool:
         critical = special.fdtri(between_dof, within_dof, 1 - _SIZE)
         return bool(between * within_dof > critical * between_dof * (x @ x - between))
 
-    return differ(_standardised(mid_ranks(values))) or differ(_standardised(values))
+    return differ(_standardised(_ranks(values))) or differ(_standardised(values))
 
 
 def neighbour_correlation(matrix: np.ndarray) -> float:
@@ -61,7 +61,7 @@ def side_by_side(rows: np.ndarray) -> bool:
     if len(rows) < 3 or varied < 10:
         return False
     # A pattern that every row repeats may be a season, and says nothing of chains.
-    own = mid_ranks(rows.ravel()).reshape(rows.shape)
+    own = _ranks(rows.ravel()).reshape(rows.shape)
     own = own - own.mean(0) - own.mean(1, keepdims=True) + own.mean()
     # Centring the columns lowers their correlation by this much.
     above = neighbour_correlation(own.T) + 1 / (len(rows) - 1)
@@ -71,7 +71,7 @@ def side_by_side(rows: np.ndarray) -> bool:
 
 def correlated(values: np.ndarray) -> bool:
     """Whether neighbours, or long stretches, are plainly alike."""
-    n, ranks = len(values), mid_ranks(values)
+    n, ranks = len(values), _ranks(values)
     # Rare events meet by chance far more often than the normal limit says.
     varied = n - np.unique(values, return_counts=True)[1].max()
     if varied < 10:

@@ -1,19 +1,29 @@
 """R-hat, as in Vehtari and others, "Rank-Normalization, Folding, and Localization"."""
 
+import functools
 import math
 
 import numpy as np
 from scipy import special
 
-from ..diagnostics import mid_ranks
 from .chains import Chains
 
 _FEWEST_DRAWS = 4
 
 
+@functools.lru_cache(2)
+def _scores_by_rank(count: int) -> np.ndarray:
+    """Blom's, at ranks 1, 1½, 2 and so on, since ties share their mean rank."""
+    return special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
+
+
 def _of_normal_scores(halves: np.ndarray) -> float:
-    n = halves.shape[1]
-    scores = special.ndtri((mid_ranks(halves.ravel()) + 1 / 8) / (halves.size + 1 / 4))
+    n, order, scores = halves.shape[1], np.argsort(halves, None), np.empty(halves.size)
+    ordered = halves.ravel()[order]
+    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    scores[order] = np.repeat(
+        _scores_by_rank(halves.size)[edges[:-1] + edges[1:] - 1], np.diff(edges)
+    )
     scores = scores.reshape(halves.shape)
     with np.errstate(all="ignore"):
         ratio = scores.mean(1).var(ddof=1) / scores.var(1, ddof=1).mean()
