@@ -22,7 +22,7 @@ from .rhat import rhat
 # Chance alone seldom inflates the variance of trusted chains this much.
 _PLAIN_INFLATION = 1.6
 # Ranks show differences between heavy-tailed chains that means and squares cannot.
-_WORST_RHAT = 1.1
+_WORST_RHAT = 1.05
 
 
 class Fault(NamedTuple):

@@ -24,9 +24,9 @@ def _of_normal_scores(halves: np.ndarray) -> float:
     scores[order] = np.repeat(
         _scores_by_rank(halves.size)[edges[:-1] + edges[1:] - 1], np.diff(edges)
     )
-    scores = scores.reshape(halves.shape)
+    rows = scores.reshape(halves.shape)
     with np.errstate(all="ignore"):
-        ratio = scores.mean(1).var(ddof=1) / scores.var(1, ddof=1).mean()
+        ratio = rows.mean(1).var(ddof=1) / rows.var(1, ddof=1).mean()
     return math.sqrt((n - 1) / n + ratio)
 
 

@@ -21,7 +21,7 @@ def by_band(values, combine):
 
 @functools.cache
 def family(chains):
-    """Each model's variances by band, its prior odds, and whether it has two scales."""
+    """Each model's variances by band, its prior odds, and whether it has a slow part."""
     spectra = [np.ones(128), *map(ornstein_uhlenbeck, np.geomspace(2**-10, 4, 63))]
     odds = []
     for i in range(320):
@@ -31,8 +31,17 @@ def family(chains):
         spectra.append(ornstein_uhlenbeck(fast) + ratio * ornstein_uhlenbeck(slow))
         odds.append(slow ** (-0.5 / chains) * ratio ** (0.3 - 0.25 / chains))
     two = 0.58 * chains**-0.5 * np.array(odds) / sum(odds)
+    for i in range(256 * (chains > 1)):
+        u, v, w, x = (
+            i * np.array([1 / 256, 0.8191725134, 0.6710436067, 0.5497004779]) + 1 / 512
+        ) % 1
+        middle = 1 + 2 ** (6 * u) * ornstein_uhlenbeck(2 ** (4 * v - 8.5))
+        spectra.append(
+            middle + middle[0] * 2 ** (5 * w - 0.5) * ornstein_uhlenbeck(2 ** (5 * x - 4))
+        )
+        two = np.append(two, 0.25 * two[:320].sum() / 256)
     variances = np.array([by_band(spectrum, np.mean) for spectrum in spectra])
-    return variances, np.r_[0.25, [0.4 / 63] * 63, two], np.arange(384) >= 64
+    return variances, np.r_[0.25, [0.4 / 63] * 63, two], np.arange(len(spectra)) >= 64
 
 
 def error_of_total(x, weights, batch_length, z):
@@ -58,5 +67,5 @@ def error_of_total(x, weights, batch_length, z):
     )
     whole = np.floor(dof) + np.arange(2)
     t = np.interp(dof, whole, special.stdtrit(whole, special.ndtr(z)))
-    allowance = np.exp(2.5 * min(chance @ (logs - centre) ** 2, 0.2))
+    allowance = np.exp(2.5 * min(chance @ (logs - centre) ** 2, 0.1))
     return np.exp(centre), np.exp(centre) * reach * t / z * allowance

@@ -58,14 +58,18 @@ def _error_of_total(
     waves = jnp.where(counted[:, None], cosine_transform(x, batches.angles(), COEFFICIENTS), 0)
     apart = stored(2 * (waves**2).sum(1))
 
+    alone = models(1, three_scales=tests is not None)
+
     def error(powers: Array, chains: ArrayLike, between: ArrayLike, log_prior: Traced) -> Error:
         counts = jnp.append(chains - 1.0, chains * counted)
         # The least power keeps logarithms finite where nothing varies.
         squares = jnp.append(between, powers + 1e-200 * counted) * chains
-        return error_at_zero(banded(squares, counts), log_prior, length, student)
+        return error_at_zero(
+            banded(squares, counts), alone._replace(log_prior=log_prior), length, student
+        )
 
     if tests is None:
-        return error(apart, 1.0, 0.0, models(1).log_prior), jnp.float64(1)
+        return error(apart, 1.0, 0.0, alone.log_prior), jnp.float64(1)
     together = stored(2 * waves.sum(1) ** 2)
     ratio, plain = togetherness(together, apart, counted)
     # The differences between chains are coefficients at frequency zero.
@@ -74,9 +78,9 @@ def _error_of_total(
             apart,
             1 / jnp.sum((lengths / lengths.sum()) ** 2),
             jnp.sum(totals**2),
-            models(len(x)).log_prior,
+            models(len(x), three_scales=True).log_prior,
         ),
-        (together, 1.0, 0.0, models(1).log_prior),
+        (together, 1.0, 0.0, alone.log_prior),
     )
     both = map_few(
         lambda view: error(*view), [jnp.stack(pair) for pair in zip(*views, strict=True)]

@@ -18,27 +18,29 @@ from jax.typing import ArrayLike
 from jaxstop_kernels import elementary
 from jaxstop_kernels.loops import stored, wide
 from jaxstop_kernels.numerics import Student
+from jaxstop_kernels.structs import Traced
 
 COEFFICIENTS = 127
 # The first coefficient of each band, and the end of the last. Band 0 is frequency zero.
 EDGES = np.array([*range(13), 15, 17, 20, 24, 28, 33, 39, 46, 55, 65, 77, 91, 108, 128])
 # The prior odds of white noise, of one time scale, and of a fast part with a slow one.
 _WHITE, _ONE_SCALE, _TWO_SCALES = 0.25, 0.4, 0.58
+_THREE_TO_TWO = 0.25
 # A run that has lasted longer has outlived more time scales, so the last odds fall as this power
 # of the batch length, in observations, up to a limit.
 _AGEING, _OLDEST = 0.35, 4096
 # No model is exact, so a band above zero counts as this many coefficients at most.
 _MOST_A_BAND = 40
 # A run stops when its error happens to look small, and the more so the less certain the error is.
-# The interval is widened by exp(this × the posterior variance of the error's logarithm).
-_STOPPING_ALLOWANCE = 2.5
+# The interval is widened by exp(this × the posterior variance of the error's logarithm, up to a limit).
+_STOPPING_ALLOWANCE, _MOST_DOUBT = 2.5, 0.1
 _MOST_STEPS = 60
 
 
 class Models(NamedTuple):
     variances: np.ndarray  # [bands, models]
-    log_prior: np.ndarray
-    two_scales: np.ndarray
+    log_prior: Traced
+    has_slow_part: np.ndarray
 
 
 def _ornstein_uhlenbeck(constants: np.ndarray) -> np.ndarray:
@@ -49,24 +51,36 @@ def _ornstein_uhlenbeck(constants: np.ndarray) -> np.ndarray:
     return np.vstack([1 + np.expm1(-a) / a, positive])
 
 
+def _lattice(count: int, steps: list[float]) -> np.ndarray:
+    """Points in the unit cube, with no coarse rows or columns for the truth to fall between."""
+    return ((np.arange(count)[:, None] * [1 / count, *steps] + 0.5 / count) % 1).T
+
+
 @functools.cache
-def models(chains: int) -> Models:
-    single = 2.0 ** np.linspace(-10, 2, 63)
-    # A lattice has no coarse rows or columns for the truth to fall between.
-    place = (np.arange(320)[:, None] * [1 / 320, 0.7548776662, 0.5698402910] + 0.5 / 320) % 1
-    slow, ratio = 2.0 ** (-7.5 + 9.5 * place[:, 0]), 2.0 ** (-1 + 12 * place[:, 1])
-    fast = np.where(place[:, 2] < 0.6, 1e-9, slow * 2.0 ** (4 - 10 * place[:, 2]))
-    both = _ornstein_uhlenbeck(fast) + ratio * _ornstein_uhlenbeck(slow)
-    variances = np.hstack([np.ones((COEFFICIENTS + 1, 1)), _ornstein_uhlenbeck(single), both])
+def models(chains: int, *, three_scales: bool) -> Models:
+    """Only several chains together say enough to tell three time scales from two."""
+    spectrum, single = _ornstein_uhlenbeck, 2.0 ** np.linspace(-10, 2, 63)
+    u, v, w = _lattice(320, [0.7548776662, 0.5698402910])
+    slow, ratio = 2.0 ** (9.5 * u - 7.5), 2.0 ** (12 * v - 1)
+    fast = np.where(w < 0.6, 1e-9, slow * 2.0 ** (4 - 10 * w))
     # One chain can never rule out a part that is slower than its run, so such parts must be
     # unlikely from the start. Several chains can, by their differences, and need less suspicion
     # in all, since they have more evidence.
     odds = slow ** (-0.5 / chains) * ratio ** (0.3 - 0.25 / chains)
-    prior = np.hstack(
-        [_WHITE, np.full(63, _ONE_SCALE / 63), _TWO_SCALES / chains**0.5 * odds / odds.sum()]
-    )
-    banded = np.add.reduceat(variances, EDGES[:-1]) / np.diff(EDGES)[:, None]
-    return Models(banded, np.log(prior), np.arange(len(prior)) > len(single))
+    odds *= _TWO_SCALES / chains**0.5 / odds.sum()
+    variances = [
+        np.ones((COEFFICIENTS + 1, 1)),
+        spectrum(single),
+        spectrum(fast) + ratio * spectrum(slow),
+    ]
+    prior = [_WHITE, np.full(len(single), _ONE_SCALE / len(single)), odds]
+    if three_scales:
+        u, v, w, x = _lattice(256, [0.8191725134, 0.6710436067, 0.5497004779])
+        middle = 1 + 2.0 ** (6 * u) * spectrum(2.0 ** (4 * v - 8.5))
+        variances.append(middle + middle[0] * 2.0 ** (5 * w - 0.5) * spectrum(2.0 ** (5 * x - 4)))
+        prior.append(np.full(len(u), _THREE_TO_TWO * odds.sum() / len(u) if chains > 1 else 1e-300))
+    banded = np.add.reduceat(np.hstack(variances), EDGES[:-1]) / np.diff(EDGES)[:, None]
+    return Models(banded, np.log(np.hstack(prior)), np.arange(banded.shape[1]) > len(single))
 
 
 def cosine_transform(x: Array, angles: Array, count: int) -> Array:
@@ -123,12 +137,11 @@ def _mixture_quantile(weights: Array, scales: Array, z: Array) -> Array:
     return lax.while_loop(moving, step, (z, jnp.zeros_like(z), jnp.int32(0)))[0]
 
 
-def error_at_zero(
-    bands: Bands, log_prior: Array, batch_length: ArrayLike, student: Student
-) -> Error:
+def error_at_zero(bands: Bands, table: Models, batch_length: ArrayLike, student: Student) -> Error:
     """Weigh the models by likelihood, each with its scale integrated out."""
-    table = models(1)
-    prior = log_prior - table.two_scales * _AGEING * jnp.log(jnp.minimum(batch_length, _OLDEST))
+    prior = table.log_prior - table.has_slow_part * _AGEING * jnp.log(
+        jnp.minimum(batch_length, _OLDEST)
+    )
     share = jnp.where(EDGES[:-1] > 0, 1 / (1 + bands.counts / _MOST_A_BAND), 1)
     squares, counts = (stored(part * share)[:, None] for part in bands)
     dof = jnp.maximum(counts.sum(), 1)
@@ -141,6 +154,5 @@ def error_at_zero(
     # Given the model the error is Student's, which is near enough a normal one made wider.
     reach = _mixture_quantile(weights, jnp.exp(logs - centre), student.z)
     reach *= student.between(dof) / student.z
-    # Beyond this the run is far too short in any case.
-    doubt = jnp.minimum(jnp.sum(weights * (logs - centre) ** 2), 0.2)
+    doubt = jnp.minimum(jnp.sum(weights * (logs - centre) ** 2), _MOST_DOUBT)
     return Error(jnp.exp(centre), reach * jnp.exp(centre + _STOPPING_ALLOWANCE * doubt))
