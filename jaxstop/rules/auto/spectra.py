@@ -32,7 +32,7 @@ _AGEING, _OLDEST = 0.35, 4096
 # No model is exact, so a band above zero counts as this many coefficients at most.
 _MOST_A_BAND = 40
 # A run stops when its error happens to look small, and the more so the less certain the error is.
-# The interval is widened by exp(this × the posterior variance of the error's logarithm, up to a limit).
+# The interval is widened by exp(this × the variance of the error's logarithm, up to a limit).
 _STOPPING_ALLOWANCE, _MOST_DOUBT = 2.5, 0.1
 _MOST_STEPS = 60
 
@@ -73,7 +73,7 @@ def models(chains: int, *, three_scales: bool) -> Models:
         spectrum(single),
         spectrum(fast) + ratio * spectrum(slow),
     ]
-    prior = [_WHITE, np.full(len(single), _ONE_SCALE / len(single)), odds]
+    prior: list[Traced] = [_WHITE, np.full(len(single), _ONE_SCALE / len(single)), odds]
     if three_scales:
         u, v, w, x = _lattice(256, [0.8191725134, 0.6710436067, 0.5497004779])
         middle = 1 + 2.0 ** (6 * u) * spectrum(2.0 ** (4 * v - 8.5))
