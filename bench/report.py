@@ -11,6 +11,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
+def marked(row: Any) -> str:
+    """A coverage, with a star if it is significantly below nominal."""
+    return f"{row.coverage:.3f}" + (r" \*" if row.undercovers else "")
+
+
 def _job(run: dict[str, Any]) -> str:
     return f"eps {run['eps']:.3g} × {run['replications']:,}"
 

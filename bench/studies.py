@@ -10,7 +10,7 @@ from typing import Any
 from scipy import stats
 
 import jaxstop as js
-from bench import alarms, recorded, replications, report, slow_rows
+from bench import alarms, recorded, replications, report, slow_rows, which_rules
 from bench.auto_rows import CASES, REPLICATIONS, Case, standard_problems
 from bench.framework_rows import EXAMPLES
 
@@ -24,10 +24,6 @@ def _save(ax: Any, name: str, size: tuple[float, float] = (6.4, 3.6)) -> None:
     ax.figure.savefig(DOCS / name, dpi=110, metadata={"Software": None})
 
 
-def _marked(row: Any) -> str:
-    return f"{row.coverage:.3f}" + (r" \*" if row.undercovers else "")
-
-
 def rules() -> str:
     rows = []
     for case in CASES:
@@ -36,7 +32,7 @@ def rules() -> str:
         others = [case.row(js.Sectioning())]
         if isinstance(case.target, js.Mean):
             others.append(case.row(js.GlynnWhitt()))
-        cells = [f"{_marked(row)} ({row.mean_cost / ideal:.2f})" for row in (auto, *others)]
+        cells = [f"{report.marked(row)} ({row.mean_cost / ideal:.2f})" for row in (auto, *others)]
         eps = f"{case.eps:.0%}" if case.relative else f"{case.eps:g}"
         rows.append([case.name, eps, f"{ideal:,.0f}", *cells, *["-"] * (3 - len(cells))])
     compared = [js.Auto(), js.Sectioning(10, check_every=100), js.Sectioning(10, check_every=2)]
@@ -50,7 +46,7 @@ def rules() -> str:
 def _cell(case: Case, rule: Any, **settings: Any) -> str:
     row = case.row(rule, **settings)
     cost = f"{row.mean_cost / case.ideal_time(row):.2f}" if row.variance else "-"
-    return f"{_marked(row)} ({cost})"
+    return f"{report.marked(row)} ({cost})"
 
 
 def slow() -> str:
@@ -98,7 +94,7 @@ def few() -> str:
     rows = []
     for case in replications.CASES + replications.FURTHER:
         ours, theirs = (case.row(rule) for rule in (js.Auto(independent=True), js.LookAhead()))
-        cells = [f"{_marked(row)} ({row.mean_time:,.0f})" for row in (ours, theirs)]
+        cells = [f"{report.marked(row)} ({row.mean_time:,.0f})" for row in (ours, theirs)]
         peer = (
             "{:.3f} ({:,.0f})".format(*replications.sim_tools(case, 400)) if case.relative else "-"
         )
@@ -112,7 +108,7 @@ def framework() -> str:
     rows = []
     for example in EXAMPLES:
         table = example.table(*example.eps, replications=FRAMEWORK_REPLICATIONS)
-        cells = [f"{row.eps:g}: {_marked(row)}" for row in table]
+        cells = [f"{row.eps:g}: {report.marked(row)}" for row in table]
         last = table[-1]
         rows.append(
             [example.name, *cells, f"{last.mean_time:,.0f}", f"{example.scaled_time(last):.2f}"]
@@ -181,6 +177,7 @@ STUDIES: dict[str, tuple[Callable[[], str], str]] = {
     "peers": (peers, "chains.md"),
     "walkers": (walkers, "chains.md"),
     "few": (few, "replications.md"),
+    "which": (which_rules.tables, "which-rules-hold.md"),
     "framework": (framework, "framework.md"),
     "variance": (variance, "choosing-a-variance-estimator.md"),
     "risk": (risk, "risk.md"),
