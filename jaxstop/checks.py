@@ -70,6 +70,14 @@ def choice(name: str, value: object, options: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}.")
 
 
+def name(value: object) -> str | None:
+    if value is not None and not isinstance(value, str):
+        raise TypeError(f"name must be text, not {value!r}.")
+    if value is not None and (not value.strip() or value.splitlines() != [value]):
+        raise ValueError(f"name must be one line of text that is not blank, not {value!r}.")
+    return value
+
+
 def function(name: str, value: object, signature: str) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function {signature}, not {value!r}.")

@@ -124,6 +124,7 @@ class Job:
             "seed": checks.seed(self.seed),
             "warmup": checks.warmup(self.warmup),
         }
+        self.rule._working_level(checked["confidence"])
         if self.truth is not None:
             checked["truth"] = np.atleast_1d(checks.finite_array("truth", self.truth))
         if self.max_time is not None:
@@ -185,7 +186,7 @@ class Job:
             target,
             self.eps,
             self.relative,
-            self.confidence,
+            self.rule._working_level(self.confidence),
             self.truth,
             tier,
             sizing.is_wide(facts),

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from . import checks
+
 _SCHEDULE = ("min_time", "check_every")
 _MOST_NAMED = 5
 
@@ -70,13 +72,21 @@ def _positional(piece: object, place: int, value: object, default: object) -> bo
 
 
 class Piece:
+    _always_shown: tuple[str, ...] = ()
+
     def __repr__(self) -> str:
-        """Required arguments, and options that differ from their defaults."""
+        """Its name; or else required arguments, and options that differ from their defaults."""
+        # A user's own attribute `name` is an argument like any other.
+        named = self.name if isinstance(self, Named) else vars(self).get("_given_name")
+        if named is not None:
+            return named
         if dataclasses.is_dataclass(self):
             fields = sorted(dataclasses.fields(self), key=lambda f: f.name in _SCHEDULE)
             given = [(f.name, getattr(self, f.name), f.default) for f in fields]
         else:
             given = [(k, v, dataclasses.MISSING) for k, v in vars(self).items() if k[0] != "_"]
+        if isinstance(self, Named):
+            given = [argument for argument in given if argument[0] != "name"]
         shown = [
             describe(value)
             if _positional(self, place, value, default)
@@ -86,4 +96,13 @@ class Piece:
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    _always_shown: tuple[str, ...] = ()
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Named:
+    """What gives a built-in model or rule its `name=`."""
+
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if checks.name(self.name) is None:
+            vars(self).pop("name", None)  # a subclass may set its own

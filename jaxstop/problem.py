@@ -85,6 +85,21 @@ class TargetBase(Piece):
 
 
 class RuleBase(Piece):
+    # From `calibrate`: a nominal confidence, and the level at which to work in order to reach it.
+    _levels: tuple[float, float] | None = None
+
+    def __repr__(self) -> str:
+        level = "" if self._levels is None else f" at level {self._levels[1]:.12g}"
+        return super().__repr__() + level
+
+    def _working_level(self, confidence: float) -> float:
+        if self._levels is not None and confidence not in self._levels:
+            raise ValueError(
+                f"{self!r} was calibrated for confidence={self._levels[0]:g}. Pass that, or "
+                f"calibrate it again for {confidence:g}."
+            )
+        return confidence if self._levels is None else self._levels[1]
+
     def _bind(self, problem: "Problem") -> BoundRule:
         raise NotImplementedError
 

@@ -40,7 +40,7 @@ def refuse_idle_overrides(piece: object) -> None:
     if not dataclasses.is_dataclass(parent) or type(piece) is parent:
         return
     base = next(cls for cls in parent.__mro__ if not dataclasses.is_dataclass(cls))
-    arguments = {field.name for field in dataclasses.fields(parent)}
+    arguments = {field.name for field in dataclasses.fields(parent)} - {"name"}
     unread = {name for name in vars(base) if not name.startswith("_")}
     if vars(base)["_bind"] is getattr(parent, "_bind", None):
         unread = {"decide"}  # it is written on the public protocol, and has its own `step`

@@ -14,6 +14,7 @@ from jaxstop_kernels.structs import PyTree, Traced, kernel
 
 from .. import checks, tracing
 from ..facts import Facts, known
+from ..pieces import Named
 from ..problem import Estimand, Limit, Problem, TargetBase
 from .base import Model
 from .markov import chain_path
@@ -45,7 +46,7 @@ class IterateEstimator(Estimator):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _Approximation(Model):
+class _Approximation(Model, Named):
     function: Callable[[Array, Array], Array]
     _: dataclasses.KW_ONLY
     start: float = 0
@@ -58,6 +59,7 @@ class _Approximation(Model):
     _least_pull: ClassVar[str]
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.function("function", self.function, "function(key, theta) -> number")
         checks.number("start", self.start)
         checks.positive("gain", self.gain)
@@ -130,6 +132,7 @@ class RobbinsMonro(_Approximation):
         spacing: The scale of the differences that estimate β″.
         truth: θ*, if you know it.
         curvature: β″(θ*), if you know it.
+        name: What tables and plots call the model.
 
     Examples:
         >>> import jax
@@ -173,6 +176,7 @@ class KieferWolfowitz(_Approximation):
         spacing: The scale of the differences hₙ.
         truth: θ*, if you know it.
         curvature: β″(θ*), if you know it.
+        name: What tables and plots call the model.
 
     Examples:
         >>> import jax

@@ -11,11 +11,12 @@ from jaxstop_kernels.samplers import ClosedForm
 
 from .. import checks
 from ..facts import Facts, Marginal, known
+from ..pieces import Named
 from .base import Model
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class AR1(Model):
+class AR1(Model, Named):
     """Xₙ − mean = phi·(Xₙ₋₁ − mean) + sigma·Zₙ, with σ² = sigma²/(1 − phi)².
 
     Args:
@@ -23,6 +24,7 @@ class AR1(Model):
         mean: The steady-state mean.
         sigma: The standard deviation of the innovations.
         start: "stationary", or the value of X₀. The output begins with X₁.
+        name: What tables and plots call the model.
 
     Examples:
         >>> import jaxstop as js
@@ -38,6 +40,7 @@ class AR1(Model):
     start: float | str = "stationary"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.number("phi", self.phi, -1, 1, hint="Otherwise there is no steady state.")
         checks.number("mean", self.mean)
         checks.not_negative("sigma", self.sigma)

@@ -10,12 +10,13 @@ from jaxstop_kernels.samplers import Gaussian
 
 from .. import checks
 from ..facts import Facts
+from ..pieces import Named
 from ..tracing import WIDEST_OUTPUT
 from .base import Model, matrix_root
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class BrownianMotion(Model):
+class BrownianMotion(Model, Named):
     """X(t) = drift·t + sigma·B(t). The estimate of the drift is X(t)/t.
 
     The path is drawn exactly at the times when the rule looks, however far apart. Methods that need
@@ -25,6 +26,7 @@ class BrownianMotion(Model):
         drift: A number, or a vector for k dimensions.
         sigma: The standard deviation over a unit of time: a number, or a vector for k dimensions.
         correlation: A k × k matrix, or one number for every pair.
+        name: What tables and plots call the model.
 
     Examples:
         >>> import jaxstop as js
@@ -39,6 +41,7 @@ class BrownianMotion(Model):
     correlation: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._moments()
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from jaxstop_kernels.paths.recorded import Recorded
 from .. import checks
 from ..facts import Facts
 from ..observations import Observations, read_chunk
+from ..pieces import Named
 from .base import Model, power_of_two_below
 from .markov import stated_moments
 
@@ -57,7 +58,7 @@ class Recording(Model):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class External(Model):
+class External(Model, Named):
     """Any Python simulator. `make_stream(seed)` returns an iterator over its output.
 
     Each item is a number, an array of observations (a row each, for vector output), or a tuple
@@ -68,6 +69,7 @@ class External(Model):
         make_stream: A function from a seed to an iterator over the output.
         truth: The steady-state mean, if you know it.
         variance: σ², if you know it.
+        name: What tables and plots call the model.
 
     Examples:
         >>> import numpy as np
@@ -87,6 +89,7 @@ class External(Model):
     variance: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.function("make_stream", self.make_stream, "make_stream(seed) -> iterator")
         stated_moments(self.truth, self.variance)
 

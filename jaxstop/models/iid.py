@@ -10,13 +10,14 @@ from jaxstop_kernels.samplers import FromFunction
 
 from .. import tracing
 from ..facts import Facts
+from ..pieces import Named
 from .base import Model
 from .distributions import distribution_facts, is_distribution
-from .markov import check_name, stated_moments
+from .markov import stated_moments
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class IID(Model):
+class IID(Model, Named):
     """Independent draws from a SciPy distribution, or from a JAX function of a key.
 
     Frozen distributions (`stats.gamma(2, scale=3)`), the newer kind (`stats.Normal()`) and
@@ -40,9 +41,9 @@ class IID(Model):
     _: dataclasses.KW_ONLY
     truth: ArrayLike | None = None
     variance: ArrayLike | None = None
-    name: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if is_distribution(self.dist):
             # Tabulating may take a second, and every row of a table would repeat it.
             object.__setattr__(self, "_tabulated", distribution_facts(self.dist))
@@ -52,10 +53,6 @@ class IID(Model):
                 f"key, not {self.dist!r}. For data that is already recorded, use analyze."
             )
         stated_moments(self.truth, self.variance)
-        check_name(self.name)
-
-    def __repr__(self) -> str:
-        return self.name or super().__repr__()
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -15,11 +15,12 @@ from jaxstop_kernels.structs import PyTree
 
 from .. import checks, tracing
 from ..facts import Facts
+from ..pieces import Named
 from .base import Model, power_of_two_below
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Markov(Model):
+class Markov(Model, Named):
     """Any simulation that advances by steps.
 
     Both functions are traced with 64-bit types.
@@ -51,18 +52,14 @@ class Markov(Model):
     truth: ArrayLike | None = None
     variance: ArrayLike | None = None
     regeneration: Callable[[PyTree], ArrayLike] | None = None
-    name: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.function("init", self.init, "init(key) -> state")
         checks.function("step", self.step, "step(key, state) -> (state, value)")
         if self.regeneration is not None:
             checks.function("regeneration", self.regeneration, "regeneration(state) -> bool")
         stated_moments(self.truth, self.variance)
-        check_name(self.name)
-
-    def __repr__(self) -> str:
-        return self.name or super().__repr__()
 
     def _move(self, key: Array, state: PyTree) -> tuple[PyTree, ...]:
         result = self.step(key, state)
@@ -92,15 +89,6 @@ class Markov(Model):
             regenerative=self.regeneration is not None,
             steps_per_time=1 / time_scale,
         )
-
-
-def check_name(name: object) -> None:
-    if name is None:
-        return
-    if not isinstance(name, str):
-        raise TypeError(f"name must be text, not {name!r}.")
-    if not name.strip() or name.splitlines() != [name]:
-        raise ValueError(f"name must be one line of text that is not blank, not {name!r}.")
 
 
 def stated_moments(

@@ -8,6 +8,7 @@ from jaxstop_kernels.paths.recursions import Lindley
 
 from .. import checks
 from ..facts import Facts, Marginal, known
+from ..pieces import Named
 from .base import Model, power_of_two_below
 
 # Events are drawn from 32 bits, so the arrival probability is a multiple of 2⁻³².
@@ -15,7 +16,7 @@ _LIGHTEST_LOAD = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class MM1(Model):
+class MM1(Model, Named):
     """One server, Poisson arrivals and exponential service, with load ρ = λ/μ below 1.
 
     `output="number_in_system"` is the continuous-time process, with mean ρ/(1 − ρ) and
@@ -27,6 +28,7 @@ class MM1(Model):
         service_rate: The rate μ of service.
         output: "number_in_system" or "waiting_time".
         start: "empty" or "stationary".
+        name: What tables and plots call the model.
 
     Examples:
         >>> import jaxstop as js
@@ -42,6 +44,7 @@ class MM1(Model):
     start: str = "empty"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         arrival, service = self._rates()
         load = arrival / service
         if not checks.is_traced(load) and load >= 1:

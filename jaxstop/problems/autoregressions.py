@@ -24,13 +24,16 @@ def _autoregression_step(parameters: np.ndarray, key: Array, x: Array) -> tuple[
     return x, x
 
 
-def autoregression(phi: float = 0.995, *, mean: float = 100, start: float = 0) -> Markov:
+def autoregression(
+    phi: float = 0.995, *, mean: float = 100, start: float = 0, name: str | None = None
+) -> Markov:
     """An AR(1) process with unit normal noise, started far from its mean. σ² = 1/(1 − φ)².
 
     Args:
         phi: The lag-1 correlation φ.
         mean: The steady-state mean.
         start: The value before the first observation.
+        name: What tables and plots call the model. By default, this call.
 
     Examples:
         >>> import jaxstop as js
@@ -45,7 +48,7 @@ def autoregression(phi: float = 0.995, *, mean: float = 100, start: float = 0) -
         partial(_autoregression_step, np.array([phi, mean])),
         truth=mean,
         variance=1 / (1 - phi) ** 2,
-        name=call_text(autoregression, phi, mean, start),
+        name=call_text(autoregression, phi, mean, start, name=name),
     )
 
 
@@ -71,7 +74,9 @@ def _pareto_variance(phi: float, shape: float) -> float | None:
     return variance if most_left_out < 1e-6 * variance else None
 
 
-def ar_pareto(phi: float = 0.995, *, shape: float = 2.1, start: float = 3.4) -> Markov:
+def ar_pareto(
+    phi: float = 0.995, *, shape: float = 2.1, start: float = 3.4, name: str | None = None
+) -> Markov:
     """Correlated Pareto values (1 − Φ(Z))^(−1/shape), where Z is an AR(1) of unit variance.
 
     σ² comes from a Hermite series. It is left out if that converges too slowly, which needs a shape
@@ -81,6 +86,7 @@ def ar_pareto(phi: float = 0.995, *, shape: float = 2.1, start: float = 3.4) -> 
         phi: The lag-1 correlation of Z.
         shape: The tail index. Moments of this order and above are infinite.
         start: Z before the first observation.
+        name: What tables and plots call the model. By default, this call.
 
     Examples:
         >>> import jaxstop as js
@@ -96,5 +102,5 @@ def ar_pareto(phi: float = 0.995, *, shape: float = 2.1, start: float = 3.4) -> 
         partial(_pareto_step, np.array([phi, shape])),
         truth=shape / (shape - 1),
         variance=_pareto_variance(phi, shape),
-        name=call_text(ar_pareto, phi, shape, start),
+        name=call_text(ar_pareto, phi, shape, start, name=name),
     )

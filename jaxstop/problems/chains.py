@@ -26,13 +26,16 @@ def _chain_step(
     return x, jnp.asarray(values)[x]
 
 
-def two_state(switch: float = 0.01, *, low: float = 5, high: float = 10) -> Markov:
+def two_state(
+    switch: float = 0.01, *, low: float = 5, high: float = 10, name: str | None = None
+) -> Markov:
     """A symmetric chain on two values, from the low one. σ² = (high − low)²(1 − p)/(4p).
 
     Args:
         switch: The probability p of changing state at each step.
         low: The first state's value.
         high: The second state's value.
+        name: What tables and plots call the model. By default, this call.
 
     Examples:
         >>> import jaxstop as js
@@ -51,7 +54,7 @@ def two_state(switch: float = 0.01, *, low: float = 5, high: float = 10) -> Mark
         truth=(low + high) / 2,
         variance=(high - low) ** 2 * (1 - switch) / (4 * switch),
         regeneration=partial(_is_at, first),
-        name=call_text(two_state, switch, low, high),
+        name=call_text(two_state, switch, low, high, name=name),
     )
 
 
@@ -79,6 +82,7 @@ def inventory(
     unit: float = 3,
     holding: float = 1,
     shortage: float = 5,
+    name: str | None = None,
 ) -> Markov:
     """The cost of each period under an (s, S) policy, with Poisson demand and backlogging.
 
@@ -92,6 +96,7 @@ def inventory(
         unit: The cost of each item ordered.
         holding: The cost of each item in closing stock.
         shortage: The cost of each item owed at the close.
+        name: What tables and plots call the model. By default, this call.
 
     Examples:
         >>> import jaxstop as js
@@ -119,5 +124,5 @@ def inventory(
         truth=chain.mean,
         variance=chain.variance,
         regeneration=partial(_is_at, full),
-        name=call_text(inventory, reorder, order_up_to, demand, *costs),
+        name=call_text(inventory, reorder, order_up_to, demand, *costs, name=name),
     )

@@ -11,12 +11,12 @@ from jax import Array
 from ..pieces import describe
 
 
-def call_text(function: Callable[..., Any], *values: Any) -> str:
+def call_text(function: Callable[..., Any], *values: Any, name: str | None) -> str:
     """The call that makes a problem, from a value for each parameter. It omits default options."""
-    shown = []
-    for parameter, value in zip(
-        inspect.signature(function).parameters.values(), values, strict=True
-    ):
+    if name is not None:
+        return name
+    shown, parameters = [], list(inspect.signature(function).parameters.values())[:-1]
+    for parameter, value in zip(parameters, values, strict=True):
         if parameter.kind != parameter.KEYWORD_ONLY:
             shown.append(describe(value))
         elif value != parameter.default:

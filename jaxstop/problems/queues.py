@@ -33,7 +33,13 @@ def _mg1_step(service: Callable[[Array], Array], key: Array, wait: Array) -> tup
     return jnp.maximum(wait + service(serve) - jax.random.exponential(arrive), 0), wait
 
 
-def mg1(load: float = 0.8, *, service: str = "exponential", scv: float | None = None) -> Markov:
+def mg1(
+    load: float = 0.8,
+    *,
+    service: str = "exponential",
+    scv: float | None = None,
+    name: str | None = None,
+) -> Markov:
     """Waits in an M/G/1 queue that starts empty. Arrivals have rate 1, and service mean `load`.
 
     `mg1(0.8, service="h2")` is the standard M/H₂/1 problem.
@@ -44,6 +50,7 @@ def mg1(load: float = 0.8, *, service: str = "exponential", scv: float | None = 
             exponentials with balanced means.
         scv: The service time's variance over its squared mean. By default it is 1/2 for "erlang"
             (1/k gives k phases), 1 for "lognormal" and 4 for "h2".
+        name: What tables and plots call the model. By default, this call.
 
     Examples:
         >>> import jaxstop as js
@@ -60,7 +67,7 @@ def mg1(load: float = 0.8, *, service: str = "exponential", scv: float | None = 
         truth=mean,
         variance=variance,
         regeneration=_is_empty,
-        name=call_text(mg1, load, service, scv),
+        name=call_text(mg1, load, service, scv, name=name),
     )
 
 
@@ -83,7 +90,9 @@ def _crowded(rate: np.ndarray, servers: int, customers: int, key: Array) -> Arra
     return jnp.maximum(work - jax.random.exponential(arrive) / jnp.asarray(rate)[0], 0)
 
 
-def mmc(load: float = 0.9, *, servers: int = 1, customers: int = 0) -> Markov:
+def mmc(
+    load: float = 0.9, *, servers: int = 1, customers: int = 0, name: str | None = None
+) -> Markov:
     """Waits in an M/M/c queue. Service has rate 1, and arrivals rate `load` × `servers`.
 
     `mmc()` and `mmc(customers=113)` are the standard M/M/1 problems.
@@ -92,6 +101,7 @@ def mmc(load: float = 0.9, *, servers: int = 1, customers: int = 0) -> Markov:
         load: The share ρ of time that each server is busy.
         servers: The number c of servers.
         customers: The number in the system at the start. Their own waits are not observed.
+        name: What tables and plots call the model. By default, this call.
 
     Examples:
         >>> import jaxstop as js
@@ -110,7 +120,7 @@ def mmc(load: float = 0.9, *, servers: int = 1, customers: int = 0) -> Markov:
         truth=mean,
         variance=variance,
         regeneration=_is_empty,
-        name=call_text(mmc, load, servers, customers),
+        name=call_text(mmc, load, servers, customers, name=name),
     )
 
 
@@ -123,13 +133,14 @@ def _tandem_step(means: np.ndarray, key: Array, work: Array) -> tuple[Array, Arr
     return jnp.maximum(jnp.array([moves_on, leaves]) - gap, 0), work[0] + second_wait
 
 
-def tandem(load: float = 0.8) -> Markov:
+def tandem(load: float = 0.8, *, name: str | None = None) -> Markov:
     """Total waits at two M/M/1 stations in series that start empty. Arrivals have rate 1.
 
     σ² is computed for loads up to 0.95.
 
     Args:
         load: The mean service time at each station.
+        name: What tables and plots call the model. By default, this call.
 
     Examples:
         >>> import jaxstop as js
@@ -145,5 +156,5 @@ def tandem(load: float = 0.8) -> Markov:
         truth=mean,
         variance=variance,
         regeneration=_is_empty,
-        name=call_text(tandem, load),
+        name=call_text(tandem, load, name=name),
     )

@@ -80,7 +80,9 @@ def _metropolis_variance(density: _Density, scale: float, fineness: int = 40) ->
     return long_run(targets, chances, x[here], home=int(height.argmax())).variance
 
 
-def metropolis(density: str = "normal", *, scale: float | None = None) -> Markov:
+def metropolis(
+    density: str = "normal", *, scale: float | None = None, name: str | None = None
+) -> Markov:
     """A random-walk Metropolis sampler with normal steps.
 
     For "normal" and "bimodal" the output is the chain X, and σ² is computed to about four digits if
@@ -91,6 +93,7 @@ def metropolis(density: str = "normal", *, scale: float | None = None) -> Markov
         density: "normal" for the standard normal, from 0; "bimodal" for equal unit normals at ±3,
             from N(0, 9); or "t" for Student's law with 5 degrees of freedom, from 0.
         scale: The steps' standard deviation. By default 2.4, 0.8 and 2 for the three densities.
+        name: What tables and plots call the model. By default, this call.
 
     Examples:
         >>> import jaxstop as js
@@ -106,7 +109,7 @@ def metropolis(density: str = "normal", *, scale: float | None = None) -> Markov
         partial(_metropolis_step, law, np.array([stride])),
         truth=law.truth,
         variance=_metropolis_variance(law, stride) if solved else None,
-        name=call_text(metropolis, density, scale),
+        name=call_text(metropolis, density, scale, name=name),
     )
 
 
@@ -118,13 +121,14 @@ def _bivariate_step(parameters: np.ndarray, key: Array, x: Array) -> tuple[Array
     return x, x
 
 
-def bivariate_gibbs(correlation: float = 0.9) -> Markov:
+def bivariate_gibbs(correlation: float = 0.9, *, name: str | None = None) -> Markov:
     """One coordinate of a Gibbs sampler on a standard bivariate normal, from 0.
 
     It is an AR(1) with coefficient ρ², so σ² = (1 + ρ²)/(1 − ρ²).
 
     Args:
         correlation: The correlation ρ of the two coordinates.
+        name: What tables and plots call the model. By default, this call.
 
     Examples:
         >>> import jaxstop as js
@@ -137,7 +141,7 @@ def bivariate_gibbs(correlation: float = 0.9) -> Markov:
         partial(_bivariate_step, np.array([rho, math.sqrt(1 - rho**2)])),
         truth=0.0,
         variance=(1 + rho**2) / (1 - rho**2),
-        name=call_text(bivariate_gibbs, rho),
+        name=call_text(bivariate_gibbs, rho, name=name),
     )
 
 
@@ -148,7 +152,7 @@ def _normal_step(parameters: np.ndarray, key: Array, mean: Array) -> tuple[Array
     return jnp.sqrt(variance / size) * jax.random.normal(second), variance
 
 
-def normal_gibbs(size: int = 11, *, squares: float = 14) -> Markov:
+def normal_gibbs(size: int = 11, *, squares: float = 14, name: str | None = None) -> Markov:
     """Gibbs draws of the variance v of a centred normal sample whose mean is unknown too.
 
     The prior is proportional to 1/v. The posterior mean is m = squares/(n − 3). The next draw's
@@ -157,6 +161,7 @@ def normal_gibbs(size: int = 11, *, squares: float = 14) -> Markov:
     Args:
         size: The sample's size n.
         squares: Its sum of squares.
+        name: What tables and plots call the model. By default, this call.
 
     Examples:
         >>> import jaxstop as js
@@ -171,5 +176,5 @@ def normal_gibbs(size: int = 11, *, squares: float = 14) -> Markov:
         partial(_normal_step, np.array([size, squares])),
         truth=mean,
         variance=2 * mean**2 * (size - 1) / ((size - 3) * (size - 5)),
-        name=call_text(normal_gibbs, size, squares),
+        name=call_text(normal_gibbs, size, squares, name=name),
     )

@@ -1,8 +1,9 @@
 """The base of rules, through which users add their own, and what the built-in rules share."""
 
+import copy
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from jaxstop_kernels.protocols import (
 from jaxstop_kernels.structs import PyTree, kernel, static
 
 from .. import checks, tracing
+from ..pieces import Named
 from ..problem import BoundRule, Problem, RuleBase
 from ..subclassing import defines, keeping_no_memory, refuse_idle_overrides, takes
 from ..targets.mean import Mean
@@ -144,6 +146,9 @@ class Rule(RuleBase):
 
     The methods are traced by JAX, for one replication.
 
+    Args:
+        name: what tables and plots call the rule.
+
     Attributes:
         variance: the estimator behind `look.half_width`. Left out, it is `SampleVariance()` for
             output known to be independent, and otherwise `BatchMeans()`.
@@ -171,6 +176,16 @@ class Rule(RuleBase):
     batches: int | None = None
 
     _counts_observations = False
+
+    def __init__(self, *, name: str | None = None) -> None:
+        if checks.name(name) is not None:
+            vars(self).update(name=name, _given_name=name)
+
+    def _changed(self, **attributes: object) -> Self:
+        """A copy, of a user's class too, whatever its constructor takes."""
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
 
     def init(self) -> PyTree:
         """The state before the first check: any pytree of arrays."""
@@ -295,11 +310,12 @@ def _checked(name: str, answer: object, dimension: int) -> tuple[PyTree, PyTree]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
-class Sequential(Rule):
+class Sequential(Rule, Named):
     min_time: float | None = None
     check_every: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._check_schedule()
 
 

@@ -51,6 +51,7 @@ class ChowRobbins(Sequential):
     Args:
         min_time: The fewest observations at which to stop.
         check_every: The observations between checks. By default, 1.
+        name: What tables and plots call the rule.
 
     Examples:
         >>> from scipy import stats

@@ -5,6 +5,7 @@ import math
 
 from .. import checks, theory
 from ..fixed_time import stopping_at
+from ..pieces import Named
 from ..problem import BoundRule, Problem
 from ..variance.base import Variance
 from ..variance.known_variance import KnownVariance
@@ -13,7 +14,7 @@ from .base import MOST_SECTIONS, Rule, bound_variance, check_variance
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class FixedSample(Rule):
+class FixedSample(Rule, Named):
     """Runs for `time`, and reports the t or normal interval at that time.
 
     It is a textbook procedure.
@@ -25,6 +26,7 @@ class FixedSample(Rule):
             that is replication with deletion.
         variance: Without `sections`, the estimator of σ² that the interval comes from. By default,
             `SampleVariance()` for independent output and `BatchMeans()` otherwise.
+        name: What tables and plots call the rule.
 
     Examples:
         >>> import jaxstop as js
@@ -39,6 +41,7 @@ class FixedSample(Rule):
     variance: Variance | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.time is not None:
             checks.positive("time", self.time)
         if self.sections is not None:

@@ -60,6 +60,7 @@ class GlynnWhitt(Sequential):
         guard: The JAX function a(t) ≥ 0, by default 1/t. None leaves it out.
         min_time: The time of the first check. By default, one step or `check_every`.
         check_every: The time between checks. By default, 0.4% to 0.8% of the run so far.
+        name: What tables and plots call the rule.
 
     Examples:
         >>> import jaxstop as js

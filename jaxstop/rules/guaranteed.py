@@ -107,6 +107,7 @@ class Guaranteed(Sequential):
         high: A bound that no observation is above.
         min_time: The time of the first check. By default, one step or `check_every`.
         check_every: The time between checks. By default, 0.4% to 0.8% of the run so far.
+        name: What tables and plots call the rule.
 
     Examples:
         >>> from scipy import stats

@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from ..pieces import Named
 from ..variance.batch_means import BatchMeans
 from .base import Decision, Look, Rule
 
@@ -21,13 +22,16 @@ def _jackknifed(means: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class LawCarson(Rule):
+class LawCarson(Rule, Named):
     """Lengthens the run until 400 batch means are little correlated and 40 give a narrow interval.
 
     Checks are at 800, 1,200, 1,600, 2,400, ..., each twice the last but one. With ρ the lag-one
     correlation of 400 batch means, r = 2ρ(all) − (ρ(first half) + ρ(second half))/2. The run goes
     on if r ≥ 0.4, or if r > 0 and the same figure on 200 batches is no smaller. Otherwise it stops
     if Student's interval on 40 batches is within eps. It deletes no warm-up.
+
+    Args:
+        name: What tables and plots call the rule.
 
     Examples:
         >>> import jaxstop as js

@@ -5,12 +5,13 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from ..pieces import Named
 from ..variance.sample_variance import SampleVariance
 from .base import Decision, Look, Rule
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
-class LookAhead(Rule):
+class LookAhead(Rule, Named):
     """Stops once Student's interval has stayed within eps for a while, and reports that interval.
 
     It counts the consecutive n at which the half-width is within the tolerance, and stops when
@@ -19,6 +20,7 @@ class LookAhead(Rule):
 
     Args:
         min_time: the first n that counts.
+        name: What tables and plots call the rule.
 
     Examples:
         >>> import jaxstop as js

@@ -47,6 +47,7 @@ class RiskEfficient(Sequential):
         beta: The exponent of the term that keeps a small early σ̂ₙ from stopping the run.
         min_time: The time of the first check. By default, one step or `check_every`.
         check_every: The time between checks. By default, 0.4% to 0.8% of the run so far.
+        name: What tables and plots call the rule.
 
     Examples:
         >>> import jaxstop as js

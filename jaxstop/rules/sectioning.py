@@ -128,6 +128,7 @@ class Sectioning(Sequential):
         min_time: The time before checks begin, which is eps^(−1/beta) if left out. The first check
             is at `min_time + check_every`.
         check_every: The time between checks. By default, 0.4% to 0.8% of the run so far.
+        name: What tables and plots call the rule.
 
     Examples:
         >>> import jaxstop as js

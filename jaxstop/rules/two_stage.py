@@ -11,6 +11,7 @@ from jaxstop_kernels.regions import fixed_width
 from jaxstop_kernels.structs import Traced, kernel
 
 from .. import checks
+from ..pieces import Named
 from ..problem import Bound, BoundRule, Problem
 from ..targets.mean import MeanEstimator
 from ..variance.sample_variance import SampleCovariance
@@ -47,7 +48,7 @@ class TwoStageKernel(RuleKernel[Array]):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class TwoStage(Rule):
+class TwoStage(Rule, Named):
     """Runs max(pilot, ⌈(t_{pilot−1}·S/eps)²⌉) observations, and reports the mean ± eps.
 
     S comes from the pilot alone, and so does the mean in relative precision. Coverage is at least
@@ -55,6 +56,7 @@ class TwoStage(Rule):
 
     Args:
         pilot: The number of observations in the first stage.
+        name: What tables and plots call the rule.
 
     Examples:
         >>> from scipy import stats
@@ -71,6 +73,7 @@ class TwoStage(Rule):
     pilot: int = 100
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.whole("pilot", self.pilot, 2)
 
     def _bind(self, problem: Problem) -> BoundRule:

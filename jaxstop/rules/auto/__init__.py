@@ -42,6 +42,7 @@ class Auto(Sequential):
             and is checked from 20 observations on.
         min_time: the time of the first check.
         check_every: the time between checks, in place of the rule's own forecast.
+        name: What tables and plots call the rule.
 
     Examples:
         >>> import jaxstop as js
