@@ -4,54 +4,16 @@ import csv
 import dataclasses
 import html
 import io
+import itertools
 import json
 import math
 import re
-import unicodedata
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-
-def _pairs(text: str) -> dict[str, str]:
-    return {word[0]: word[1:] for word in text.split()}
-
-
-_MATHS = _pairs(
-    r"""α\alpha β\beta γ\gamma δ\delta ε\varepsilon ϵ\epsilon ζ\zeta η\eta θ\theta ϑ\vartheta ι\iota
-    κ\kappa λ\lambda μ\mu ν\nu ξ\xi οo π\pi ϖ\varpi ρ\rho ϱ\varrho σ\sigma ς\varsigma τ\tau
-    υ\upsilon φ\varphi ϕ\phi χ\chi ψ\psi ω\omega Γ\Gamma Δ\Delta Θ\Theta Λ\Lambda Ξ\Xi Π\Pi Σ\Sigma
-    Υ\Upsilon Φ\Phi Ψ\Psi Ω\Omega ±\pm ∓\mp ×\times ÷\div ·\cdot ⋅\cdot −- ≤\leq ≥\geq ≠\neq
-    ≈\approx ≡\equiv ∼\sim ≃\simeq ∝\propto ≪\ll ≫\gg ∞\infty √\surd ∑\sum ∏\prod ∫\int ∂\partial
-    ∇\nabla ∆\Delta ∈\in ∉\notin ⊂\subset ∩\cap ∪\cup ∅\emptyset ∀\forall ∃\exists ¬\neg ∧\wedge
-    ∨\vee →\rightarrow ←\leftarrow ↔\leftrightarrow ⇒\Rightarrow ↑\uparrow ↓\downarrow ⟨\langle
-    ⟩\rangle ‖\| ⊥\perp ℓ\ell ℏ\hbar °{}^\circ ′{}' ∗\ast •\bullet ⁄/"""
-) | {
-    sign: rf"\mathrm{{{latin}}}"
-    for sign, latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)
-}
-_LETTERS = _pairs("ßss æae ÆAE œoe ŒOE øo ØO łl ŁL ıi §S ¶P †dag …dots £pounds €texteuro")
-_ACCENTS = _pairs(
-    "\u0300` \u0301' \u0302^ \u0303~ \u0304= \u0306u \u0307. \u0308\" \u030ar \u030bH \u030cv "
-    "\u0323d \u0327c \u0331b"
-)
-_MATH_ACCENTS = _pairs("\u0302hat \u0303tilde \u0304bar \u0305bar \u0307dot \u0308ddot \u20d7vec")
-_LATEX = {
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    **_pairs("–-- —--- ‘` ’' “`` ”'' ‐-"),
-    **{sign: f"${command}$" for sign, command in _MATHS.items()},
-    **{sign: f"\\{command}{{}}" for sign, command in _LETTERS.items()},
-}
+from .latex import Column, fitted_tabular
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -94,41 +56,6 @@ def with_error(value: float, error: float) -> str:
     return f"{shown} ± {error:.2g}" if places is None else f"{shown} ± {error:,.{places}f}"
 
 
-def _latex_sign(sign: str) -> str | None:
-    """In commands that need no package; None if there are none."""
-    if sign in _LATEX or sign.isascii():
-        return _LATEX.get(sign, sign)
-    base, *marks = list(unicodedata.normalize("NFD", sign))
-    if marks and base.isascii() and all(mark in _ACCENTS for mark in marks):
-        text = rf"\{base}" if base in "ij" and marks[0] not in "\u0323\u0327\u0331" else base
-        for mark in marks:
-            text = rf"\{_ACCENTS[mark]}{{{text}}}"
-        return text
-    if marks and base in _MATHS and base.isalpha():
-        return _LATEX[base]  # Greek without its stress mark
-    # Superscripts, ligatures, full-width and styled letters stand for plainer signs.
-    plain = unicodedata.normalize("NFKC", sign)
-    parts = [None] if plain == sign else [_latex_sign(part) for part in plain]
-    if None in parts:
-        return None
-    text = "".join(filter(None, parts))
-    script = {"<super>": "super", "<sub>": "sub"}.get(unicodedata.decomposition(sign).split()[0])
-    return rf"\text{script}script{{{text}}}" if script else text
-
-
-def _latex(text: str) -> str:
-    """Text that pdflatex accepts, whatever it holds."""
-    parts: list[str] = []
-    for sign in unicodedata.normalize("NFC", text):
-        if sign in _MATH_ACCENTS and parts and re.fullmatch(r"[A-Za-z]|\$[^$]+\$", parts[-1]):
-            parts[-1] = rf"$\{_MATH_ACCENTS[sign]}{{{parts[-1].strip('$')}}}$"  # x̄, θ̂
-        else:
-            # XeTeX and LuaTeX, which define \Umathchar, can set any sign that their font has.
-            either = rf"\ifdefined\Umathchar{{{sign}}}\else{{[U+{ord(sign):04X}]}}\fi{{}}"
-            parts.append(_latex_sign(sign) or either)
-    return "".join(parts)
-
-
 def _one_line(text: str) -> str:
     return "".join(sign if sign.isprintable() else " " for sign in text)
 
@@ -141,6 +68,8 @@ class Sheet:
     notes: list[str]
     # The columns that hold words; the others hold numbers and align right.
     words: frozenset[str] = frozenset()
+    # How many columns name a row, if they are not just the first columns of words.
+    leading: int = 0
 
     def _mapped(self, escape: Callable[[str], str]) -> "Sheet":
         def each(texts: list[str]) -> list[str]:
@@ -172,26 +101,11 @@ class Sheet:
         return "\n\n".join([*sheet.caption, table, *sheet.notes]) + "\n"
 
     def latex(self) -> str:
-        sheet = self._mapped(_latex)
-        header, *body = (" & ".join(row) + r" \\" for row in [sheet.header, *sheet.body])
-
-        def across(texts: list[str]) -> list[str]:
-            return [rf"\multicolumn{{{len(sheet.header)}}}{{l}}{{{text}}} \\" for text in texts]
-
-        columns = "".join("l" if left else "r" for left in self._left())
-        rule, begin, end = r"\hline", rf"\begin{{tabular}}{{{columns}}}", r"\end{tabular}"
-        lines = [
-            begin,
-            *across(sheet.caption),
-            rule,
-            header,
-            rule,
-            *body,
-            rule,
-            *across(sheet.notes),
-            end,
-        ]
-        return "\n".join(lines) + "\n"
+        sheet = self._mapped(str)
+        columns = zip(sheet.header, self._left(), *sheet.body, strict=True)
+        parts = [Column(head, left, list(cells)) for head, left, *cells in columns]
+        leading = self.leading or len(list(itertools.takewhile(bool, self._left())))
+        return fitted_tabular(sheet.caption, parts, sheet.notes, leading)
 
     def html(self) -> str:
         # A notebook would typeset text between dollar signs as mathematics.

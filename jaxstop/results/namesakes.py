@@ -23,7 +23,17 @@ def numbered(ledgers: list[Ledger], method: str) -> list[Ledger]:
     """Rows with the same settings and other results get a number on their model or `method`."""
     alike: dict[tuple[str, ...], list[int]] = {}
     for index, ledger in enumerate(ledgers):
-        names = ("model", method, "rule", "target", "eps", "cost")
+        names: tuple[str, ...] = (
+            "model",
+            method,
+            "rule",
+            "target",
+            "eps",
+            "cost",
+            "weight",
+            "confidence",
+        )
+        names += ("relative", "seed", "warmup", "max_time")
         alike.setdefault(tuple(str(ledger.settings.get(n)) for n in names), []).append(index)
     shared = {
         key[:2]

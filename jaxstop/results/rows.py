@@ -1,6 +1,7 @@
 """Rows of results: one combination of settings, with every replication."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special
 from jaxstop_kernels import status
 
 from . import regions
+from .formats import number, precision, with_error
 from .ledger import Ledger
 from .outcomes import STATUSES
 
@@ -69,6 +71,24 @@ class Row:
         return _plain(np.array(self._ledger.settings["truth"]))
 
     @property
+    def truth_se(self) -> float | np.ndarray:
+        """The standard error of `truth`: 0 unless it was estimated."""
+        return _plain(self._truth_errors())
+
+    def _truth_errors(self) -> np.ndarray:
+        settings = self._ledger.settings
+        return np.array(settings.get("truth_se") or np.zeros(np.size(settings["truth"])))
+
+    def _error_from_truth(self, figure: Callable[[np.ndarray], float]) -> float:
+        """The root mean square of how far a figure moves, as the truth moves within its error."""
+        truth, shifts = np.array(self._ledger.settings["truth"]), np.diag(self._truth_errors())
+        if not shifts.any():
+            return 0.0
+        nodes, weights = special.roots_hermitenorm(6)
+        moves = [[figure(truth + node * shift) for node in nodes] for shift in shifts]
+        return math.sqrt(((np.array(moves) - figure(truth)) ** 2 @ weights).sum() / weights.sum())
+
+    @property
     def estimates(self) -> np.ndarray:
         """Each replication's estimate, with a last axis of components for a vector."""
         return regions.squeezed(self._ledger.columns["estimates"])
@@ -110,8 +130,14 @@ class Row:
         return self._ledger.useful_lane_blocks / total if total else math.nan
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{name}={value!r}" for name, value in self._record().items())
-        return f"{type(self).__name__}({shown})"
+        what, found = self._in_words()
+        failed = f"; failed: {self._fields()['failures']}" if self.failures else ""
+        size = f"{self.replications:,} replications, seed {self.seed}"
+        return f"{self.model}, {what}\n{found}\n{size}{failed}"
+
+    def _in_words(self) -> tuple[str, str]:
+        """The settings besides the model, and the main results."""
+        raise NotImplementedError
 
     def _record(self) -> dict[str, object]:
         """What the exports hold."""
@@ -147,18 +173,24 @@ class CoverageRow(Row):
 
     @property
     def coverage_se(self) -> float:
-        """The binomial standard error of `coverage`."""
-        return math.sqrt(self.coverage * (1 - self.coverage) / self.replications)
+        """The binomial standard error of `coverage`, with that from an estimated truth."""
+        binomial = math.sqrt(self.coverage * (1 - self.coverage) / self.replications)
+        return math.hypot(binomial, self._coverage_doubt())
+
+    def _coverage_doubt(self) -> float:
+        return self._error_from_truth(lambda x: mean_of(regions.covered(self._ledger.columns, x)))
 
     @property
     def coverage_interval(self) -> tuple[float, float]:
-        """The exact (Clopper-Pearson) 95% interval for the true coverage."""
+        """The exact (Clopper-Pearson) 95% interval, widened for an estimated truth."""
         hits, tail = int(self.covered.sum()), (1 - _MONTE_CARLO_CONFIDENCE) / 2
         misses = self.replications - hits
-        return (
-            float(special.betaincinv(hits, misses + 1, tail)) if hits else 0.0,
-            float(special.betaincinv(hits + 1, misses, 1 - tail)) if misses else 1.0,
-        )
+        low = float(special.betaincinv(hits, misses + 1, tail)) if hits else 0.0
+        high = float(special.betaincinv(hits + 1, misses, 1 - tail)) if misses else 1.0
+        if more := -special.ndtri(tail) * self._coverage_doubt():
+            low = max(self.coverage - math.hypot(self.coverage - low, more), 0.0)
+            high = min(self.coverage + math.hypot(high - self.coverage, more), 1.0)
+        return low, high
 
     @property
     def undercovers(self) -> bool:
@@ -186,6 +218,14 @@ class CoverageRow(Row):
         size = np.abs(errors).max(initial=0) or 1.0
         return float(math.sqrt(mean_of(((errors / size) ** 2).sum(1))) * size)
 
+    def _in_words(self) -> tuple[str, str]:
+        against = "significantly below the" if self.undercovers else "at a"
+        return (
+            f"{self.target}, {self.rule}, eps {precision(self.eps, self.relative)}",
+            f"coverage {self.coverage:.3f} ± {self.coverage_se:.3f}, {against} nominal "
+            f"{self.confidence:g}; mean cost {number(self.mean_cost)}",
+        )
+
     def _record(self) -> dict[str, object]:
         low, high = self.coverage_interval
         return self._fields(
@@ -200,8 +240,8 @@ class RiskRow(Row):
     cost = _setting("cost", "The cost c of a unit of time.")
     weight = _setting("weight", "The weight A of the squared error.")
 
-    def _losses(self, ledger: Ledger) -> np.ndarray:
-        errors = ledger.columns["estimates"][:, 0] - self.truth
+    def _losses(self, ledger: Ledger, truth: np.ndarray | None = None) -> np.ndarray:
+        errors = ledger.columns["estimates"][:, 0] - (self.truth if truth is None else truth)
         return self.weight * errors**2 + self.cost * ledger.columns["costs"]
 
     @property
@@ -211,8 +251,9 @@ class RiskRow(Row):
 
     @property
     def risk_se(self) -> float:
-        """The standard error of `risk`."""
-        return standard_error_of(self._losses(self._ledger))
+        """The standard error of `risk`, with that from an estimated truth."""
+        doubt = self._error_from_truth(lambda x: mean_of(self._losses(self._ledger, x)))
+        return math.hypot(standard_error_of(self._losses(self._ledger)), doubt)
 
     @property
     def optimal_time(self) -> float:
@@ -257,6 +298,13 @@ class RiskRow(Row):
     def oracle_risk_se(self) -> float:
         """The standard error of `oracle_risk`."""
         return standard_error_of(self._ledger.columns["oracle_losses"])
+
+    def _in_words(self) -> tuple[str, str]:
+        best = "" if self.variance is None else f", against an optimal {number(self.optimal_risk)}"
+        return (
+            f"{self.target}, {self.rule}, cost {self.cost:g}, weight {self.weight:g}",
+            f"risk {with_error(self.risk, self.risk_se)}{best}; mean time {number(self.mean_time)}",
+        )
 
     def _record(self) -> dict[str, object]:
         return self._fields(
@@ -303,6 +351,20 @@ class VarianceRow(Row):
     def rmse(self) -> float:
         """The root mean squared error of the estimates of σ², as a share of it."""
         return math.sqrt(mean_of(self._errors() ** 2))
+
+    def _standard_error(self, statistic: str) -> float:
+        """Of "bias", "spread" or "rmse"; of the last two, by the delta method."""
+        if statistic == "bias":
+            return self.bias_se
+        squares = (self._errors() - self.bias * (statistic == "spread")) ** 2
+        return standard_error_of(squares) / (2 * getattr(self, statistic) or math.nan)
+
+    def _in_words(self) -> tuple[str, str]:
+        return (
+            f"{self.estimator}, time {number(self.time)}",
+            f"as shares of σ²: bias {self.bias:+.3f} ± {self.bias_se:.3f}, spread "
+            f"{self.spread:.3f}, rmse {self.rmse:.3f}",
+        )
 
     def _record(self) -> dict[str, object]:
         record = self._fields("estimator", "time", "variance", "bias", "bias_se", "spread", "rmse")

@@ -124,7 +124,7 @@ def _check_settings(settings: dict[str, Any]) -> None:
     if missing := _SETTINGS - settings.keys():
         raise ValueError(f"a row lacks its {min(missing)}")
     for name, value in settings.items():
-        if name in ("model", "rule", "target", "estimator"):
+        if name in ("model", "rule", "target", "estimator", "method"):
             usable = isinstance(value, str)
         elif name in ("eps", "confidence", "cost", "weight"):
             usable = _is_number(value) and value > 0
@@ -132,7 +132,7 @@ def _check_settings(settings: dict[str, Any]) -> None:
             usable = isinstance(value, int) and (value >= 0 or name == "seed")
         elif name == "variance":
             usable = value is None or _is_number(value)
-        elif name == "truth":
+        elif name in ("truth", "truth_se"):
             usable = value is None or (isinstance(value, list) and all(map(_is_number, value)))
         else:
             usable = True

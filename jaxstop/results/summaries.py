@@ -134,14 +134,26 @@ class SummaryTable(Exports, Sequence[Estimate]):
             return self._part(alike)
         raise KeyError(f"There is no row {key!r}. The first names are {self.names[:20]}.")
 
+    def __add__(self, other: Self) -> Self:
+        """The rows of both, without their `data`."""
+        if not isinstance(other, SummaryTable):
+            return NotImplemented
+        entries = [*self._entries, *other._entries]
+        blank = dict.fromkeys(label for entry in entries for label in entry.labels)
+        entries = [entry._replace(labels=blank | entry.labels) for entry in entries]
+        return type(self)(entries, dict.fromkeys(self._notes + other._notes))
+
     def _part(self, entries: list[Entry]) -> Self:
         return type(self)(entries, self._notes, self.data)
 
     def _sheet(self) -> Sheet:
         rows = [entry.cells() for entry in self._entries]
-        header = [n for n in (rows[0] if rows else ()) if any(r[n] is not None for r in rows)]
+        names = dict.fromkeys(name for row in rows for name in row)
+        header = [name for name in names if any(row.get(name) is not None for row in rows)]
         blank = {"chains": "1"}
-        body = [[blank.get(n, "-") if r[n] is None else str(r[n]) for n in header] for r in rows]
+        body = [
+            [blank.get(n, "-") if r.get(n) is None else str(r[n]) for n in header] for r in rows
+        ]
         words = frozenset(("status", *(self._entries[0].labels if rows else ())))
         return Sheet([], header, body, self._notes, words)
 

@@ -1,8 +1,11 @@
 """Tables of rows: printing, export and saving."""
 
+import operator
 import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar, overload
+
+import numpy as np
 
 from . import formats, storage
 from .exports import Exports
@@ -10,6 +13,7 @@ from .formats import Sheet, number, with_error
 from .ledger import Ledger
 from .namesakes import numbered
 from .rows import CoverageRow, RiskRow, Row, VarianceRow
+from .wide import WideTable
 
 R = TypeVar("R", bound=Row)
 
@@ -46,32 +50,73 @@ class Table(Exports, Sequence[R], Generic[R]):
     def _notes(self) -> list[str]:
         return []
 
-    def _summary(self) -> list[str]:
-        return []
+    def __add__(self, other: Self) -> Self:
+        """The rows of both."""
+        if type(other) is not type(self):
+            return NotImplemented
+        versions = {
+            name: " and ".join(
+                dict.fromkeys(str(t.versions[name]) for t in (self, other) if name in t.versions)
+            )
+            for name in self.versions | other.versions
+        }
+        return type(self)([row._ledger for row in (*self, *other)], versions)
+
+    def __radd__(self, other: object) -> Self:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def _options(self) -> dict[str, tuple[str, Callable[[Any], str]]]:
+        """Further settings: each one's words in the caption, and its text in a row."""
+
+        def warmup(row: Row) -> str:
+            found = row._ledger.settings["warmup"]
+            return found if isinstance(found, str) else "-" if found is None else number(found)
+
+        return {
+            "replications": ("{} replications", lambda row: f"{row.replications:,}"),
+            "seed": ("seed {}", lambda row: str(row.seed)),
+            "warm-up": ("warm-up {}", warmup),
+        }
+
+    def _layout(self) -> tuple[list[str], dict[str, Callable[[Any], str]]]:
+        """The caption, from the settings that all rows share; and a column for each other one."""
+        names = {name: ("{}", operator.attrgetter(name)) for name in self._settings}
+        caption, columns = [], {}
+        for group in (names, self._options()):
+            shared = []
+            for name, (words, text) in group.items():
+                values = set(map(text, self))
+                if len(values) > 1:
+                    columns[name] = text
+                elif values - {"-"}:
+                    shared.append(words.format(values.pop()))
+            caption += [", ".join(shared)] * bool(shared)
+        return caption, columns
+
+    def _estimated_truths(self) -> list[str]:
+        several = len({(row.model, row.target) for row in self}) > 1
+        notes = (
+            f"The truth{f' of {row.target} on {row.model}' * several} is estimated: "
+            f"{', '.join(map(with_error, np.ravel(row.truth), np.ravel(row.truth_se)))} "
+            "(standard error)."
+            for row in self
+            if "truth_se" in row._ledger.settings
+        )
+        return list(dict.fromkeys(notes))
 
     def _sheet(self) -> Sheet:
-        columns: dict[str, Callable[[Any], str]] = {}
-        shared = []
-        for name in (*self._settings, "replications"):
-            values = {getattr(row, name) for row in self}
-            if len(values) > 1:
-                columns[name] = lambda row, name=name: str(getattr(row, name))  # type: ignore[misc]
-            elif values and name != "replications":
-                shared.append(values.pop())
+        caption, columns = self._layout()
         columns |= self._columns()
-        notes, summary = self._notes(), self._summary()
         if any(row.failures for row in self):
             columns["failed"] = lambda row: row._fields()["failures"]
-        if len(self) and "replications" not in columns:
-            summary.append(f"{self[0].replications:,} replications, seed {self[0].seed}")
-        if len(self) and (warmup := self[0]._ledger.settings["warmup"]) is not None:
-            summary.append(f"warm-up {warmup if isinstance(warmup, str) else number(warmup)}")
-        caption = [line for line in (", ".join(shared), ", ".join(summary)) if line]
         body = [[cell(row) for cell in columns.values()] for row in self]
+        notes = self._notes() + self._estimated_truths()
         return Sheet(caption, list(columns), body, notes, frozenset((*self._settings, "failed")))
 
     def _records(self) -> list[dict[str, Any]]:
-        return [row._record() for row in self]
+        if not self._estimated_truths():
+            return [row._record() for row in self]
+        return [row._record() | {"truth_se": np.asarray(row.truth_se).tolist()} for row in self]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the settings, versions and every replication, for `jaxstop.load`.
@@ -128,8 +173,26 @@ class CoverageTable(Table[CoverageRow]):
             del columns["mean cost"]
         return columns
 
-    def _summary(self) -> list[str]:
-        return [f"nominal coverage {self[0].confidence:g}"] if len(self) else []
+    def _options(self) -> dict[str, tuple[str, Callable[[Any], str]]]:
+        nominal = ("nominal coverage {}", lambda row: f"{row.confidence:g}")
+        return {"nominal": nominal} | super()._options()
+
+    def wide(self) -> Exports:
+        """A view for print, with models down and rules across, and the same exports.
+
+        Each cell has the coverage and, in brackets, the mean cost.
+
+        Examples:
+            >>> import jaxstop as js
+            >>> rules = [js.Sectioning(name="ten"), js.Sectioning(beta=1, name="early")]
+            >>> table = js.coverage(js.MM1(0.5), rules, eps=[0.1, 0.05], replications=100)
+            >>> table.wide().to_csv().splitlines()[0]
+            'eps,ten: coverage,ten: mean_cost,early: coverage,early: mean_cost'
+        """
+        caption, columns = self._layout()
+        columns = {name: text for name, text in columns.items() if name != "rule"}
+        columns["eps"] = self._columns()["eps"]
+        return WideTable(list(self), caption, columns, self._notes() + self._estimated_truths())
 
     def _notes(self) -> list[str]:
         notes = []
@@ -168,8 +231,8 @@ class RiskTable(Table[RiskRow]):
             "E[T]/n*": lambda row: with_error(row.time_ratio, row.time_ratio_se),
         }
 
-    def _summary(self) -> list[str]:
-        return [f"weight {self[0].weight:g}"] if len(self) else []
+    def _options(self) -> dict[str, tuple[str, Callable[[Any], str]]]:
+        return {"weight": ("weight {}", lambda row: f"{row.weight:g}")} | super()._options()
 
     def _notes(self) -> list[str]:
         unknown = any(row.variance is None for row in self)
