@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..execution.study import Options, need_truth, run_study, warn_of_failures
+from ..execution.study import Options, run_study, warn_of_failures
+from ..execution.truths import Truths
 from ..job import Job
 from ..models.base import Model
+from ..results.estimate import Estimate
 from ..results.tables import CoverageTable
 from ..rules.auto import Auto
 from ..rules.base import Rule
@@ -26,15 +28,31 @@ def need_precision_rule(rule: object) -> None:
         raise ValueError("RiskEfficient stops on a cost, not on eps. Use it with jaxstop.risk.")
 
 
+def targets_of(target: object, truths: Truths) -> list[Target]:
+    targets = checks.several("target", target)
+    if len(targets) > 1 and truths.given is not None:
+        raise ValueError(
+            'One truth cannot serve several targets. Pass truth="estimate", or study each target '
+            "by itself and add the tables."
+        )
+    return targets
+
+
+def coverage_of(jobs: Sequence[Job], options: Options, truths: Truths) -> CoverageTable:
+    rows = [(job, job.design(most_lanes=max(options.replications, 2))) for job in jobs]
+    extras = truths.before(rows, options)
+    return CoverageTable(run_study("coverage", rows, options, extras, truths.settle))
+
+
 def coverage(
     model: Model | Sequence[Model],
     rule: Rule | Sequence[Rule] = AUTO,
     *,
     eps: float | Sequence[float],
     relative: checks.Relative = False,
-    confidence: float = 0.95,
-    target: Target = MEAN,
-    truth: ArrayLike | None = None,
+    confidence: float | Sequence[float] = 0.95,
+    target: Target | Sequence[Target] = MEAN,
+    truth: ArrayLike | Estimate | str | None = None,
     replications: int = 1000,
     seed: int = 0,
     warmup: float | str | None = None,
@@ -54,9 +72,11 @@ def coverage(
         eps: The half-width to reach, or a list of them.
         relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
             standard deviation.
-        confidence: The nominal coverage.
-        target: What is estimated.
-        truth: The target's true value, if the model does not know it.
+        confidence: The nominal coverage, or a list of them.
+        target: What is estimated, or a list of targets.
+        truth: The target's true value, if the model does not know it. "estimate" finds it by a
+            reference run, to a twentieth of the rows' smallest half-width. The error of that, or of
+            an `Estimate`, is carried into the table.
         replications: The runs for each row. Run i depends on the seed and i alone.
         seed: The seed of the random streams.
         warmup: A time to delete from the start of each path, or "auto" for MSER-5.
@@ -77,25 +97,16 @@ def coverage(
         >>> len(table), table[0].truth, table[0].coverage > 0.85
         (2, 1.0, True)
     """
-    options = Options(replications, progress, workers, executor, checkpoint)
-    lists = (checks.several(n, v) for n, v in (("model", model), ("rule", rule), ("eps", eps)))
-    rows = []
-    for one_model, one_rule, one_eps in itertools.product(*lists):
-        need_precision_rule(one_rule)
-        job = Job(
-            one_model,
-            one_rule,
-            one_eps,
-            relative,
-            confidence,
-            target,
-            truth,
-            seed,
-            warmup,
-            max_time,
-        )
-        rows.append((job, job.design(most_lanes=max(options.replications, 2))))
-        need_truth(*rows[-1])
-    table = CoverageTable(run_study("coverage", rows, options))
+    options, truths = Options(replications, progress, workers, executor, checkpoint), Truths(truth)
+    rules = checks.several("rule", rule)
+    for one in rules:
+        need_precision_rule(one)
+    lists = [checks.several("model", model), targets_of(target, truths), rules]
+    lists += [checks.several("confidence", confidence), checks.several("eps", eps)]
+    jobs = [
+        Job(source, method, width, relative, level, aim, truths.given, seed, warmup, max_time)
+        for source, aim, method, level, width in itertools.product(*lists)
+    ]
+    table = coverage_of(jobs, options, truths)
     warn_of_failures(table)
     return table

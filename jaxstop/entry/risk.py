@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..execution.study import Options, need_truth, run_study, warn_of_failures
+from ..execution.study import Options, run_study, warn_of_failures
+from ..execution.truths import Truths
 from ..job import Design, Job
 from ..models.base import Model
+from ..results.estimate import Estimate
 from ..results.ledger import Ledger
 from ..results.rows import RiskRow
 from ..results.tables import RiskTable
@@ -19,7 +21,7 @@ from ..rules.fixed_sample import FixedSample
 from ..rules.risk_efficient import RiskEfficient
 from ..targets.base import Target
 from ..variance.known_variance import KnownVariance
-from .coverage import MEAN
+from .coverage import MEAN, targets_of
 
 _RISK_EFFICIENT = RiskEfficient()
 
@@ -40,8 +42,8 @@ def risk(
     *,
     cost: float | Sequence[float],
     weight: float = 1.0,
-    target: Target = MEAN,
-    truth: ArrayLike | None = None,
+    target: Target | Sequence[Target] = MEAN,
+    truth: ArrayLike | Estimate | str | None = None,
     replications: int = 1000,
     seed: int = 0,
     warmup: float | str | None = None,
@@ -61,8 +63,10 @@ def risk(
         rule: A `RiskEfficient` rule, or a list of them.
         cost: The cost c of a unit of time, or a list of them.
         weight: The weight A of the squared error.
-        target: What is estimated.
-        truth: The target's true value, if the model does not know it.
+        target: What is estimated, or a list of targets.
+        truth: The target's true value, if the model does not know it. "estimate" finds it by a
+            reference run, to a twentieth of the rows' smallest half-width. The error of that, or of
+            an `Estimate`, is carried into the table.
         replications: The runs for each row. Run i depends on the seed and i alone.
         seed: The seed of the random streams.
         warmup: A time to delete from the start of each path, or "auto" for MSER-5.
@@ -88,20 +92,23 @@ def risk(
     """
     options = Options(replications, progress, workers, executor, checkpoint)
     weight = checks.positive("weight", weight)
-    lists = (checks.several(n, v) for n, v in (("model", model), ("rule", rule), ("cost", cost)))
+    truths = Truths(truth)
+    lists = [checks.several("model", model), targets_of(target, truths)]
+    lists += [checks.several("rule", rule), checks.several("cost", cost)]
     rows, extras, lanes = [], [], max(options.replications, 2)
-    for one_model, one_rule, one_cost in itertools.product(*lists):
+    for one_model, aim, one_rule, one_cost in itertools.product(*lists):
         checks.piece("rule", one_rule, RiskEfficient, "RiskEfficient()")
         one_cost = checks.positive("cost", one_cost)
         eps = math.sqrt(one_cost) / math.sqrt(weight)
-        job = Job(one_model, one_rule, eps, False, 0.95, target, truth, seed, warmup, max_time)
+        job = Job(one_model, one_rule, eps, False, 0.95, aim, truths.given, seed, warmup, max_time)
         rows.append((job, job.design(most_lanes=lanes)))
-        need_truth(*rows[-1])
         extras.append({"cost": one_cost, "weight": weight})
+    for extra, more in zip(extras, truths.before(rows, options, eps_is_width=False), strict=True):
+        extra |= more
     oracles = {i: oracle for i, row in enumerate(rows) if (oracle := _oracle(*row))}
     rows += [(oracle, oracle.design(most_lanes=lanes)) for oracle in oracles.values()]
     extras += [extras[i] | {"oracle_of": i} for i in oracles]
-    table = RiskTable(with_oracles(run_study("risk", rows, options, extras)))
+    table = RiskTable(with_oracles(run_study("risk", rows, options, extras, truths.settle)))
     warn_of_failures(table)
     return table
 

@@ -29,7 +29,7 @@ _WRITING_SHARE = 0.05
 # Seconds before each new attempt: a virus scanner or a reader lets go of a file soon.
 _PAUSES = (0.05, 0.2, 0.75)
 # These follow from the other settings, by formulas that a later release may correct.
-_DERIVED = ("expected_time", "variance")
+_DERIVED = ("expected_time", "variance", "method")
 
 # Runs some replications of one row, wherever the study's own are run.
 Runner = Callable[[int, np.ndarray], Generator[Outcomes]]
@@ -41,7 +41,8 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
         storage.check_destination(path)
         self._path, self._kind = Path(path).expanduser(), kind
-        self._due, self._saved, self._failing, self._warned = 0.0, -1, False, False
+        self._due, self._failing, self._warned = 0.0, False, False
+        self._saved: object = None
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -88,7 +89,7 @@ class Checkpoint:
         if _finished(ledgers) < _finished(stored.ledgers):
             self._set_aside(release, again)
         elif release == __version__ and _settings(ledgers) == _settings(stored.ledgers):
-            self._saved = _finished(ledgers)
+            self._saved = _progress(ledgers)
         return ledgers
 
     def _match(
@@ -133,9 +134,9 @@ class Checkpoint:
             raise error
         self.save(ledgers)
 
-    def save(self, ledgers: list[Ledger]) -> None:
+    def save(self, ledgers: list[Ledger], *, now: bool = False) -> None:
         """Writes if it is time to. The study goes on if that fails."""
-        if time.monotonic() < self._due:
+        if time.monotonic() < self._due and not now:
             return
         error = self._write(ledgers, () if self._failing else _PAUSES)
         if error and not self._warned:
@@ -158,7 +159,7 @@ class Checkpoint:
                 ending.add_note(message)
 
     def _write(self, ledgers: list[Ledger], pauses: Sequence[float]) -> Exception | None:
-        if _finished(ledgers) == self._saved:
+        if _progress(ledgers) == self._saved:
             return None
         stored = storage.Stored(self._kind, ledgers, storage.current_versions())
         for pause in (0, *pauses):
@@ -169,7 +170,7 @@ class Checkpoint:
             except (OSError, MemoryError) as error:
                 failure = error
             else:
-                self._saved = _finished(ledgers)
+                self._saved = _progress(ledgers)
                 break
         spent = time.monotonic() - began
         self._due = began + max(_SECONDS_BETWEEN_WRITES, spent / _WRITING_SHARE)
@@ -214,6 +215,11 @@ def _settings(ledgers: list[Ledger]) -> list[dict[str, object]]:
 
 def _finished(ledgers: list[Ledger]) -> int:
     return sum(len(ledger.finished()) for ledger in ledgers)
+
+
+def _progress(ledgers: list[Ledger]) -> object:
+    """It changes whenever there is something new to write."""
+    return _finished(ledgers), [ledger.settings["truth"] for ledger in ledgers]
 
 
 def _same(old: object, new: object, earlier: bool) -> bool:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import jax
@@ -56,6 +56,7 @@ def settings_of(job: Job, design: Design) -> dict[str, Any]:
             name: getattr(job, name)
             for name in ("eps", "relative", "confidence", "seed", "warmup", "max_time")
         },
+        "method": type(job.rule).__name__,
         "sections": design.plan.sections,
         "expected_time": design.bound.expected_time,
         "truth": None if estimand.truth is None else estimand.truth.tolist(),
@@ -69,7 +70,7 @@ def need_truth(job: Job, design: Design) -> None:
     if design.estimand.truth is None:
         raise ValueError(
             f"No finite true value of {job.target!r} is known for {job.model!r}, and a study "
-            "needs one. Pass truth=, or use run to estimate it."
+            'needs one. Pass it as truth=, or pass truth="estimate" to have a long run find it.'
         )
 
 
@@ -90,6 +91,10 @@ def announce(rows: Sequence[tuple[Job, Design]], options: Options) -> None:
     """Say what is doubtful, and refuse what is hopeless, before any work is done."""
     for message in dict.fromkeys(m for _, design in rows for m in design.warnings):
         warn(message)
+    refuse_too_much(rows, options)
+
+
+def refuse_too_much(rows: Sequence[tuple[Job, Design]], options: Options) -> None:
     each = sum(8 * (8 + design.estimand.dimension**2) for _, design in rows)
     if each * options.replications > MOST_RESULT_BYTES:
         raise ValueError(
@@ -101,7 +106,7 @@ def announce(rows: Sequence[tuple[Job, Design]], options: Options) -> None:
     )
 
 
-def _outcomes(
+def outcomes_of_rows(
     rows: Sequence[tuple[Job, Design]], pending: list[np.ndarray], options: Options
 ) -> Generator[tuple[int, Outcomes]]:
     if options.executor is not None:
@@ -117,7 +122,7 @@ def _outcomes(
 
 def _ledgers(rows: Sequence[tuple[Job, Design]], extras: Sequence[dict[str, Any]]) -> list[Ledger]:
     ledgers = [Ledger(settings_of(*row) | extra) for row, extra in zip(rows, extras, strict=True)]
-    for name in ("model", "rule"):
+    for name in ("model", "rule", "target"):
         labels = distinct_labels([getattr(job, name) for job, _ in rows])
         for ledger, text in zip(ledgers, labels, strict=True):
             ledger.settings[name] = text
@@ -129,12 +134,14 @@ def run_study(
     rows: Sequence[tuple[Job, Design]],
     options: Options,
     extra_settings: Sequence[dict[str, Any]] | None = None,
+    settle: Callable[[Sequence[tuple[Job, Design]], list[Ledger]], None] | None = None,
 ) -> list[Ledger]:
+    """`settle` may amend the settings once the results are in, and before they are stored."""
     announce(rows, options)
     count, ledgers = options.replications, _ledgers(rows, extra_settings or [{}] * len(rows))
 
     def run_again(index: int, replications: np.ndarray) -> Generator[Outcomes]:
-        with contextlib.closing(_outcomes([rows[index]], [replications], options)) as parts:
+        with contextlib.closing(outcomes_of_rows([rows[index]], [replications], options)) as parts:
             yield from (outcomes for _, outcomes in parts)
 
     checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint, kind)
@@ -154,7 +161,7 @@ def run_study(
     try:
         with (
             progress_bar(options.progress, total, total - sum(map(len, pending))) as bar,
-            contextlib.closing(_outcomes(rows, pending, options)) as parts,
+            contextlib.closing(outcomes_of_rows(rows, pending, options)) as parts,
         ):
             for index, outcomes in parts:
                 ledgers[index].record(outcomes)
@@ -170,6 +177,10 @@ def run_study(
                 _warn_if_slow(slow[index], steps[index], said)
                 if checkpoint:
                     checkpoint.save(ledgers)
+        if settle is not None:
+            if checkpoint:
+                checkpoint.save(ledgers, now=True)
+            settle(rows, ledgers)
     except BaseException as ending:
         if checkpoint:
             checkpoint.finish(ledgers, ending)
