@@ -93,6 +93,23 @@ class AtomTable:
 
 
 @kernel
+class Rows:
+    """The rows of a table, each as likely as any other."""
+
+    values: Traced  # [n, k]
+
+    def index(self, uniform: Array) -> Array:
+        return (uniform * len(self.values)).astype(jnp.int32)
+
+    def at(self, index: Array) -> Array:
+        """[..., k, P] for indices [..., P]."""
+        return jnp.moveaxis(self.values.at[index].get(mode="clip"), -1, -2)
+
+    def __call__(self, words: Array) -> Array:
+        return self.at(self.index(variates.uniform(words)))
+
+
+@kernel
 class Gaussian:
     """A normal vector, `mean + factor @ z`."""
 

@@ -65,6 +65,7 @@ JOBS = [
     ),
     Job(js.RobbinsMonro(noisy), js.GlynnWhitt(js.KnownVariance(1)), 0.1),
     Job(js.KieferWolfowitz(noisy), js.GlynnWhitt(), 0.1),
+    Job(js.Resampled(np.random.default_rng(0).normal(size=2000)), js.ChowRobbins(), 0.1),
     Job(js.AR1(0.5), js.LookAhead(), 0.1),
     Job(js.AR1(0.5), js.LawCarson(), 0.1),
     Job(js.AR1(0.5), js.GlynnWhitt(js.InitialSequence(kind="convex")), 0.1),

@@ -7,7 +7,7 @@ from .. import variates
 from ..blocks import Block, unit_weights
 from ..loops import apart, scan_rows
 from ..protocols import Path, State
-from ..samplers import Sampler
+from ..samplers import Rows, Sampler
 from ..streams import Stream, child
 from ..structs import PyTree, Traced, kernel, select
 from .independent import draw
@@ -56,6 +56,27 @@ class Autoregression(Recursion[Array]):
     def step(self, state: Array, noise: Array) -> tuple[Array, Array, Array | None]:
         state = self.phi * state + noise
         return state, self.mean + state, None
+
+
+@kernel
+class StationaryBootstrap(Recursion[Array]):
+    """Walks round a circle of rows, and at each step may jump to any. The state is the row."""
+
+    rows: Rows
+    jump_chance: Traced
+
+    def start(self, stream: Stream) -> Array:
+        return self.rows.index(variates.uniform(stream.first()))
+
+    def noise(self, stream: Stream, now: Array, steps: int) -> Array:
+        """Where to jump to, or −1. Given a jump, the uniform that chose it is uniform again."""
+        scaled = variates.uniform(apart(Stream.skip, stream, now).words(steps)) / self.jump_chance
+        return jnp.where(scaled < 1, self.rows.index(jnp.minimum(scaled, 1)), -1)
+
+    def step(self, state: Array, noise: Array) -> tuple[Array, Array, Array | None]:
+        onward = jnp.where(state + 1 < len(self.rows.values), state + 1, 0)
+        state = jnp.where(noise < 0, onward, noise)
+        return state, self.rows.at(state), None
 
 
 @kernel
