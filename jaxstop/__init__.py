@@ -5,6 +5,7 @@ The public interface is the names below, `jaxstop.problems`, `jaxstop.theory` an
 
 from . import plots, problems, theory
 from .entry.analyze import analyze
+from .entry.calibrate import calibrate
 from .entry.coverage import coverage
 from .entry.load import load
 from .entry.monitor import Monitor
@@ -22,6 +23,7 @@ from .models.iid import IID
 from .models.markov import Markov
 from .models.queue import MM1
 from .pieces import JaxstopWarning
+from .recorded.resampled import Resampled
 from .results.estimate import Estimate
 from .results.outcomes import STATUSES
 from .results.summaries import SummaryTable
@@ -91,6 +93,7 @@ __all__ = [
     "OverlappingBatchMeans",
     "Quantile",
     "Regenerative",
+    "Resampled",
     "RiskEfficient",
     "RiskTable",
     "RobbinsMonro",
@@ -107,6 +110,7 @@ __all__ = [
     "Variance",
     "VarianceTable",
     "analyze",
+    "calibrate",
     "coverage",
     "load",
     "plots",

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 from ..pieces import JaxstopWarning
 from ..version import __version__
-from . import analyze, common, coverage, reproduce
+from . import analyze, calibrate, common, coverage, reproduce
 
 _EPILOG = """exit codes:
   0    success
-  1    it ran, but a replication failed or a row disagreed with the paper
+  1    it ran, but a replication failed, no setting covered, or a row disagreed with the paper
   2    bad arguments or input
   130  interrupted"""
 
@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxstop {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (coverage, analyze, reproduce):
+    for module in (coverage, calibrate, analyze, reproduce):
         summary, _, details = (module.__doc__ or "").partition("\n\n")
         command = commands.add_parser(
             module.__name__.rpartition(".")[2],

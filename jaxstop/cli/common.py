@@ -9,6 +9,7 @@ from typing import Any
 from ..results import formats, storage
 from ..results.formats import Sheet
 
+SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _RELATIVE_SD = "--relative-sd"
 _FORMATS = {".txt": "text", ".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
 
@@ -35,7 +36,29 @@ def count(text: str) -> int:
     return int(float(text))
 
 
-def add_interval_arguments(parser: argparse.ArgumentParser) -> None:
+def truth(text: str) -> float | str:
+    return text if text == "estimate" else float(text)
+
+
+def truth_of(options: argparse.Namespace) -> Any:
+    return "estimate" if options.truth == ["estimate"] else options.truth
+
+
+def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", required=True, help="one or more models", **SEVERAL)
+    add("--eps", type=float, required=True, help="one or more half-widths", **SEVERAL)
+    add(
+        "--truth",
+        type=truth,
+        nargs="+",
+        metavar="X",
+        help="if the model does not know it; 'estimate' finds it by a reference run",
+    )
+    add("--max-time", type=float, metavar="TIME", help="the cap on each run")
+
+
+def add_interval_arguments(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
     parser.add_argument(
         "--relative",
         action="store_true",
@@ -44,15 +67,26 @@ def add_interval_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         _RELATIVE_SD, action="store_const", dest="relative", const="sd", help=argparse.SUPPRESS
     )
-    parser.add_argument("--confidence", type=float, default=0.95, metavar="C", help="default: 0.95")
+    parser.add_argument(
+        "--confidence",
+        type=float,
+        default=0.95,
+        nargs="+" if several else None,
+        metavar="C",
+        help="default: 0.95",
+    )
     parser.add_argument(
         "--warmup", type=warmup, metavar="TIME", help="a time to delete, or 'auto' for MSER-5"
     )
 
 
-def add_study_arguments(parser: argparse.ArgumentParser) -> None:
+def add_study_arguments(parser: argparse.ArgumentParser, replications: int = 1000) -> None:
     parser.add_argument(
-        "--replications", type=count, default=1000, metavar="N", help="default: 1000"
+        "--replications",
+        type=count,
+        default=replications,
+        metavar="N",
+        help=f"default: {replications}",
     )
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
     parser.add_argument("--workers", type=int, metavar="N", help="default: every core")

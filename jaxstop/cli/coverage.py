@@ -31,18 +31,13 @@ from .expressions import parse
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    several = {"nargs": "+", "action": "extend"}
-    parser.add_argument("--model", required=True, help="one or more models", **several)  # type: ignore[arg-type]
-    parser.add_argument("--rule", help="one or more rules; default: Auto()", **several)  # type: ignore[arg-type]
+    common.add_problem_arguments(parser)
+    parser.add_argument("--rule", help="one or more rules; default: Auto()", **common.SEVERAL)
     parser.add_argument(
-        "--eps", type=float, required=True, help="one or more half-widths", **several
-    )  # type: ignore[arg-type]
-    parser.add_argument("--target", default="Mean()", help="default: Mean()")
-    parser.add_argument(
-        "--truth", type=float, nargs="+", metavar="X", help="if the model does not know it"
+        "--target", nargs="+", default=["Mean()"], help="one or more; default: Mean()"
     )
-    common.add_interval_arguments(parser)
-    parser.add_argument("--max-time", type=float, metavar="TIME", help="the cap on each run")
+    common.add_interval_arguments(parser, several=True)
+    parser.add_argument("--wide", action="store_true", help="models down and rules across")
     common.add_study_arguments(parser)
     parser.add_argument(
         "--checkpoint", metavar="FILE", help="save progress here, and resume from it"
@@ -60,15 +55,17 @@ def execute(options: argparse.Namespace) -> int:
             and Path(options.save).resolve() == Path(options.checkpoint).resolve()
         ):
             options.save = None  # the checkpoint is such a file, and may hold more
-    passed_on = "eps relative confidence truth replications seed warmup max_time workers checkpoint"
+    passed_on = "eps relative confidence replications seed warmup max_time workers checkpoint"
     table = coverage(
         [parse("--model", text) for text in options.model],
         [parse("--rule", text) for text in options.rule or ["Auto()"]],
-        target=parse("--target", options.target),
+        target=[parse("--target", text) for text in options.target],
+        truth=common.truth_of(options),
         **{name: getattr(options, name) for name in passed_on.split()},
     )
     saved = options.save is None or _save(table, options.save)
-    common.emit(options, table._sheet(), table._records())
+    shown = table.wide() if options.wide else table
+    common.emit(options, shown._sheet(), shown._records())
     return int(any(row.failures for row in table)) if saved else 2
 
 

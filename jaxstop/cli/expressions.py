@@ -26,6 +26,8 @@ def _constructor(name: str) -> Any:
     if found := by_simple_name.get(_simplified(name)):
         if found in _NEED_PYTHON:
             raise ValueError(f"{found} takes a function, so it is for use from Python")
+        if found == "Resampled":
+            raise ValueError("Resampled takes an array, so it is for use from Python")
         return pieces[found]
     if name in problems.__all__:
         return getattr(problems, name)

@@ -1,6 +1,5 @@
 """Stopping a simulator that is not written in JAX."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,13 +13,11 @@ from ..pieces import warn
 from ..rules.auto import Auto
 from ..rules.auto.chains import MOST_CHAINS
 from ..rules.base import Rule
-from ..rules.fixed_sample import FixedSample
-from ..rules.sectioning import Sectioning
 from ..targets.base import Target
 from ..targets.function_of_means import FunctionOfMeans
 from ..targets.mean import Mean
 from .coverage import AUTO, MEAN, need_precision_rule
-from .watch import Watch
+from .watch import Watch, paths_of
 
 PICKLE_VERSION = 2
 migration.register_former_modules()
@@ -32,14 +29,21 @@ def _with_chains(
     rule: Rule, chains: object, target: Target, relative: object
 ) -> tuple[Rule, int | None]:
     """The rule that will judge them, and their number."""
-    own = rule.chains if isinstance(rule, Auto) else 1
+    own = paths_of(rule)
+    if own > 1 and not isinstance(rule, Auto):
+        if chains != own:
+            raise ValueError(
+                f"{rule!r} needs independent runs side by side. Pass chains={own} and a value from "
+                "each at every step; or use Auto(), or run(External(make_stream), rule, ...)."
+            )
+        return rule, own
     if chains is None:
         return rule, own if own > 1 else None
     count = checks.whole("chains", chains, 1, MOST_CHAINS)
     if own not in (1, count):
         raise ValueError(f"chains is {count}, but the rule is {rule!r}. Give the number once.")
     if isinstance(rule, Auto) and not rule.independent:
-        return dataclasses.replace(rule, chains=count), count
+        return rule._changed(chains=count), count
     if count > 1 and (relative == "sd" or not isinstance(target, Mean | FunctionOfMeans)):
         raise ValueError(
             f"{rule!r} sees only the mean of the chains at each step, which says nothing of a "
@@ -92,7 +96,8 @@ class Monitor:
         max_time: The cap on the run after its warm-up. By default it is 200 times the expected run
             length, and at least 1e7 steps; or 1e8 steps where σ² is not known.
         chains: The number of chains that advance together. They may interact, as emcee's walkers
-            do. Times are those of one chain. A rule other than `Auto` sees their mean at each step.
+            do. Times are those of one chain. A rule with sections takes them as its sections,
+            which must be independent; any other but `Auto` sees their mean at each step.
 
     Examples:
         >>> import numpy as np
@@ -120,11 +125,6 @@ class Monitor:
         chains: int | None = None,
     ) -> None:
         need_precision_rule(rule)
-        if isinstance(rule, Sectioning | FixedSample) and rule.sections:
-            raise ValueError(
-                f"{rule!r} needs independent runs side by side, and a Monitor watches one. Use "
-                "Auto(), or run(External(make_stream), rule, ...)."
-            )
         rule, self._chains = _with_chains(rule, chains, target, relative)
         self._form = dict if isinstance(eps, Mapping) else list if np.ndim(eps) else None
         listed = checks.several("eps", list(eps.values()) if self._form is dict else eps)

@@ -55,7 +55,7 @@ def time_needed(job: Job, design: Design, outcomes: Outcomes) -> float:
     tolerance = tolerance_of(found, job.eps, job.relative, spread_in(outcomes))
     if isinstance(job.rule, Auto) and job.rule.independent:
         figures = found.time, found.standard_error, found.half_width
-        return further_observations(*figures, tolerance, job.confidence)
+        return further_observations(*figures, tolerance, design.problem.confidence)
     return further_time(found, tolerance, design.limit.exponent)
 
 

@@ -18,6 +18,8 @@ from ..pieces import warn
 from ..results.estimate import DISAGREEMENT, Estimate, estimate_of
 from ..rules.auto import FIRST_CHECK, Auto
 from ..rules.auto.chains import MOST_CHAINS
+from ..rules.fixed_sample import FixedSample
+from ..rules.sectioning import Sectioning
 from .run import explained_for, time_needed, warn_if_failed
 
 # The first chunks are compared, when there are this many of them.
@@ -25,6 +27,13 @@ _CHUNKS_COMPARED = (3, 8, 16, 32, 64, 128, 256, 512)
 # Chains may well disagree for a while. They are asked about from this step on, at each doubling.
 _PATIENCE = 16 * FIRST_CHECK
 _NUMBERS = frozenset((float, int, bool, np.float64, np.float32, np.int64, np.int32, np.bool_))
+
+
+def paths_of(rule: object) -> int:
+    """How many it judges side by side."""
+    if isinstance(rule, Sectioning | FixedSample):
+        return rule.sections or 1
+    return rule.chains if isinstance(rule, Auto) else 1
 
 
 class Watch:
@@ -43,7 +52,7 @@ class Watch:
         self.durations: list[float] = []
         self.time = self.wake_time = 0.0
         self.waiting = 0
-        self.chains = job.rule.chains if isinstance(job.rule, Auto) else 1
+        self.chains = paths_of(job.rule)
         # The first chunks, for as long as they could be steps of chains that were not declared.
         self.rows: list[np.ndarray] | None = [] if self.chains == 1 else None
         self.patience: float = _PATIENCE

@@ -1,0 +1,24 @@
+"""The result of tuning a rule."""
+
+import dataclasses
+from typing import Any
+
+from .tables import CoverageTable
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Calibration:
+    """`table` is from fresh seeds; if nothing worked, it shows the last setting tried."""
+
+    rule: Any  # None if nothing worked
+    table: CoverageTable
+    vary: str
+    value: float | None
+    verdict: str
+
+    @property
+    def converged(self) -> bool:
+        return self.rule is not None
+
+    def __repr__(self) -> str:
+        return f"{self.verdict}\n\n{self.table}"
