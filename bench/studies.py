@@ -1,7 +1,11 @@
 """Rerun the statistical studies in the manual, and rewrite their tables and plots."""
 
 import argparse
+import contextlib
+import re
 import runpy
+import shutil
+import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +14,7 @@ from typing import Any
 from scipy import stats
 
 import jaxstop as js
-from bench import alarms, recorded, replications, report, slow_rows, which_rules
+from bench import alarms, recorded, replications, report, resampling, slow_rows, which_rules
 from bench.auto_rows import CASES, REPLICATIONS, Case, standard_problems
 from bench.framework_rows import EXAMPLES
 
@@ -19,7 +23,7 @@ FRAMEWORK_REPLICATIONS = 4000
 ALARM_RUNS = 500
 
 
-def _save(ax: Any, name: str, size: tuple[float, float] = (6.4, 3.6)) -> None:
+def _save(ax: Any, name: str, size: tuple[float, float] = (6.4, 4.2)) -> None:
     ax.figure.set_size_inches(size)
     ax.figure.savefig(DOCS / name, dpi=110, metadata={"Software": None})
 
@@ -35,9 +39,6 @@ def rules() -> str:
         cells = [f"{report.marked(row)} ({row.mean_cost / ideal:.2f})" for row in (auto, *others)]
         eps = f"{case.eps:.0%}" if case.relative else f"{case.eps:g}"
         rows.append([case.name, eps, f"{ideal:,.0f}", *cells, *["-"] * (3 - len(cells))])
-    compared = [js.Auto(), js.Sectioning(10, check_every=100), js.Sectioning(10, check_every=2)]
-    table = js.coverage(js.MM1(0.8), compared, eps=[1, 0.5, 0.3, 0.2, 0.1], replications=2000)
-    _save(js.plots.coverage(table), "coverage.png")
     return report.table(
         ["Model", "eps", r"n\*", "`Auto()`", "`Sectioning()`", "`GlynnWhitt()`"], rows
     )
@@ -150,10 +151,7 @@ def variance() -> str:
         ]
         if isinstance(model, js.MM1):
             ax = js.plots.variance_study(table)
-            for line in ax.lines[10:]:  # the colours have come round again
-                line.set(linestyle="--", marker="s")
-            ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
-            _save(ax, "variance.png", (8, 4))
+            _save(ax, "variance.png", (6.4, 5.6))
     return "\n\n".join(parts)
 
 
@@ -171,13 +169,14 @@ def warnings_given() -> str:
 
 
 STUDIES: dict[str, tuple[Callable[[], str], str]] = {
-    "rules": (rules, "choosing-a-rule.md"),
-    "levels": (levels, "choosing-a-rule.md"),
-    "slow": (slow, "choosing-a-rule.md"),
+    "rules": (rules, "which-rules-hold.md"),
+    "levels": (levels, "which-rules-hold.md"),
+    "slow": (slow, "which-rules-hold.md"),
     "peers": (peers, "chains.md"),
     "walkers": (walkers, "chains.md"),
     "few": (few, "replications.md"),
     "which": (which_rules.tables, "which-rules-hold.md"),
+    "resampled": (resampling.table, "studies.md"),
     "framework": (framework, "framework.md"),
     "variance": (variance, "choosing-a-variance-estimator.md"),
     "risk": (risk, "risk.md"),
@@ -185,12 +184,27 @@ STUDIES: dict[str, tuple[Callable[[], str], str]] = {
 }
 
 
+def pictures() -> None:
+    compared = [js.Auto(), js.Sectioning(10, check_every=100), js.Sectioning(10, check_every=2)]
+    table = js.coverage(js.MM1(0.8), compared, eps=[1, 0.5, 0.3, 0.2, 0.1], replications=2000)
+    _save(js.plots.coverage(table), "coverage.png")
+    # This page's own code saves its plots.
+    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "studies.md").read_text("utf-8"), re.DOTALL)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec(blocks[0] + blocks[-1], {})
+        for picture in Path(folder).glob("*.png"):
+            shutil.copy(picture, DOCS)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.studies", description=__doc__)
-    parser.add_argument("study", nargs="+", choices=STUDIES)
+    parser.add_argument("study", nargs="+", choices=[*STUDIES, "pictures"])
     # Failures show in the tables.
     warnings.simplefilter("ignore", js.JaxstopWarning)
     for name in parser.parse_args().study:
+        if name == "pictures":
+            pictures()
+            continue
         study, page = STUDIES[name]
         tables = study()
         text = (DOCS / page).read_text("utf-8")

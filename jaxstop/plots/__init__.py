@@ -2,12 +2,15 @@
 
 from .paths import half_widths, welch
 from .replications import replications
-from .results import coverage, ellipse, stopping_times, variance_study
+from .results import ellipse, intervals, stopping_times
+from .studies import cost, coverage, variance_study
 
 __all__ = [
+    "cost",
     "coverage",
     "ellipse",
     "half_widths",
+    "intervals",
     "replications",
     "stopping_times",
     "variance_study",

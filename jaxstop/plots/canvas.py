@@ -1,15 +1,15 @@
 """What the plots share. Matplotlib is imported only when one is drawn."""
 
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-R = TypeVar("R")
-
+_MARKERS, _MOST_PANELS = "os^Dv<>PX*hp8", 36
 REFERENCE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
 
 
@@ -71,26 +71,85 @@ def literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def title(ax: "Axes", parts: Iterable[str]) -> None:
-    ax.set_title(literal(", ".join(parts)), fontsize="medium", wrap=True)
+def title(ax: "Axes", parts: Iterable[str], panels: int = 1) -> None:
+    letters = 70 if panels == 1 else 34 if panels <= 4 else 28
+    text = textwrap.fill(", ".join(parts), letters)
+    ax.set_title(literal(text), fontsize="medium" if panels == 1 else "small")
 
 
-def by_settings(ax: "Axes", rows: Sequence[R], names: tuple[str, ...]) -> dict[str, list[R]]:
-    """Rows grouped into lines. Settings that all lines share become the title."""
-    varying = [name for name in names if len({getattr(row, name) for row in rows}) > 1]
-    varying = varying or [names[-1]]
-    title(ax, (getattr(rows[0], name) for name in names if name not in varying))
-    lines: dict[str, list[R]] = {}
+def _text(row: object, name: str) -> str:
+    value = getattr(row, name)
+    return value if isinstance(value, str) else f"nominal {value:g}"
+
+
+class Line(NamedTuple):
+    ax: "Axes"
+    rows: list[Any]
+    # The label, and a colour and a marker that are the same in every panel.
+    style: dict[str, Any]
+
+
+def lines_in_panels(
+    ax: "Axes | None", rows: Sequence[Any], apart: tuple[str, ...], method: str, **sharing: Any
+) -> list[Line]:
+    """A panel for each value of the settings `apart`, and in it a line for each `method`.
+
+    On Axes that were given, all lines go there. Settings that all rows share become the title.
+    """
+    if not rows:
+        raise ValueError("table has no rows to draw.")
+    varying = [name for name in apart if len({getattr(row, name) for row in rows}) > 1]
+    by_panel, by_line = (varying, [method]) if ax is None else ([], [*varying, method])
+    groups: dict[tuple[str, ...], dict[str, list[Any]]] = {}
     for row in rows:
-        lines.setdefault(literal(", ".join(getattr(row, name) for name in varying)), []).append(row)
+        panel = groups.setdefault(tuple(_text(row, name) for name in by_panel), {})
+        panel.setdefault(literal(", ".join(_text(row, name) for name in by_line)), []).append(row)
+    if len(groups) > _MOST_PANELS:
+        raise ValueError(
+            f"table needs {len(groups)} panels; the limit is {_MOST_PANELS}. Slice it."
+        )
+    shown = panels(ax, len(groups), **sharing)
+    shared = [_text(rows[0], name) for name in apart if name not in (*varying, "confidence")]
+    if len(shown) > 1:
+        shown[0].figure.suptitle(literal(", ".join(shared)), fontsize="medium")
+    labels, lines = list(dict.fromkeys(label for group in groups.values() for label in group)), []
+    for one, (names, group) in zip(shown, groups.items(), strict=True):
+        title(one, names or shared, len(shown))
+        for label, members in group.items():
+            i = labels.index(label)
+            style = {"label": label, "color": f"C{i % 10}", "marker": _MARKERS[i % len(_MARKERS)]}
+            lines.append(
+                Line(one, members, style | {"markersize": 5, "linewidth": 1.2, "capsize": 2})
+            )
     return lines
 
 
-def plain_log_ticks(axis: "Axis") -> None:
+def finished(lines: list[Line], **labels: str) -> "Axes":
+    """The first panel, once all have their axis labels and their legend."""
+    shown = list(dict.fromkeys(line.ax for line in lines))
+    for ax in shown:
+        ax.set(**labels)
+    legend(shown)
+    return shown[0]
+
+
+def _short(value: float, _: object) -> str:
+    for size, letter in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if size <= value < 1e12 and value >= 1e4:
+            return f"{value / size:g}{letter}"
+    return f"{value:,g}"
+
+
+def plain_log_ticks(axis: "Axis", *, few: bool = False) -> None:
     """Matplotlib's own labels collide on an axis of about one decade."""
     from matplotlib import ticker
 
     low, high = axis.get_view_interval()
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    axis.set_major_formatter(lambda value, _: f"{value:,g}")
+    span = high / low
+    if span < 4:
+        axis.set_major_locator(ticker.MaxNLocator(4))
+    else:
+        between = span < (30 if few else 300)
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if between else (1,), numticks=7))
+    axis.set_major_formatter(_short)
     axis.set_minor_formatter(ticker.NullFormatter())

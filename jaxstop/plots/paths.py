@@ -18,6 +18,7 @@ from ..entry.coverage import AUTO, MEAN, need_precision_rule
 from ..execution.local import replicate
 from ..execution.study import Options, announce
 from ..fixed_time import stopping_at
+from ..jax_settings import engine_settings
 from ..job import Design, Job
 from ..models.base import Model
 from ..observations import real_array
@@ -25,7 +26,7 @@ from ..problem import Bound, BoundRule, Problem, RuleBase
 from ..results.ledger import Ledger
 from ..rules.base import Rule
 from ..targets.base import Target
-from .canvas import REFERENCE, axes, plain_log_ticks, title
+from .canvas import REFERENCE, axes, legend, plain_log_ticks, title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,7 +111,7 @@ def half_widths(
     plain_log_ticks(ax.xaxis)
     plain_log_ticks(ax.yaxis)
     title(ax, map(repr, (model, rule)))
-    ax.legend(fontsize="small")
+    legend([ax])
     return ax
 
 
@@ -160,7 +161,7 @@ def welch(
 ) -> "Axes":
     """Welch's plot: the mean over replications, smoothed. Choose a warm-up where it levels off.
 
-    A model's path is drawn at no more than 2,000 points.
+    A model's path is drawn at no more than 2,000 points, beside its mean if that is known.
 
     Args:
         source: A model, or recorded output with a row for each replication.
@@ -211,5 +212,9 @@ def welch(
     ax.set(xlabel="time", ylabel="output")
     if isinstance(source, Model):
         title(ax, [repr(source)])
-    ax.legend(fontsize="small")
+        with engine_settings():
+            known = source._facts().mean
+        if known is not None:
+            ax.axhline(known.item(), label="steady-state mean", **REFERENCE)
+    legend([ax])
     return ax

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _MOST_PANELS, _FIRST_SHOWN = 24, 3
 
 
-def _draw(ax: "Axes", entry: Entry) -> None:
+def _draw(ax: "Axes", entry: Entry, count: int) -> None:
     values, final = np.array(entry.values)[:, None], entry.estimate
     moments, found = RunningMoments(values[0]), []
     for value in values:
@@ -39,7 +39,7 @@ def _draw(ax: "Axes", entry: Entry) -> None:
         ax.set_ylim(final.value - 1.1 * reach, final.value + 1.1 * reach)
     ax.set(xlabel="replications", ylabel="mean")
     ax.locator_params("x", integer=True)
-    title(ax, [entry.name])
+    title(ax, [entry.name], count)
 
 
 def replications(
@@ -76,6 +76,6 @@ def replications(
     across = sum(entry.family == entries[0].family for entry in entries)
     axes = panels(ax, len(entries), across if 1 < across <= 4 else None)
     for one, entry in zip(axes, entries, strict=True):
-        _draw(one, entry)
+        _draw(one, entry, len(entries))
     legend(axes)
     return axes[0]

@@ -1,4 +1,4 @@
-"""Plots of finished results."""
+"""Plots of one row of results."""
 
 import math
 from typing import TYPE_CHECKING
@@ -9,19 +9,31 @@ from scipy import special
 from .. import checks
 from ..models.base import matrix_root
 from ..results.estimate import Estimate
+from ..results.formats import precision
 from ..results.rows import CoverageRow
-from ..results.tables import CoverageTable, VarianceTable
-from .canvas import REFERENCE, axes, by_settings, title
+from ..results.tables import CoverageTable
+from .canvas import REFERENCE, axes, legend, title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def coverage(table: CoverageTable, *, ax: "Axes | None" = None) -> "Axes":
-    """Coverage against eps, with 95% Monte Carlo intervals: a line for each model and rule.
+def _one_row(row: object) -> CoverageRow:
+    if isinstance(row, CoverageTable) and len(row) == 1:
+        row = row[0]
+    if not isinstance(row, CoverageRow):
+        raise TypeError("row must be one row of a coverage table, such as table[0].")
+    return row
+
+
+def intervals(
+    row: CoverageRow | CoverageTable, *, count: int = 100, ax: "Axes | None" = None
+) -> "Axes":
+    """The intervals of a row's first replications, shortest run first, with the misses marked.
 
     Args:
-        table: What `jaxstop.coverage` returned.
+        row: A row of a `CoverageTable`, or a table of one row.
+        count: The number of replications to draw.
         ax: The Matplotlib Axes to draw on. By default, those of a new figure.
 
     Returns:
@@ -30,23 +42,40 @@ def coverage(table: CoverageTable, *, ax: "Axes | None" = None) -> "Axes":
     Examples:
         >>> import jaxstop as js
         >>> table = js.coverage(js.MM1(0.5), js.Sectioning(), eps=[0.1, 0.05], replications=100)
-        >>> js.plots.coverage(table).get_ylabel()
-        'coverage'
+        >>> js.plots.intervals(table[0]).get_ylabel()
+        'interval'
     """
-    checks.piece("table", table, CoverageTable, "what jaxstop.coverage returns")
-    ax = axes(ax)
-    for label, rows in by_settings(ax, table, ("model", "target", "rule")).items():
-        rows.sort(key=lambda row: row.eps)
-        found = np.array([row.coverage for row in rows])
-        bars = np.abs(np.array([row.coverage_interval for row in rows]).T - found)
-        ax.errorbar([row.eps for row in rows], found, bars, marker="o", capsize=3, label=label)
-    ax.axhline(table[0].confidence, label="nominal", **REFERENCE)
-    ax.set(xscale="log", xlabel="relative eps" if table[0].relative else "eps", ylabel="coverage")
-    ticks = sorted({row.eps for row in table})
-    if len(ticks) <= 10:
-        ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-        ax.set_xticks([], minor=True)
-    ax.legend(fontsize="small")
+    row = _one_row(row)
+    if np.ndim(row.truth):
+        raise ValueError("row has a vector estimate. For two components use plots.ellipse.")
+    order = np.argsort(row.times[: checks.whole("count", count, 1, 10_000)], kind="stable")
+    values, widths, covered = row.estimates[order], row.half_widths[order], row.covered[order]
+    centres, failed = (
+        values + row._ledger.columns["offsets"][order],
+        row.status[order] != "converged",
+    )
+    ax, places = axes(ax), np.arange(1, len(order) + 1)
+    kinds = {
+        "covers": (covered, "C0", ".", 0.8),
+        "misses": (~covered & ~failed, "C3", "x", 1.6),
+        "did not converge": (failed, "0.3", "s", 1.6),
+    }
+    for label, (these, colour, marker, thickness) in kinds.items():
+        if these.any():
+            ends = centres[these] - widths[these], centres[these] + widths[these]
+            ax.vlines(places[these], *ends, color=colour, linewidth=thickness)
+            ax.plot(
+                places[these],
+                values[these],
+                marker,
+                color=colour,
+                markersize=4,
+                label=f"{label} ({these.sum()})",
+            )
+    ax.axhline(float(row.truth), label="truth", **REFERENCE)
+    ax.set(xlabel="replications, from the shortest run to the longest", ylabel="interval")
+    title(ax, (row.model, row.rule, f"eps = {precision(row.eps, row.relative)}"))
+    legend([ax])
     return ax
 
 
@@ -72,10 +101,7 @@ def stopping_times(row: CoverageRow | CoverageTable, *, ax: "Axes | None" = None
         Dong and Glynn (undated manuscript), "A New Approach to Sequential Stopping for Stochastic
             Simulation".
     """
-    if isinstance(row, CoverageTable) and len(row) == 1:
-        row = row[0]
-    if not isinstance(row, CoverageRow):
-        raise TypeError("row must be one row of a coverage table, such as table[0].")
+    row = _one_row(row)
     ax, expected = axes(ax), row._ledger.settings.get("expected_time")
     ax.hist(
         row.times,
@@ -84,7 +110,7 @@ def stopping_times(row: CoverageRow | CoverageTable, *, ax: "Axes | None" = None
         alpha=0.6,
         label="simulated",
     )
-    if row.rule.startswith("Sectioning("):
+    if row._ledger.settings.get("method", row.rule.partition("(")[0]) == "Sectioning":
         shape, mean = (row.sections - 3) / 2, expected or row.mean_time
         x = np.linspace(0, max(row.times.max(), 2 * mean), 400)[1:] * shape / mean
         density = np.exp(special.xlogy(shape - 1, x) - x - math.lgamma(shape)) * shape / mean
@@ -93,8 +119,8 @@ def stopping_times(row: CoverageRow | CoverageTable, *, ax: "Axes | None" = None
     elif expected:
         ax.axvline(expected, label="limit", **REFERENCE)
     ax.set(xlabel="stopping time", ylabel="density")
-    title(ax, (row.model, row.rule, f"eps = {row.eps:g}"))
-    ax.legend(fontsize="small")
+    title(ax, (row.model, row.rule, f"eps = {precision(row.eps, row.relative)}"))
+    legend([ax])
     return ax
 
 
@@ -156,44 +182,5 @@ def ellipse(
         ax.plot(*np.asarray(result.truth), "k+", markersize=14, markeredgewidth=2, label="truth")
         title(ax, (result.model, f"eps = {result.eps:g}"))
     ax.set(xlabel="first component", ylabel="second component")
-    ax.legend(fontsize="small")
-    return ax
-
-
-def variance_study(
-    table: VarianceTable, *, statistic: str = "rmse", ax: "Axes | None" = None
-) -> "Axes":
-    """The "rmse", "bias" or "spread" of each variance estimator against run length.
-
-    Args:
-        table: What `jaxstop.variance_study` returned.
-        statistic: "rmse", "bias" or "spread".
-        ax: The Matplotlib Axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The Axes.
-
-    Examples:
-        >>> import jaxstop as js
-        >>> table = js.variance_study(js.AR1(0.5), js.BatchMeans(), time=[100, 1000])
-        >>> js.plots.variance_study(table, statistic="bias").get_xlabel()
-        'run length'
-    """
-    checks.piece("table", table, VarianceTable, "what jaxstop.variance_study returns")
-    checks.choice("statistic", statistic, ("rmse", "bias", "spread"))
-    ax = axes(ax)
-    for label, rows in by_settings(ax, table, ("model", "estimator")).items():
-        rows.sort(key=lambda row: row.time)
-        ax.plot(
-            [row.time for row in rows], [getattr(row, statistic) for row in rows], "o-", label=label
-        )
-    if statistic == "bias":
-        ax.axhline(0, **REFERENCE)
-    ax.set(
-        xscale="log",
-        yscale="linear" if statistic == "bias" else "log",
-        xlabel="run length",
-        ylabel=f"{statistic} / σ²",
-    )
-    ax.legend(fontsize="small")
+    legend([ax])
     return ax

@@ -74,7 +74,7 @@ def test_two_models_of_a_factory_stay_apart_in_new_and_old_files(tmp_path):
     call = {"rule": js.FixedSample(100), "eps": [1, 2], "replications": 10, "checkpoint": path}
     table = js.coverage(models, **call)
     assert [row.model.split(") ")[1] for row in table] == ["[phi=0.5]"] * 2 + ["[phi=0.9]"] * 2
-    assert len(js.plots.coverage(table).containers) == 2
+    assert len(js.plots.coverage(table).figure.axes) == 2
     with pytest.raises(ValueError, match=r"\[phi=0.5\], not .*\[phi=0.9\]"):
         js.coverage(models[::-1], **call)
 

@@ -1,0 +1,119 @@
+"""Plots of whole tables, with a panel for each model."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import checks
+from ..results.formats import precision
+from ..results.tables import CoverageTable, VarianceTable
+from .canvas import REFERENCE, Line, finished, lines_in_panels, plain_log_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _against(table: CoverageTable, attribute: str, ax: "Axes | None") -> list[Line]:
+    checks.piece("table", table, CoverageTable, "what jaxstop.coverage returns")
+    lines = lines_in_panels(ax, table, ("model", "target", "confidence"), "rule")
+    for panel, rows, style in lines:
+        rows.sort(key=lambda row: row.eps)
+        found = np.array([row.coverage for row in rows])
+        bars = np.abs(np.array([row.coverage_interval for row in rows]).T - found)
+        panel.errorbar([getattr(row, attribute) for row in rows], found, bars, **style)
+        panel.set_xscale("log")
+    for panel, level in dict.fromkeys((line.ax, line.rows[0].confidence) for line in lines):
+        panel.axhline(level, label="nominal", **REFERENCE)
+    return lines
+
+
+def coverage(table: CoverageTable, *, ax: "Axes | None" = None) -> "Axes":
+    """Coverage against eps, with 95% Monte Carlo intervals: a panel for each model.
+
+    Args:
+        table: What `jaxstop.coverage` returned.
+        ax: The Matplotlib Axes to draw everything on. By default, a new figure's panels.
+
+    Returns:
+        The first panel's Axes, whose `figure` holds all.
+
+    Examples:
+        >>> import jaxstop as js
+        >>> table = js.coverage(js.MM1(0.5), js.Sectioning(), eps=[0.1, 0.05], replications=100)
+        >>> js.plots.coverage(table).get_ylabel()
+        'coverage'
+    """
+    lines = _against(table, "eps", ax)
+    for panel in dict.fromkeys(line.ax for line in lines):
+        rows = [row for line in lines if line.ax is panel for row in line.rows]
+        ticks = {row.eps: precision(row.eps, row.relative) for row in rows}
+        if len(ticks) <= (10 if panel is lines[0].ax is lines[-1].ax else 5):
+            panel.set_xticks(list(ticks), list(ticks.values()))
+            panel.set_xticks([], minor=True)
+        else:
+            plain_log_ticks(panel.xaxis)
+    return finished(lines, xlabel="relative eps" if table[0].relative else "eps", ylabel="coverage")
+
+
+def cost(table: CoverageTable, *, ax: "Axes | None" = None) -> "Axes":
+    """Coverage against mean cost, with a point for each eps: a panel for each model.
+
+    The best rule reaches the nominal line furthest to the left.
+
+    Args:
+        table: What `jaxstop.coverage` returned.
+        ax: The Matplotlib Axes to draw everything on. By default, a new figure's panels.
+
+    Returns:
+        The first panel's Axes, whose `figure` holds all.
+
+    Examples:
+        >>> import jaxstop as js
+        >>> table = js.coverage(js.MM1(0.5), js.Sectioning(), eps=[0.1, 0.05], replications=100)
+        >>> js.plots.cost(table).get_xlabel()
+        'mean cost'
+    """
+    lines = _against(table, "mean_cost", ax)
+    for line in lines:
+        plain_log_ticks(line.ax.xaxis, few=lines[0].ax is not lines[-1].ax)
+    return finished(lines, xlabel="mean cost", ylabel="coverage")
+
+
+def variance_study(
+    table: VarianceTable, *, statistic: str = "rmse", ax: "Axes | None" = None
+) -> "Axes":
+    """The "rmse", "bias" or "spread" of each variance estimator against run length.
+
+    There is a panel for each model, and the bars are 95% Monte Carlo intervals.
+
+    Args:
+        table: What `jaxstop.variance_study` returned.
+        statistic: "rmse", "bias" or "spread".
+        ax: The Matplotlib Axes to draw everything on. By default, a new figure's panels.
+
+    Returns:
+        The first panel's Axes, whose `figure` holds all.
+
+    Examples:
+        >>> import jaxstop as js
+        >>> table = js.variance_study(js.AR1(0.5), js.BatchMeans(), time=[100, 1000])
+        >>> js.plots.variance_study(table, statistic="bias").get_xlabel()
+        'run length'
+    """
+    checks.piece("table", table, VarianceTable, "what jaxstop.variance_study returns")
+    checks.choice("statistic", statistic, ("rmse", "bias", "spread"))
+    lines = lines_in_panels(ax, table, ("model",), "estimator")
+    for panel, rows, style in lines:
+        rows.sort(key=lambda row: row.time)
+        found = [getattr(row, statistic) for row in rows]
+        bars = [1.96 * row._standard_error(statistic) for row in rows]
+        panel.errorbar([row.time for row in rows], found, bars, **style)
+    for panel in dict.fromkeys(line.ax for line in lines):
+        panel.set_xscale("log")
+        plain_log_ticks(panel.xaxis, few=lines[0].ax is not lines[-1].ax)
+        if statistic == "bias":
+            panel.axhline(0, **REFERENCE)
+        else:
+            panel.set_yscale("log")
+            plain_log_ticks(panel.yaxis)
+    return finished(lines, xlabel="run length", ylabel=f"{statistic} / σ²")
