@@ -26,10 +26,11 @@ from .coverage import MEAN, coverage_of, need_precision_rule
 # The search strides by the first factor, and ends when it is within the second.
 _STRIDE, _RESOLUTION = 4.0, 1.12
 # After a setting fails on fresh seeds, one this much safer is tried on others.
-_SAFER, _CONFIRMATIONS = 1.4, 4
+_SAFER, _CONFIRMATIONS = 1.25, 5
 # A lower setting that saves less than this share of the cost is not worth having.
 _LEAST_SAVING = 0.01
-# By default min_time goes up to this many steps, or to this many times the run that eps needs.
+_LEAST_GAIN = 0.1
+# A run is ample once it has this many steps, and is this many times as long as eps needs.
 _LONG_RUN, _MANY_TIMES = 1e5, 16
 _LONGEST_RUN = 1e7
 
@@ -43,8 +44,28 @@ class _Dial:
     high: float
     value: Callable[[float], float]
     rule: Callable[[float], Rule]
-    # Whether a table shows that going higher is of no use.
-    hopeless: Callable[[CoverageTable], bool] = lambda table: False
+    # Whether a row's runs are far longer than its eps needs.
+    ample: Callable[[CoverageRow], bool] = lambda row: False
+    # The user chose the top of the range.
+    bounded: bool = True
+
+    def fails(self, table: CoverageTable, errors: float = 0) -> bool:
+        """A rule that reports its own interval only nears nominal, however long it runs."""
+        return any(
+            row.undercovers
+            if self.ample(row)
+            else row.coverage + errors * row.coverage_se < row.confidence
+            for row in table
+        )
+
+    def hopeless(self, before: CoverageTable, after: CoverageTable) -> bool:
+        """A row still fails with runs to spare, and the last stride closed little of its gap."""
+        return not self.bounded and any(
+            self.ample(new)
+            and new.undercovers
+            and new.coverage - old.coverage < _LEAST_GAIN * (new.confidence - old.coverage)
+            for old, new in zip(before, after, strict=True)
+        )
 
 
 def _two_digits(x: float) -> float:
@@ -82,7 +103,6 @@ def _time_dial(rule: Rule, jobs: list[Job], bounds: list[Any] | None) -> _Dial:
         return min(max(math.ceil(_two_digits(x)) if whole else _two_digits(x), low), high)
 
     def ample(row: CoverageRow) -> bool:
-        """The estimates are far more precise than asked, so what fails is not the run's length."""
         tolerance = row.eps * (np.linalg.norm(row.truth) if row.relative is True else 1)
         if row.relative == "sd":
             tolerance *= np.nanmedian(row._ledger.columns["spreads"])
@@ -90,14 +110,9 @@ def _time_dial(rule: Rule, jobs: list[Job], bounds: list[Any] | None) -> _Dial:
         precise = not quantiles.normal(row.confidence) * spread * _MANY_TIMES**0.5 > tolerance
         return precise and row.times.min() >= _LONG_RUN * step
 
-    def hopeless(table: CoverageTable) -> bool:
-        return bounds is None and any(ample(row) for row in table if _falls_short(row))
-
-    return _Dial(start, low, high, time, lambda x: rule._changed(min_time=time(x)), hopeless)
-
-
-def _falls_short(row: CoverageRow) -> bool:
-    return row.coverage < row.confidence
+    return _Dial(
+        start, low, high, time, lambda x: rule._changed(min_time=time(x)), ample, bounds is not None
+    )
 
 
 def _cost(table: CoverageTable) -> float:
@@ -108,15 +123,17 @@ def _search(dial: _Dial, measure: Callable[[Rule], CoverageTable]) -> tuple[floa
     """The lowest setting that covers, and its table; or else the last one tried."""
     x = min(max(dial.start, dial.low), dial.high)
     table, failing = measure(dial.rule(x)), None
-    while any(map(_falls_short, table)):
-        if x >= dial.high or dial.hopeless(table):
+    while dial.fails(table):
+        if x >= dial.high:
             return x, table
         failing, x = x, min(x * _STRIDE, dial.high)
-        table = measure(dial.rule(x))
+        before, table = table, measure(dial.rule(x))
+        if dial.hopeless(before, table):
+            return x, table
     while x > (dial.low if failing is None else failing * _RESOLUTION):
         lower = max(x / _STRIDE, dial.low) if failing is None else math.sqrt(x * failing)
         tried = measure(dial.rule(lower))
-        if any(map(_falls_short, tried)):
+        if dial.fails(tried):
             failing = lower
         elif failing is None and _cost(tried) > (1 - _LEAST_SAVING) * _cost(table):
             break
@@ -147,7 +164,7 @@ def calibrate(
     """Find the cheapest setting at which a rule reaches its nominal coverage on every model.
 
     The search uses the same random numbers at each setting, and compiles once. Its choice is then
-    measured on fresh seeds, and raised if it is significantly below nominal there.
+    measured on fresh seeds, and raised if it is over a standard error below nominal there.
 
     Args:
         model: A model, or a list of them.
@@ -156,8 +173,8 @@ def calibrate(
         vary: "min_time" for the time of the first check; or "confidence" for the level at which the
             rule works, which may then differ from the nominal one that it reports.
         bounds: The least and the greatest value to try. By default a level goes from 0.5 to 1,000
-            times fewer misses than nominal, and a time goes on until the runs are both 100,000
-            steps long and 16 times as long as eps needs, or else to 1e7 steps.
+            times fewer misses than nominal, and a time goes up to 1e7 steps, unless coverage
+            has stopped rising in runs that are far longer than eps needs.
         relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
             standard deviation.
         confidence: The nominal coverage.
@@ -211,11 +228,15 @@ def calibrate(
             return coverage_of([job.but(rule=tried, seed=seed) for job in jobs], options, truths)
 
     x, table = _search(dial, measure)
-    works = not any(map(_falls_short, table))
+    works = not dial.fails(table)
     for attempt in range(1, 1 + _CONFIRMATIONS * works):
         table = measure(dial.rule(x), seed + attempt)
         works = not any(row.undercovers for row in table)
-        if works or x >= dial.high or attempt == _CONFIRMATIONS:
+        if (
+            (works and not dial.fails(table, errors=1))
+            or x >= dial.high
+            or attempt == _CONFIRMATIONS
+        ):
             break
         x = min(x * _SAFER, dial.high)
     warn_of_failures(table)

@@ -33,8 +33,8 @@ def _with_chains(
     if own > 1 and not isinstance(rule, Auto):
         if chains != own:
             raise ValueError(
-                f"{rule!r} needs independent runs side by side. Pass chains={own} and a value from "
-                "each at every step; or use Auto(), or run(External(make_stream), rule, ...)."
+                f"{rule!r} needs independent runs side by side, and a Monitor watches one unless "
+                f"you pass chains={own}. Do that, or use Auto() or run(External(make_stream), ...)."
             )
         return rule, own
     if chains is None:

@@ -135,7 +135,7 @@ def finished(lines: list[Line], **labels: str) -> "Axes":
 
 def _short(value: float, _: object) -> str:
     for size, letter in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
-        if size <= value < 1e12 and value >= 1e4:
+        if size <= value < 1e12:
             return f"{value / size:g}{letter}"
     return f"{value:,g}"
 

@@ -38,6 +38,7 @@ class Look(NamedTuple):
     inflation: Traced = 1.0
     # The time deleted from each chain; inside the program, the number of batches.
     deleted: Traced = 0.0
+    typical_error: Traced = 0.0
 
 
 def _look(
@@ -55,6 +56,7 @@ def _look(
         disagree,
         found.inflation,
         first,
+        found.typical_error,
     )
 
 
@@ -112,7 +114,7 @@ class _Order:
         """Woodruff's, from the look at the indicator."""
         q, margin = (
             self.quantile(p),
-            probability_margin(share.half_width, share.standard_error, p, z),
+            probability_margin(share.half_width, share.typical_error, p, z),
         )
         low, high = self.quantile(max(p - margin, 0)), self.quantile(min(p + margin, 1))
         bounded = margin < min(p, 1 - p)

@@ -63,6 +63,7 @@ def test_an_unfinished_batch_follows_the_definition(n):
     assert found.half_width == pytest.approx(reference.look_quantile(x, 0.8, z).half_width)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("target", [js.Mean(), js.Quantile(0.7)], ids=repr)
 @pytest.mark.parametrize("copies", [2, 5])
 def test_copies_of_a_chain_add_nothing(copies, target):
@@ -72,6 +73,7 @@ def test_copies_of_a_chain_add_nothing(copies, target):
     assert found.half_width == pytest.approx(js.analyze(x, target=target).half_width, rel=0.02)
 
 
+@pytest.mark.extended
 def test_chains_with_a_common_part_get_its_error():
     own = autoregressions(0.5, 9, 20_000)
     with pytest.warns(js.JaxstopWarning, match="move together"):
@@ -91,6 +93,7 @@ def test_a_matrix_read_sideways_says_so_and_is_right_either_way():
     assert quietly(runs, chain_axis=0).standard_error == pytest.approx(error, rel=0.1)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("convert", [np.array, pd.DataFrame, np.ndarray.tolist])
 def test_chain_axis_overrides_the_guess(convert):
     runs = autoregressions(0.5, 3, 5000)
@@ -158,6 +161,7 @@ def test_tails_too_heavy_for_a_variance_are_named(draw):
     assert js.analyze(draw(rng), target=js.Quantile(0.5)).converged
 
 
+@pytest.mark.extended
 def test_a_quantile_of_chains_is_that_of_their_draws():
     counts = np.random.default_rng(0).poisson(3.69, (20, 2000))
     assert js.analyze(counts, target=js.Quantile(0.5)).value == np.median(counts) == 4

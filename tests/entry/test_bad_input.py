@@ -153,6 +153,7 @@ def accepted(model):
                 assert any(word in str(refusal) for word in advice), (model, target, rule)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 def test_every_combination_is_accepted_or_says_what_to_use(model):
     assert list(accepted(model))

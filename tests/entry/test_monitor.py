@@ -166,6 +166,7 @@ def test_automatic_warm_up_replays_what_it_has_seen():
     assert found.value == pytest.approx(x[int(found.warmup) :][: int(found.time)].mean())
 
 
+@pytest.mark.extended
 def test_history_grows_when_it_must(monkeypatch):
     monkeypatch.setattr(problem, "FIRST_CAPACITY", 2**15)
     found = fed(js.Monitor(eps=0.032, target=js.Quantile(0.9)), NOISE, sizes=[5000]).estimate

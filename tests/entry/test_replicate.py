@@ -91,6 +91,7 @@ def test_slow_runs_are_not_left_out():
         )
 
 
+@pytest.mark.extended
 def test_workers_take_a_function_from_a_plain_script(python, tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, random, sys, jaxstop as js\n"

@@ -62,6 +62,7 @@ def test_a_polars_frame():
     assert list(table) == list(js.summary(DRAWS[..., :2]))
 
 
+@pytest.mark.extended
 def test_xarray_and_arviz_objects():
     import arviz
     import xarray
@@ -109,6 +110,7 @@ def test_sound_chains_are_seldom_doubted():
     assert np.mean([abs(found.value - 1) < found.half_width for found in table]) > 0.95 - 0.04
 
 
+@pytest.mark.extended
 def test_trust_comes_from_all_chains():
     noise = np.random.default_rng(0).normal(size=(32, 2200))
     x = signal.lfilter([1], [1, -0.92], noise)[:, 200:]

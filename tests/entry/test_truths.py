@@ -47,6 +47,7 @@ def test_the_reference_is_right_precise_and_changes_no_replication():
     assert known[0].truth_se == 0 and "truth_se" not in known.to_csv()
 
 
+@pytest.mark.extended
 def test_the_references_error_is_honest_despite_a_transient():
     study = {"model": linear(phi=0.99, start=300), "rule": RULE, "eps": 10, "replications": 2}
     rows = [js.coverage(**study, truth="estimate", seed=seed)[0] for seed in range(40)]
@@ -73,6 +74,7 @@ def test_an_estimates_error_is_carried_into_the_coverage():
         js.coverage(**study, truth=dataclasses.replace(estimate, status="too_short"))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("settings", "options", "reason"),
     [

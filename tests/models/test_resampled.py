@@ -35,6 +35,7 @@ def test_paths_follow_the_pilot_in_blocks_of_the_chosen_length():
     assert 5000 * drawn.mean(1).var() == pytest.approx(model.variance, rel=0.4)
 
 
+@pytest.mark.extended
 def test_independent_draws_have_an_exact_quantile():
     pilot = np.exp(NOISE[:1001])
     model = pickle.loads(pickle.dumps(js.Resampled(pilot, independent=True, name="ward")))

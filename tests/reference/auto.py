@@ -17,6 +17,7 @@ FIRST_CHECK = 1024
 class Assessment(NamedTuple):
     mean: float
     standard_error: float
+    typical_error: float
     half_width: float
     trusted: bool
     ripe: bool
@@ -87,26 +88,28 @@ def assess(
     if last:
         kept, weights = np.append(kept, last[0]), np.append(weights, last[1])
     k, mean, scale = weights.sum(), float(np.average(kept, weights=weights)), float(np.ptp(kept))
-    error, tau, skewness, critical = 0.0, 1.0, 0.0, z
+    plain, error, tau, skewness, critical = 0.0, 0.0, 1.0, 0.0, z
     if spread > 0 and scale > 1e-14 * abs(mean):
         x = (kept - kept.max()) / scale
         x = weights * (x - np.average(x, weights=weights))
-        total, reach = error_of_total(x[None], weights, time / (k + first), z)
+        plain, total, reach = error_of_total(x[None], weights, time / (k + first), z)
         error, critical, tau = scale * total / k, reach / total, max(total**2 / (x @ x), 1)
+        plain *= scale / k
         r = x[1:] @ x[:-1] / (x @ x)
         r = min(max(r + (1 + 3 * r) / k, 0.0), (k - 1) / (k + 1))
         near = (1 + r) / (1 - r)
         skewness = (x * x) @ x / (x @ x) ** 1.5 * (3 * near**2 - 1) / (2 * near**1.5)
     if first == 0 and error <= 1.5 * spread / time:
         error, tau, skewness = max(error, spread / time), 1.0, 0.0
+    plain = max(plain, spread / time * (first == 0))
     half_width = error * critical * (1 + (1 + z * z) * (1.5 * skewness) ** 2)
     trusted = error > 0 and k / tau >= 56 and abs(skewness) <= 0.5 and first < len(means) // 2
     ripe = trusted and (len(means) > 16 * first if first else spread >= 120**0.5 * error)
-    return Assessment(mean, error, half_width, bool(trusted), bool(ripe), k / tau, skewness)
+    return Assessment(mean, plain, error, half_width, bool(trusted), bool(ripe), k / tau, skewness)
 
 
 def probability_margin(indicator: Assessment, p: float, z: float) -> float:
-    return indicator.half_width + z * indicator.standard_error**2 / (p * (1 - p))
+    return indicator.half_width + z * indicator.typical_error**2 / (p * (1 - p))
 
 
 def next_time(time: int, half_width: float, goal: float, trusted: bool) -> float:

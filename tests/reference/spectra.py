@@ -45,7 +45,7 @@ def family(chains):
 
 
 def error_of_total(x, weights, batch_length, z):
-    """The standard error and half-width of the sum of weighted deviations [chains, batches]."""
+    """The plain and typical errors and the half-width of a sum of deviations [chains, batches]."""
     chains, span = len(x), weights.sum()
     totals, j = x.sum(1), np.arange(1, 128)
     own = x - totals[:, None] * weights / span
@@ -68,4 +68,8 @@ def error_of_total(x, weights, batch_length, z):
     whole = np.floor(dof) + np.arange(2)
     t = np.interp(dof, whole, special.stdtrit(whole, special.ndtr(z)))
     allowance = np.exp(2.5 * min(chance @ (logs - centre) ** 2, 0.1))
-    return np.exp(centre), np.exp(centre) * reach * t / z * allowance
+    return (
+        (chance @ np.exp(-2 * logs)) ** -0.5,
+        np.exp(centre),
+        np.exp(centre) * reach * t / z * allowance,
+    )

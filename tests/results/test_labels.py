@@ -84,7 +84,7 @@ def test_two_models_of_a_factory_stay_apart_in_new_and_old_files(tmp_path):
         ledger.settings["model"] = repr(models[0])
     storage.write(path, stored)
     assert [row.model[-4:] for row in js.load(path)] == ["[#1]"] * 2 + ["[#2]"] * 2
-    assert len(js.plots.coverage(js.load(path)).containers) == 2
+    assert len(js.plots.coverage(js.load(path)).figure.axes) == 2
     assert js.coverage(models, **call).to_csv() == table.to_csv()
     assert list(tmp_path.iterdir()) == [path]
 

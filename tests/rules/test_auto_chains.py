@@ -36,7 +36,7 @@ def test_chains_follow_the_definition_and_agree_with_a_recording():
         x = chains[i, :, : int(row.times[i])]
         means = np.array([auto.batch_means(chain) for chain in x])
         size = auto.batch_size(x.shape[1])
-        error, _ = spectra.error_of_total(means - x.mean(), np.ones(means.shape[1]), size, 1.96)
+        error, *_ = spectra.error_of_total(means - x.mean(), np.ones(means.shape[1]), size, 1.96)
         assert row.estimates[i] == pytest.approx(x.mean())
         assert row.standard_errors[i] == pytest.approx(error / means.size)
         recorded = js.analyze(x)
@@ -62,6 +62,7 @@ def _own_law(settings, key, kind):
     return kind, shift * kind + jnp.exp(stretch * kind) * jax.random.normal(key)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("settings", [(1.0, 0.0), (0.0, 1.0)], ids=["level", "spread"])
 def test_chains_that_differ_never_stop_and_say_why(settings):
     model = js.Markov(_kind, functools.partial(_own_law, np.array(settings)), truth=0)
@@ -76,6 +77,7 @@ def test_chains_must_be_a_count(chains):
         js.Auto(chains=chains)
 
 
+@pytest.mark.extended
 def test_a_transient_does_not_loosen_a_precision_relative_to_the_spread():
     model, sd = js.AR1(0.9, start=1e4), 1 / np.sqrt(1 - 0.81)
     table = js.coverage(model, eps=0.05, relative="sd", replications=50)

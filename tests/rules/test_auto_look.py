@@ -78,7 +78,7 @@ def test_a_models_variances_are_those_of_its_cosine_coefficients(constant):
 
 def test_probability_margin_agrees_with_the_definition():
     _, result = look((np.random.default_rng(0).random(1024) < 0.9).astype(float))
-    margin = float(assessment.probability_margin(result.half_width, result.standard_error, 0.9, Z))
+    margin = float(assessment.probability_margin(result.half_width, result.typical_error, 0.9, Z))
     assert margin == pytest.approx(reference.probability_margin(result, 0.9, Z))
     assert margin > result.half_width
 

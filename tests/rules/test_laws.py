@@ -78,6 +78,7 @@ def test_frequent_checks_ruin_coverage_on_a_queue_that_starts_empty():
     )
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("variance", [js.Regenerative(), js.BatchMeans()], ids=repr)
 @pytest.mark.parametrize("count", [500, pytest.param(30_000, marks=pytest.mark.slow)])
 def test_consistent_estimators_cover_on_the_queue(variance, count):
@@ -95,6 +96,7 @@ def test_the_sample_variance_fails_on_the_queue_and_says_so():
     assert row.coverage < 0.3
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("model", [js.IID(stats.expon()), js.AR1(0.5), js.MM1(0.5)], ids=repr)
 def test_the_risk_ratio_falls_toward_one(model):
     """Losses are noisy, so the part of the ratio that the rule controls is tested more sharply."""

@@ -69,6 +69,7 @@ def test_a_failure_restarts_the_streak():
     assert_same(watched("LookAhead", x, eps=0.2), expected)
 
 
+@pytest.mark.extended
 def test_law_and_carson_take_every_branch_of_the_definition():
     outcomes, times = set(), set()
     for process, eps in [("normal", 0.005), ("ar(-0.6)", 0.03), ("ar(0.9)", 1), ("waits", 1)]:
@@ -82,6 +83,7 @@ def test_law_and_carson_take_every_branch_of_the_definition():
     assert sorted(times)[:6] == [800, 1200, 1600, 2400, 3200, 4800]
 
 
+@pytest.mark.extended
 @BOTH
 @given(
     st.integers(0, 1000),

@@ -34,6 +34,7 @@ def test_glynn_whitt_uses_the_delta_method():
     assert (row.truth, row.variance) == pytest.approx((-0.5, 1 / 16 + 1 / 32 + 1 / 32))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("rule", [js.Sectioning(), js.Auto()], ids=repr)
 def test_other_rules_cover_a_function_of_means(rule):
     row = js.coverage(PAIR, rule, eps=0.005, target=js.FunctionOfMeans(ratio))[0]

@@ -154,6 +154,7 @@ def test_interquantile_range_knows_its_truth_and_variance():
     assert row.estimates.var() * 4000 == pytest.approx(8 / 3, rel=4 * (2 / count) ** 0.5)
 
 
+@pytest.mark.extended
 def test_a_run_that_outgrows_its_store_gives_the_same_result(monkeypatch):
     def run():
         rule = js.Sectioning(4, min_time=0, check_every=3)

@@ -36,6 +36,7 @@ class Assessment(NamedTuple):
 
     mean: Array
     standard_error: Array  # plain, with no allowance for its own error or for skewness
+    typical_error: Array  # a little above that; what trust is judged by
     half_width: Array
     trusted: Array
     # The run is also long enough to choose to stop.
@@ -85,7 +86,7 @@ def _error_of_total(
     both = map_few(
         lambda view: error(*view), [jnp.stack(pair) for pair in zip(*views, strict=True)]
     )
-    pooled, summed = (Error(both.typical[i], both.quantile[i]) for i in range(2))
+    pooled, summed = (Error(*(part[i] for part in both)) for i in range(2))
     # The chains' sum is one path, however they interact. Alone it knows less of slow correlation,
     # so it widens the interval only as far as they may be moving together.
     reach = jnp.minimum(summed.quantile, pooled.quantile * jnp.sqrt(ratio) * tests.may_interact)
@@ -149,13 +150,14 @@ def assess(
         & (first < batches.finished // 2)  # a deletion at its limit: the transient is not over
     )
     half_width = error * critical * widening
+    plain = jnp.maximum(jnp.where(varies, scale * total.plain / count, 0.0), floor)
     ample = jnp.where(
         first > 0,
         batches.finished > RUN_OVER_WARMUP * first,
         spread >= MIN_EFFECTIVE_SIZE**0.5 * error,
     )
     return Assessment(
-        mean, error, half_width, trusted, trusted & ample, count / tau, skewness, inflation
+        mean, plain, error, half_width, trusted, trusted & ample, count / tau, skewness, inflation
     )
 
 

@@ -237,7 +237,7 @@ class AutoQuantile(AutoKernel):
         steps = time / precision.time_scale
         found = assess(shares, first, spread, steps, self.student, self.tests)
 
-        margin = probability_margin(found.half_width, found.standard_error, self.p, self.student.z)
+        margin = probability_margin(found.half_width, found.typical_error, self.p, self.student.z)
         levels = self.p + jnp.array([-1, 1]) * margin
         bounded = (levels[0] > 0) & (levels[1] < 1) & (batches.finished >= 2)
         low, high = lax.map(quantile, levels)

@@ -117,6 +117,8 @@ class Error(NamedTuple):
 
     typical: Array  # the geometric mean of its standard deviation over the models
     quantile: Array
+    # From the mean of its precision, which unlikely slow models hardly move.
+    plain: Array
 
 
 def _mixture_quantile(weights: Array, scales: Array, z: Array) -> Array:
@@ -155,4 +157,5 @@ def error_at_zero(bands: Bands, table: Models, batch_length: ArrayLike, student:
     reach = _mixture_quantile(weights, jnp.exp(logs - centre), student.z)
     reach *= student.between(dof) / student.z
     doubt = jnp.minimum(jnp.sum(weights * (logs - centre) ** 2), _MOST_DOUBT)
-    return Error(jnp.exp(centre), reach * jnp.exp(centre + _STOPPING_ALLOWANCE * doubt))
+    plain = jnp.exp(centre) * lax.rsqrt(jnp.sum(weights * jnp.exp(2 * (centre - logs))))
+    return Error(jnp.exp(centre), reach * jnp.exp(centre + _STOPPING_ALLOWANCE * doubt), plain)
