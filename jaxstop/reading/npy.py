@@ -43,7 +43,7 @@ def read_npy(stream: IO[bytes], request: Request) -> ParsedTable:
     if request.split and chosen.time is not None:
         used = [columns[i] for i in (*chosen.values, chosen.time)]
         if all(column.dtype.kind in _REAL for column in used):
-            gaps = may_separate(used[:-1], used[-1])
+            gaps = may_separate(used[:-1])
     values = [(chosen.labels[i], _floats(columns[i], chosen, i, gaps)) for i in chosen.values]
     table = ParsedTable(values, notes, place_word="row")
     if lengths is not None:

@@ -84,7 +84,7 @@ class Parser:
         arrays = [column.convert(rows) for column in self._columns]
         labels = [column_of(rows, i) for i in self._chosen.by]
         good = np.logical_and.reduce(np.isfinite(arrays))
-        separators = may_separate(arrays[:-1], arrays[-1]) if self._split else np.zeros_like(good)
+        separators = may_separate(arrays[:-1]) if self._split else np.zeros_like(good)
         for i, row in enumerate(rows):
             if separators[i]:
                 continue
@@ -108,7 +108,9 @@ class Parser:
     def finish(self) -> ParsedTable:
         for what, (line, count) in self._oddities.items():
             self._notes.append(f"line {line}{f' and {count - 1} more' * (count > 1)}: {what}")
-        if self._last and _SUMMARY.fullmatch(self._last.cells[0]) and 0 not in self._chosen.by:
+        # A group may well be called Total, but as a further run it would be pooled with the rest.
+        labelled = 0 in self._chosen.by and self._chosen.run != 0
+        if self._last and _SUMMARY.fullmatch(self._last.cells[0]) and not labelled:
             self._notes.append(
                 f"line {self._last.line} is read as data; if {quoted(self._last.cells[0])} "
                 "marks a summary, start the line with #"

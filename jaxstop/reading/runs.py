@@ -3,9 +3,9 @@
 import numpy as np
 
 
-def may_separate(columns: list[np.ndarray], stamps: np.ndarray) -> np.ndarray:
-    """Rows with no time or with no value: a repeated header, a line of dashes, or of NaN."""
-    return ~np.isfinite(stamps) | ~np.isfinite(columns).any(0)
+def may_separate(columns: list[np.ndarray]) -> np.ndarray:
+    """Rows with no value: a repeated header, a line of dashes, or of NaN."""
+    return np.logical_and.reduce(~np.isfinite(columns))
 
 
 def _between_falls(stamps: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:

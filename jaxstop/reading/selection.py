@@ -52,6 +52,7 @@ class Selection:
     time: int | None
     by: list[int]  # with the column of runs last
     labels: list[str]  # of every column in the file
+    run: int | None = None
 
     def describe(self, column: int) -> str:
         label, number = self.labels[column], str(column + 1)
@@ -105,7 +106,7 @@ def select(
             besides = " besides those of --time and --by" * bool(request.keys)
             raise ReadError("; ".join([f"there is no numeric column{besides}", *reasons]))
         notes += reasons
-    chosen = Selection(values, time, by, labels)
+    chosen = Selection(values, time, by, labels, by[-1] if request.run else None)
     if time is None:
         notes += [
             f"{chosen.describe(i)} looks like a clock or an index: {advice}"

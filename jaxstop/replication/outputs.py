@@ -27,12 +27,12 @@ def _number(value: Any) -> float | None:
 
 
 def outputs_of(result: Any) -> Outputs:
-    if result is not None and (number := _number(result)) is not None:
-        return {LONE: number}
     if dataclasses.is_dataclass(result) or hasattr(result, "_asdict"):
         result = result._asdict() if hasattr(result, "_asdict") else vars(result)
     elif hasattr(result, "to_dict") and np.ndim(result) == 1:
         result = result.to_dict()
+    elif result is not None and (number := _number(result)) is not None:
+        return {LONE: number}
     if not isinstance(result, Mapping):
         raise TypeError(f"returned {result!r:.80}, and must return a number or a dict of numbers")
     found: Outputs = {}
