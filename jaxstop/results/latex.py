@@ -32,6 +32,17 @@ class Column(NamedTuple):
     head: str
     left: bool
     cells: list[str]
+    # Its heading may be broken at a space or a hyphen.
+    stacked: bool = False
+
+    def head_lines(self) -> list[str]:
+        if not self.stacked or _points(self.head) <= max(map(_points, self.cells), default=0):
+            return [self.head]
+        return self.head.replace("-", "- ").split(" ", 1)
+
+    def heading(self) -> str:
+        lines = [escaped(line) for line in self.head_lines()]
+        return lines[0] if len(lines) == 1 else r"\shortstack{" + r"\\{}".join(lines) + "}"
 
 
 def _points(text: str) -> float:
@@ -44,7 +55,7 @@ def _points(text: str) -> float:
 
 
 def _width(columns: list[Column], size: _Size) -> float:
-    widest = (max(map(_points, [column.head, *column.cells])) for column in columns)
+    widest = (max(map(_points, [*column.head_lines(), *column.cells])) for column in columns)
     return sum(size.scale * width + 2 * size.padding for width in widest)
 
 
@@ -60,11 +71,16 @@ def _with_keys(columns: list[Column], leading: int) -> tuple[list[Column], list[
     shorter = []
     # In a wide table, the headings of words are rules.
     rules = is_long([column.head for column in columns[leading:] if column.left])
-    for place, (head, left, cells) in enumerate(columns):
+    for place, (head, left, cells, _) in enumerate(columns):
         if left and place < leading and is_long(cells):
             cells = [key(head[:1].upper() or "K", cell) for cell in cells]
         shorter.append(
-            Column(key("R", head) if rules and left and place >= leading else head, left, cells)
+            Column(
+                key("R", head) if rules and left and place >= leading else head,
+                left,
+                cells,
+                stacked=not left,
+            )
         )
     return shorter, [f"{short}: {text}" for text, short in keys.items()]
 
@@ -85,8 +101,10 @@ def _tabular(caption: list[str], columns: list[Column], notes: list[str], size: 
         )
         return [rf"\multicolumn{{{len(columns)}}}{{l}}{{{escaped(line)}}} \\" for line in lines]
 
-    rows = zip(*([column.head, *column.cells] for column in columns), strict=True)
-    header, *body = (" & ".join(map(escaped, row)) + r" \\" for row in rows)
+    rows = zip(
+        *([column.heading(), *map(escaped, column.cells)] for column in columns), strict=True
+    )
+    header, *body = (" & ".join(row) + r" \\" for row in rows)
     sides, rule = "".join("l" if column.left else "r" for column in columns), r"\hline"
     lines = [rf"\begin{{tabular}}{{{sides}}}", *across(caption), rule, header, rule, *body, rule]
     text = "\n".join([*lines, *across(notes), r"\end{tabular}"]) + "\n"
@@ -113,7 +131,8 @@ def fitted_tabular(
         if _width([*parts[-1], column], _SMALLER) > _LINE:
             parts.append(short[:leading])
         parts[-1].append(column)
-    return "\\par\\medskip\n".join(
+    stack = "\\\\ \\noalign{\\medskip}\n".join(
         _tabular(caption * (i == 0), part, (keys + notes) * (i == len(parts) - 1), _SMALLER)
         for i, part in enumerate(parts)
     )
+    return f"\\begin{{tabular}}{{@{{}}l@{{}}}}\n{stack}\\end{{tabular}}\n"

@@ -106,12 +106,15 @@ class Table(Exports, Sequence[R], Generic[R]):
 
     def _sheet(self) -> Sheet:
         caption, columns = self._layout()
+        leading = len(columns) + 1
         columns |= self._columns()
         if any(row.failures for row in self):
             columns["failed"] = lambda row: row._fields()["failures"]
         body = [[cell(row) for cell in columns.values()] for row in self]
         notes = self._notes() + self._estimated_truths()
-        return Sheet(caption, list(columns), body, notes, frozenset((*self._settings, "failed")))
+        return Sheet(
+            caption, list(columns), body, notes, frozenset((*self._settings, "failed")), leading
+        )
 
     def _records(self) -> list[dict[str, Any]]:
         if not self._estimated_truths():

@@ -85,6 +85,7 @@ def test_every_layout_fits_a_latex_page(study, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=120)
     assert done.returncode == 0, done.stdout[-1000:]
     assert b"Overfull \\hbox" not in done.stdout
+    assert study.to_latex().count(r"\begin{tabular}") == 1 < many.wide().to_latex().count("eps")
     assert study[0].rule.replace("_", r"\_") in study.wide().to_latex()
 
 
