@@ -30,9 +30,9 @@ _SAFER, _CONFIRMATIONS = 1.25, 5
 # A lower setting that saves less than this share of the cost is not worth having.
 _LEAST_SAVING = 0.01
 _LEAST_GAIN = 0.1
-# A run is ample once it has this many steps, and is this many times as long as eps needs.
-_LONG_RUN, _MANY_TIMES = 1e5, 16
-_LONGEST_RUN = 1e7
+# A run is ample once it is this many times as long as eps needs.
+_MANY_TIMES = 16
+_LONG_RUN, _LONGEST_RUN = 1e5, 1e7
 
 
 @dataclasses.dataclass
@@ -46,8 +46,8 @@ class _Dial:
     rule: Callable[[float], Rule]
     # Whether a row's runs are far longer than its eps needs.
     ample: Callable[[CoverageRow], bool] = lambda row: False
-    # The user chose the top of the range.
-    bounded: bool = True
+    # No search is given up while its runs are shorter than this.
+    patience: float = math.inf
 
     def fails(self, table: CoverageTable, errors: float = 0) -> bool:
         """A rule that reports its own interval only nears nominal, however long it runs."""
@@ -60,8 +60,9 @@ class _Dial:
 
     def hopeless(self, before: CoverageTable, after: CoverageTable) -> bool:
         """A row still fails with runs to spare, and the last stride closed little of its gap."""
-        return not self.bounded and any(
+        return any(
             self.ample(new)
+            and new.times.min() >= self.patience
             and new.undercovers
             and new.coverage - old.coverage < _LEAST_GAIN * (new.confidence - old.coverage)
             for old, new in zip(before, after, strict=True)
@@ -107,12 +108,10 @@ def _time_dial(rule: Rule, jobs: list[Job], bounds: list[Any] | None) -> _Dial:
         if row.relative == "sd":
             tolerance *= np.nanmedian(row._ledger.columns["spreads"])
         spread = spread_of(row._ledger.columns["estimates"][:, 0])
-        precise = not quantiles.normal(row.confidence) * spread * _MANY_TIMES**0.5 > tolerance
-        return precise and row.times.min() >= _LONG_RUN * step
+        return bool(quantiles.normal(row.confidence) * spread * _MANY_TIMES**0.5 <= tolerance)
 
-    return _Dial(
-        start, low, high, time, lambda x: rule._changed(min_time=time(x)), ample, bounds is not None
-    )
+    patience = _LONG_RUN * step if bounds is None else math.inf
+    return _Dial(start, low, high, time, lambda x: rule._changed(min_time=time(x)), ample, patience)
 
 
 def _cost(table: CoverageTable) -> float:

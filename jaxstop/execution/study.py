@@ -70,7 +70,7 @@ def need_truth(job: Job, design: Design) -> None:
     if design.estimand.truth is None:
         raise ValueError(
             f"No finite true value of {job.target!r} is known for {job.model!r}, and a study "
-            'needs one. Pass truth= with its value, or pass truth="estimate" to have a long run find it.'
+            'needs one. Pass truth= with its value, or truth="estimate" for a long run to find it.'
         )
 
 
