@@ -1,5 +1,6 @@
 import itertools
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,6 +55,17 @@ def test_a_pickle_goes_on_where_it_was():
     monitor = pickle.loads(pickle.dumps(fed([DRAWS[:1100], DRAWS[1100:1107]])))
     monitor.update(DRAWS[1107:])
     assert monitor.estimate == fed([DRAWS]).estimate
+
+
+def test_a_stored_monitor_of_chains_goes_on():
+    monitor = pickle.loads(
+        (Path(__file__).parents[1] / "fixtures" / "chains-2.pickle").read_bytes()
+    )
+    monitor.update(NOISE[1100:])
+    for old, new in zip(monitor.estimate, fed([NOISE]).estimate, strict=True):
+        assert (old.time, old.value, old.half_width) == pytest.approx(
+            (new.time, new.value, new.half_width)
+        )
 
 
 def test_copies_need_as_long_as_one_chain():

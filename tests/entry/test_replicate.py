@@ -70,6 +70,18 @@ def test_every_output_meets_its_own_eps_and_the_data_is_kept(tmp_path):
     assert 0.19 < spread["wait"].half_width / spread.data["wait"].std() < 0.2
 
 
+@pytest.mark.parametrize(
+    ("wrap", "name"),
+    [
+        (np.float32, "value"),
+        (lambda x: pd.Series({"a": x}), "a"),
+        (lambda x: {"a": {"b": x}}, "a.b"),
+    ],
+)
+def test_outputs_keep_their_names(wrap, name):
+    assert js.replicate(lambda seed: wrap(day(seed)["cost"]), eps=9).names == [name]
+
+
 def test_seeds_are_far_apart_and_suit_every_generator():
     assert len(SEEDS) > 2000 and np.diff(sorted(SEEDS)).min() > 512
     assert 0 < min(SEEDS) < max(SEEDS) < 2**31 - 512
@@ -158,6 +170,14 @@ def test_a_checkpoint_extends_to_a_smaller_eps_and_survives_a_torn_line(tmp_path
     assert list(second) == list(js.replicate(day, eps=0.8))
     assert calls == [SEEDS[0], *SEEDS[int(first[0].time) - 1 : int(second[0].time)]]
     assert list(js.replicate(day, eps=2, checkpoint=path)) == list(first)
+
+
+def test_a_stored_table_opens_whole():
+    table = js.load(Path(__file__).parents[1] / "fixtures" / "summary-1.npz")
+    draws = np.array([random.Random(seed).random() for seed in SEEDS[:20]])
+    assert table.names == ["a: x", "b: x", "b - a: x"] and table.converged
+    assert table.data["x"].tolist() == pytest.approx([*draws, *draws**2])
+    assert table["b - a: x"].value == pytest.approx((draws**2 - draws).mean())
 
 
 def test_a_stored_checkpoint_still_goes_on(tmp_path):

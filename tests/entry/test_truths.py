@@ -142,7 +142,7 @@ def test_quantiles_vectors_risk_and_the_command(capsys):
 
 
 def test_errors_point_the_way():
-    with pytest.raises(ValueError, match='pass truth="estimate"'):
+    with pytest.raises(ValueError, match='or truth="estimate"'):
         js.coverage(linear(), eps=1)
     with pytest.raises(ValueError, match="or 'estimate', not 'auto'"):
         js.coverage(linear(), eps=1, truth="auto")
