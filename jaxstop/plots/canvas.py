@@ -118,6 +118,8 @@ def lines_in_panels(
         for label, members in group.items():
             i = labels.index(label)
             style = {"label": label, "color": f"C{i % 10}", "marker": _MARKERS[i % len(_MARKERS)]}
+            # The colours come round again after ten.
+            style["linestyle"] = "-" if i < 10 else "--"
             lines.append(
                 Line(one, members, style | {"markersize": 5, "linewidth": 1.2, "capsize": 2})
             )
