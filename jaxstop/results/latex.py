@@ -36,7 +36,8 @@ class Column(NamedTuple):
     stacked: bool = False
 
     def head_lines(self) -> list[str]:
-        if not self.stacked or _points(self.head) <= max(map(_points, self.cells), default=0):
+        room = max(map(_points, [*self.cells, "0.0000"]))
+        if not self.stacked or _points(self.head) <= room:
             return [self.head]
         return self.head.replace("-", "- ").split(" ", 1)
 

@@ -122,7 +122,7 @@ def assess(
     weights = kept.weights
     count = jnp.sum(weights)
     x, mean, scale = normalised(kept.means, weights > 0, weights)
-    # What each batch adds to the total, so that a value counts alike wherever it stands.
+    # What each batch adds to the total, so that an unfinished one counts in full.
     x = stored(x * weights)
     varies = (scale > ROUNDING * jnp.abs(mean)) & (jnp.asarray(spread) > 0)
     squares = jnp.where(varies, jnp.sum(x * x), 1.0)
