@@ -12,6 +12,7 @@ QUICK = ["--model", "garch", "--scale", "0.01", "--repeats", "1"]
 PAGE = "above\n<!-- models:start -->\nold\n<!-- models:end -->\nbelow\n"
 
 
+@pytest.mark.extended
 def test_one_model_on_both_sides(tmp_path, capsys):
     page = tmp_path / "page.md"
     page.write_text(PAGE)

@@ -38,6 +38,7 @@ def test_extreme_magnitudes(shift, scale):
     assert moved.effective_sample_size == pytest.approx(plain.effective_sample_size, rel=1e-3)
 
 
+@pytest.mark.extended
 def test_chains_pool_in_any_form():
     chains = CORRELATED[:40_000].reshape(4, -1)
     found = js.analyze(list(chains))
@@ -115,6 +116,7 @@ def test_independent_values_get_students_interval():
     assert js.analyze(x, confidence=0.9, independent=True).interval == pytest.approx(expected)
 
 
+@pytest.mark.extended
 def test_ten_million_observations():
     x = np.random.default_rng(0).normal(3, size=10**7)
     found = js.analyze(x)

@@ -54,6 +54,7 @@ def test_a_working_level_travels_with_the_rule(compilations):
         js.Monitor(found.rule, eps=0.3, confidence=0.9)
 
 
+@pytest.mark.extended
 def test_it_says_so_if_nothing_in_range_works():
     with pytest.warns(js.JaxstopWarning, match="No min_time up to 40 reaches"):
         found = js.calibrate(**STUDY, rule=js.ChowRobbins(), bounds=(2, 40))

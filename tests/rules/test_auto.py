@@ -57,6 +57,7 @@ def test_the_stop_ignores_shifts_and_joint_rescaling(shift, scale):
     assert moved.rmse / scale == pytest.approx(plain.rmse, rel=1e-5)
 
 
+@pytest.mark.extended
 def test_it_is_blind_to_what_the_model_knows():
     honest, misled = js.IID(stats.expon()), js.IID(stats.expon(), truth=50, variance=1e-4)
     times = [js.coverage(model, eps=0.02, replications=20)[0].times for model in (honest, misled)]

@@ -45,6 +45,7 @@ def test_the_definition_gives_the_figures_of_sim_tools():
         assert_same(procedures.look_ahead(x, case["eps"], relative=True), figures(case))
 
 
+@pytest.mark.extended
 def test_looking_ahead_stops_where_sim_tools_does():
     for case in SIM_TOOLS:
         x = procedures.series(case["series"])

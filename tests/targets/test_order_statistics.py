@@ -125,6 +125,7 @@ def test_continuous_time_is_weighted_by_duration():
     assert found == quantile(x, 0.8, durations) - quantile(x, 0.1, durations)
 
 
+@pytest.mark.extended
 def test_the_queue_length_has_its_time_weighted_quantile():
     model = js.MM1(0.8)
     row = js.coverage(
@@ -142,6 +143,7 @@ def test_the_queue_length_has_its_time_weighted_quantile():
     assert row.truth == stats.geom(0.2, loc=-1).ppf(0.7)
 
 
+@pytest.mark.extended
 def test_interquantile_range_knows_its_truth_and_variance():
     count, rule = 2000, js.FixedSample(4000, variance=js.KnownVariance(8 / 3))
     row = js.coverage(EXPONENTIAL, rule, eps=1, target=js.InterquantileRange(), replications=count)[
