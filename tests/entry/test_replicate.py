@@ -213,7 +213,9 @@ def test_another_file_is_refused_and_left_alone(tmp_path, fault):
 def test_a_checkpoint_survives_a_signal(environment, tmp_path, ending, workers):
     path = tmp_path / "runs"
     code = (
-        "import random, time, jaxstop as js\n"
+        "import random, signal, time, jaxstop as js\n"
+        # A job that a shell has put in the background starts with Ctrl-C ignored.
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "def model(seed): time.sleep(0.02); return random.Random(seed).random()\n"
         f"js.replicate(model, eps=0.01, workers={workers}, checkpoint={str(path)!r})"
     )
