@@ -51,11 +51,18 @@ def test_a_stored_monitor_ends_as_one_that_never_stopped(name, version):
             # The durations' spread is unknown, so the old monitor allows for a wide one.
             assert 0.5 < old.time / now.time < 1.5
             continue
+        if old.cost < seen:
+            # A finished output keeps the result that it had, whatever has been corrected since.
+            assert (old.time, old.half_width) == (expected["time"], expected["half_width"])
+            np.testing.assert_allclose(old.value, expected["value"], rtol=1e-9)
+            continue
+        if name == "after its pilot":
+            # Auto goes on from the check that an earlier look chose, so its checks differ.
+            assert old.time == pytest.approx(now.time, rel=0.05)
+            rule = js.Auto(min_time=old.time)
+            now = feed(js.Monitor(rule, **settings), data, 0).estimate
         assert (old.time, old.warmup) == (now.time, now.warmup)
-        # A finished output keeps the result that it had, whatever has been corrected since.
-        finished = old.cost < seen
-        half_width = expected["half_width"] if finished else now.half_width
-        assert old.half_width == pytest.approx(half_width, rel=1e-9)
+        assert old.half_width == pytest.approx(now.half_width, rel=1e-9)
         np.testing.assert_allclose(old.value, now.value, rtol=1e-9)
         if "rule" in settings:
             assert old.time == expected["time"]
