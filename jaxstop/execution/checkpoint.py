@@ -37,10 +37,7 @@ Runner = Callable[[int, np.ndarray], Generator[Outcomes]]
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], kind: str) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
-        storage.check_destination(path)
-        self._path, self._kind = Path(path).expanduser(), kind
+        self._path, self._kind = storage.checkpoint_path(path), kind
         self._due, self._failing, self._warned = 0.0, False, False
         self._saved: object = None
 

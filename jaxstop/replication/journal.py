@@ -80,10 +80,7 @@ class Journal:
 
     def keep_in(self, path: str | os.PathLike[str]) -> None:
         """Take up what the file holds, or else begin it."""
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
-        storage.check_destination(path)
-        file = Path(path).expanduser()
+        file = storage.checkpoint_path(path)
         if not file.exists() or not file.stat().st_size:
             storage.write_text(file, json.dumps(self._header) + "\n")
         try:

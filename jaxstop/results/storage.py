@@ -96,6 +96,13 @@ def check_destination(path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
 
 
+def checkpoint_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
+    check_destination(path)
+    return Path(path).expanduser()
+
+
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
     rows = [
         {"settings": row.settings, "work": [row.lane_blocks, row.useful_lane_blocks]}
