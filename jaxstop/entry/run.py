@@ -5,15 +5,13 @@ import dataclasses
 import numpy as np
 
 from .. import checks
-from ..diagnostics import heavy_tailed
 from ..execution.external import external_run
-from ..execution.sampling import path_between
-from ..execution.screen import OPENING, Screen
+from ..execution.sampling import opening_is_heavy_tailed
+from ..execution.screen import Screen
 from ..execution.study import Options, announce, run_study
 from ..job import Design, Job
 from ..models.base import Model
 from ..models.external import External
-from ..observations import Observations
 from ..pieces import warn
 from ..results.estimate import (
     Estimate,
@@ -68,11 +66,9 @@ def _screened_run(job: Job, design: Design) -> Outcomes:
     (ledger,) = run_study("run", rows, options)
     outcomes = Outcomes(np.zeros(1), ledger.columns)
     found = estimate_of(outcomes, job.confidence)
-    if found.converged and Screen(design).tails:
-        values = path_between(design.plan, found.warmup, found.warmup + found.time, OPENING)
-        timed = design.facts.continuous
-        if heavy_tailed(values if timed else Observations(values.values)):
-            outcomes.columns["status"][0] = STATUSES.index("heavy_tails")
+    tested = found.converged and Screen(design).tails
+    if tested and opening_is_heavy_tailed(design, found.warmup, found.warmup + found.time):
+        outcomes.columns["status"][0] = STATUSES.index("heavy_tails")
     return outcomes
 
 

@@ -19,16 +19,14 @@ from jaxstop_kernels.regions import Region, interval
 from jaxstop_kernels.structs import kernel
 
 from .. import quantiles
-from ..diagnostics import heavy_tailed
 from ..fixed_time import stopping_at
 from ..job import LONGEST_TIME, Design, Job
-from ..observations import Observations
 from ..problem import Bound, BoundRule, Problem, RuleBase
 from ..results.outcomes import STATUSES, Outcomes
 from ..results.rows import standard_error_of
 from ..results.statuses import ADVICE
 from .progress import progress_bar
-from .sampling import path_between
+from .sampling import opening_is_heavy_tailed
 from .screen import OPENING
 from .study import MOST_REPLICATIONS, Options, announce, outcomes_of_rows
 
@@ -58,7 +56,7 @@ class ReferenceRun(RuleBase):
         return stopping_at(problem, self.time, Bound(_NoInterval(problem.estimand.estimator)))
 
 
-class Stage(NamedTuple):
+class ReferenceStage(NamedTuple):
     """Plain data, which tables and checkpoints store."""
 
     number: int
@@ -79,7 +77,7 @@ class Reference:
 
     def __init__(self, job: Job, design: Design, options: Options) -> None:
         self._job, self._design, self._options = job, design, options
-        self.stage: Stage | None = None
+        self.stage: ReferenceStage | None = None
         if not design.estimand.brownian:
             raise self._refusal(
                 "cannot serve here, since this estimate's bias is as large as its error"
@@ -116,18 +114,19 @@ class Reference:
             raise self._refusal(ADVICE[STATUSES[code]])
         return found["estimates"]
 
-    def _need_a_variance(self, stage: Stage) -> None:
+    def _need_a_variance(self, stage: ReferenceStage) -> None:
         facts = self._design.facts
         if facts.on_host or facts.covariance is not None or self._design.estimand.errors != "means":
             return
         end = stage.warmup + 2 * OPENING * self._scale
-        path = path_between(self._design.plan, stage.warmup, end, OPENING)
-        if heavy_tailed(path if facts.continuous else Observations(path.values)):
+        if opening_is_heavy_tailed(self._design, stage.warmup, end):
             raise self._refusal(
                 "is not trusted: the output's tail is too heavy for a finite variance"
             )
 
-    def _doubt(self, before: Stage, now: Stage, estimates: np.ndarray) -> str | None:
+    def _doubt(
+        self, before: ReferenceStage, now: ReferenceStage, estimates: np.ndarray
+    ) -> str | None:
         value, error, old, old_error = map(
             np.array, (now.value, now.error, before.value, before.error)
         )
@@ -149,7 +148,9 @@ class Reference:
             return "its value cannot be told from 0, and relative=True needs another"
         return None
 
-    def _next_stage(self, before: Stage | None, goal: float) -> tuple[Stage, np.ndarray]:
+    def _next_stage(
+        self, before: ReferenceStage | None, goal: float
+    ) -> tuple[ReferenceStage, np.ndarray]:
         number, time = 0, _FIRST_STEPS * self._scale
         if before is not None:
             need = _SPARE * min(before.half_width / goal, 1e9) ** 2 if goal > 0 else 0
@@ -168,9 +169,9 @@ class Reference:
         estimates = self._estimates(number, time, warmup)
         value = estimates[0] + (estimates - estimates[0]).mean(0)
         error = [standard_error_of(column - column[0]) for column in estimates.T]
-        return Stage(number, self._runs, time, warmup, value.tolist(), error), estimates
+        return ReferenceStage(number, self._runs, time, warmup, value.tolist(), error), estimates
 
-    def reach(self, goal: Callable[[Stage], float]) -> Stage:
+    def reach(self, goal: Callable[[ReferenceStage], float]) -> ReferenceStage:
         """The first trusted stage whose half-width is within the goal."""
         stage, doubt = self.stage, None
         while stage is None or doubt or stage.half_width > goal(stage):
@@ -189,5 +190,5 @@ class Reference:
         return stage
 
 
-def settings_of_stage(stage: Stage) -> dict[str, Any]:
+def settings_of_stage(stage: ReferenceStage) -> dict[str, Any]:
     return {"truth": stage.value, "truth_se": stage.error, "reference": stage._asdict()}

@@ -11,8 +11,11 @@ from jaxstop_kernels.protocols import Path
 from jaxstop_kernels.streams import open_stream
 from jaxstop_kernels.structs import PyTree
 
+from ..diagnostics import heavy_tailed
 from ..jax_settings import engine_settings
+from ..job import Design
 from ..observations import Observations
+from .screen import OPENING
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -36,3 +39,9 @@ def path_between(plan: Plan, begin: float, end: float, most: int) -> Observation
         found = _steps(most, plan.width, plan.path, plan.seed, begin, end)
         count, values, spans = jax.device_get(found)
     return Observations(values, spans)[:count]
+
+
+def opening_is_heavy_tailed(design: Design, begin: float, end: float) -> bool:
+    """The test of `Screen`, on the first steps between these times."""
+    path = path_between(design.plan, begin, end, OPENING)
+    return heavy_tailed(path if design.facts.continuous else Observations(path.values))

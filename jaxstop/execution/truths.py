@@ -13,7 +13,7 @@ from ..job import Design, Job
 from ..results import storage
 from ..results.estimate import Estimate
 from ..results.ledger import Ledger
-from .reference import Reference, Stage, settings_of_stage
+from .reference import Reference, ReferenceStage, settings_of_stage
 from .study import Options, need_truth, refuse_too_much
 
 # The reference's half-width, as a share of the smallest in the table; and before the study, while
@@ -64,7 +64,7 @@ class Truths:
         with contextlib.suppress(OSError, ValueError, TypeError):
             for (job, _), ledger in zip(rows, storage.read(checkpoint).ledgers, strict=False):
                 if "reference" in ledger.settings:
-                    self._reference(job).stage = Stage(**ledger.settings["reference"])
+                    self._reference(job).stage = ReferenceStage(**ledger.settings["reference"])
 
     def before(
         self, rows: Rows, options: Options, *, eps_is_width: bool = True
@@ -84,7 +84,7 @@ class Truths:
         waiting = [job for job, _ in rows if self._reference(job).stage is None]
         for job in sorted(waiting, key=lambda job: job.eps):
 
-            def goal(stage: Stage, job: Job = job) -> float:
+            def goal(stage: ReferenceStage, job: Job = job) -> float:
                 if job.relative == "sd" or not eps_is_width:
                     return math.inf
                 return _FIRST_SHARE * job.eps * (math.hypot(*stage.value) if job.relative else 1)
