@@ -11,6 +11,7 @@ from typing import Any
 
 from .. import checks
 from ..execution.progress import progress_bar
+from ..execution.study import Options
 from ..pieces import listed, warn
 from ..replication import journal as journals
 from ..replication.journal import Journal
@@ -19,7 +20,6 @@ from ..replication.pools import pool_for
 from ..replication.runs import Models, Runs, subject
 from ..replication.seeds import MOST_REPLICATIONS, Seeds
 from ..replication.tally import Goal, Tally
-from ..results.statuses import ADVICE
 from ..results.summaries import SummaryTable
 from ..rules.auto.independent import FEWEST
 
@@ -31,7 +31,7 @@ _IGNORES_SEED = (
     "returned the same for {count} different seeds. It may ignore its seed: make every generator "
     "inside the function, from the seed, and fix no other."
 )
-_ADVICE = ADVICE | {
+_ADVICE = {
     "max_replications": "did not reach eps by max_replications. Raise that or eps; a checkpoint "
     "keeps the runs so far",
     "zero_variance": "had the same value in every run, which says nothing about its error",
@@ -143,8 +143,7 @@ def replicate(
         raise ValueError("eps is empty: give at least one.")
     seed = checks.whole("seed", seed, 0, 2**63)
     most = checks.whole("max_replications", max_replications, 2, MOST_REPLICATIONS)
-    workers = None if workers is None else checks.whole("workers", workers, 1, 1024)
-    progress = None if progress is None else checks.flag("progress", progress)
+    workers = Options(most, progress, workers).workers
     seeds, tally = Seeds(seed), Tally(list(models), goal)
     journal = Journal(seed, goal.confidence, list(models))
     if checkpoint is not None:
