@@ -3,7 +3,7 @@
 import concurrent.futures
 import itertools
 import math
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import Any
 
 from ..pieces import warn
@@ -22,6 +22,12 @@ Models = Mapping[str | None, Callable[[int], Any]]
 
 def subject(scenario: str | None) -> str:
     return "The model" if scenario is None else f"Scenario {scenario!r}"
+
+
+def _turns(most: int) -> Iterator[list[int]]:
+    """The runs that each replication waits for."""
+    yield [0, REPEAT]
+    yield from ([index] for index in range(1, most))
 
 
 class Runs:
@@ -101,11 +107,11 @@ class Runs:
 
     def in_order(self, pool: Pool, most: int) -> Generator[list[Outputs]]:
         """Each replication's outputs, for each scenario."""
-        runs, turns = self._journal.runs, [[0, REPEAT], *([index] for index in range(1, most))]
-        keys = itertools.product(itertools.chain(*turns), self._models)
+        runs = self._journal.runs
+        keys = ((index, name) for turn in _turns(most) for index in turn for name in self._models)
         todo = (key for key in keys if key not in runs)
         following, stored = next(todo, None), set(runs)
-        for turn in turns:
+        for turn in _turns(most):
             for key in itertools.product(turn, self._models):
                 while key not in runs:
                     if key in self._failures:
