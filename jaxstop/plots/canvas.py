@@ -13,9 +13,7 @@ _MARKERS, _MOST_PANELS = "os^Dv<>PX*hp8", 36
 REFERENCE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
 
 
-def panels(
-    ax: "Axes | None", count: int, across: int | None = None, **sharing: Any
-) -> list["Axes"]:
+def panels(ax: "Axes | None", count: int, across: int | None = None) -> list["Axes"]:
     """So many Axes of a new figure; or else the one that was given."""
     if ax is not None:
         return [ax]
@@ -26,9 +24,7 @@ def panels(
     across = across or (min(count, 2) if count <= 4 else 3)
     down = math.ceil(count / across)
     size = None if count == 1 else (max(2.6 * across, 6.4), 2.3 * down + 0.9)
-    figure, grid = pyplot.subplots(
-        down, across, figsize=size, squeeze=False, layout="constrained", **sharing
-    )
+    figure, grid = pyplot.subplots(down, across, figsize=size, squeeze=False, layout="constrained")
     if count > 1:
         figure.get_layout_engine().set(wspace=0.05)  # type: ignore[union-attr, call-arg]
     for place in range(count, grid.size):
@@ -90,7 +86,7 @@ class Line(NamedTuple):
 
 
 def lines_in_panels(
-    ax: "Axes | None", rows: Sequence[Any], apart: tuple[str, ...], method: str, **sharing: Any
+    ax: "Axes | None", rows: Sequence[Any], apart: tuple[str, ...], method: str
 ) -> list[Line]:
     """A panel for each value of the settings `apart`, and in it a line for each `method`.
 
@@ -108,7 +104,7 @@ def lines_in_panels(
         raise ValueError(
             f"table needs {len(groups)} panels; the limit is {_MOST_PANELS}. Slice it."
         )
-    shown = panels(ax, len(groups), **sharing)
+    shown = panels(ax, len(groups))
     shared = [_text(rows[0], name) for name in apart if name not in (*varying, "confidence")]
     if len(shown) > 1:
         shown[0].figure.suptitle(literal(", ".join(shared)), fontsize="medium")
