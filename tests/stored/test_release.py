@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 
 import jaxstop as js
-from tests.stored import decision_cases, later_cases
+from tests.stored import decision_cases, later_cases, long_cases
 from tests.stored.cases import feed
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstop.JaxstopWarning")
-CASES = {"0.3.0": later_cases, "0.4.0": decision_cases}
+CASES = {"0.3.0": later_cases, "0.4.0": decision_cases, "0.4.0-long": long_cases}
 MONITORS = [(release, name) for release, cases in CASES.items() for name in cases.MONITORS]
 STUDIES = [(release, name) for release, cases in CASES.items() for name in cases.STUDIES]
 
