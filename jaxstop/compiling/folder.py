@@ -65,6 +65,11 @@ def write(place: Path, key: str, content: bytes) -> None:
             Path(partial).unlink(missing_ok=True)
 
 
+def discard(place: Path, key: str) -> None:
+    with contextlib.suppress(OSError):
+        (place / f"{key}.program").unlink()
+
+
 def _make_room(place: Path, size: int) -> None:
     """Those that were last used longest ago go first."""
     entries = []

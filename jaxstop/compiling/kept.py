@@ -3,79 +3,131 @@
 import contextlib
 import functools
 import pickle
+import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from jaxstop_kernels.structs import PyTree
+from jaxstop_kernels.identity import current_settings
+from jaxstop_kernels.structs import PyTree, is_key
 
 from ..pieces.progress import compiling_notice
 from . import folder
 from .key import key_of
 
-T = TypeVar("T")
-
 _CACHE_SIZE = 64
+_JAX_CACHE_HIT = "/jax/compilation_cache/cache_hits"
+
+Compiled = Callable[..., PyTree]
 
 
-def _through_folder(
-    key: str | None,
-    make: Callable[[], T],
-    packed: Callable[[T], object | None],
-    unpacked: Callable[[Any], T],
-) -> T:
-    """`packed` gives None for what must not be kept."""
-    place = folder.folder() if key else None
-    if key and place and (content := folder.read(place, key)):
+def _load(key: str | None) -> Any:
+    """Return the entry with this key, or None."""
+    if key and (place := folder.folder()) and (content := folder.read(place, key)):
         with contextlib.suppress(Exception):
-            return unpacked(pickle.loads(content))
-    made = make()
-    if key and place:
+            return pickle.loads(content)
+    return None
+
+
+def _store(key: str | None, entry: Callable[[], object]) -> None:
+    """Write what `entry` returns, unless that is None."""
+    if key and (place := folder.folder()):
         with contextlib.suppress(Exception):
-            if (entry := packed(made)) is not None:
-                folder.write(place, key, pickle.dumps(entry))
-    return made
+            if (content := entry()) is not None:
+                folder.write(place, key, pickle.dumps(content))
 
 
-def kept(
-    key: str | None, device: jax.Device, build: Callable[[], jax.stages.Compiled]
-) -> jax.stages.Compiled:
-    """The program's arguments and results must be in containers that are Python's or ours."""
+def _compile_and_store(key: str | None, build: Callable[[], jax.stages.Compiled]) -> Compiled:
+    events: list[str] = []
 
-    def packed(program: jax.stages.Compiled) -> object | None:
+    def listen(event: str, **_: object) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        with compiling_notice():
+            program = build()
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+    def entry() -> object:
+        from jax.experimental.serialize_executable import serialize
+
         # What it calls out to, such as LAPACK or Python, would not be set up in a new process.
         calls_out = " custom-call(" in (program.as_text() or " custom-call(")
-        return None if calls_out else serialize(program)
+        # A program that came from JAX's own cache would be written without its kernels.
+        return None if calls_out or _JAX_CACHE_HIT in events else serialize(program)
 
-    def unpacked(entry: Any) -> jax.stages.Compiled:
-        code, takes, gives = entry
-        return deserialize_and_load(code, takes, gives, device.client, [device])
+    _store(key, entry)
+    return program
 
-    def announced() -> jax.stages.Compiled:
-        with compiling_notice():
-            return build()
 
-    return _through_folder(key if device.platform == "cpu" else None, announced, packed, unpacked)
+def _copied(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    if is_key(leaf):
+        data = _copied(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    return jax.device_put(leaf, may_alias=False)
+
+
+class _Loaded:
+    """A program from the folder. If it fails when it is run, it is discarded and compiled again."""
+
+    def __init__(
+        self, program: Compiled, key: str, build: Callable[[], jax.stages.Compiled]
+    ) -> None:
+        self._program, self._key, self._build = program, key, build
+        self._has_run, self._lock = False, threading.Lock()
+
+    def _run(self, arguments: tuple[PyTree, ...]) -> PyTree:
+        try:
+            return jax.block_until_ready(self._program(*arguments))
+        except Exception:
+            if place := folder.folder():
+                folder.discard(place, self._key)
+            raise
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        with self._lock:
+            if not self._has_run:
+                with contextlib.suppress(Exception):
+                    # A program may use up its arguments, and they may be needed again.
+                    found = self._run(jax.tree.map(_copied, arguments))
+                    self._has_run = True
+                    return found
+                self._program, self._has_run = _compile_and_store(self._key, self._build), True
+        return self._run(arguments)
+
+
+def kept(key: str | None, device: jax.Device, build: Callable[[], jax.stages.Compiled]) -> Compiled:
+    """The program's arguments and results must be in containers that are Python's or ours."""
+    key = key if device.platform == "cpu" else None
+    if key and (entry := _load(key)):
+        with contextlib.suppress(Exception):
+            from jax.experimental.serialize_executable import deserialize_and_load
+
+            code, takes, gives = entry
+            program = deserialize_and_load(code, takes, gives, device.client, [device])
+            return _Loaded(program, key, build)
+    return _compile_and_store(key, build)
 
 
 def kept_shapes(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
     """What `function` finds by tracing, which would take longer than to load the program."""
-    return _through_folder(
-        key_of(function, argument),
-        lambda: function(argument),
+    if (shapes := _load(key := key_of(function, argument))) is None:
+        shapes = function(argument)
         # The key does not tell a user's classes apart, so shapes that hold one are not kept.
-        packed=lambda shapes: shapes if key_of(function, shapes) else None,
-        unpacked=lambda shapes: shapes,
-    )
+        _store(key, lambda: shapes if key_of(function, shapes) else None)
+    return shapes
 
 
 def kept_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """As `jax.jit`, outside any trace. Keyword arguments are static."""
 
     @functools.lru_cache(_CACHE_SIZE)
-    def program(tree: PyTree, avals: tuple[Any, ...], static: tuple[Any, ...]) -> PyTree:
+    def program(tree: PyTree, avals: tuple[Any, ...], static: Any, settings: object) -> PyTree:
         def flat(leaves: list[jax.Array]) -> PyTree:
             return function(*jax.tree.unflatten(tree, leaves), **dict(static))
 
@@ -85,6 +137,7 @@ def kept_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     def call(*arguments: PyTree, **static: object) -> PyTree:
         leaves, tree = jax.tree.flatten(arguments)
-        return program(tree, tuple(map(jax.typeof, leaves)), tuple(static.items()))(leaves)
+        avals = tuple(map(jax.typeof, leaves))
+        return program(tree, avals, tuple(static.items()), current_settings())(leaves)
 
     return call

@@ -1,17 +1,15 @@
 """All that decides what a program compiles to, as one digest that is found without tracing it.
 
-A stale program would be a silent wrong answer, so whatever cannot be described is not kept.
+A stale program would be a silent wrong answer, so a program that holds anything without a value,
+such as a callback, has no key and is not kept.
 """
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
-import os
 import platform
 import re
 import sys
-import types
 from pathlib import Path
 
 import jax
@@ -21,16 +19,10 @@ import scipy
 
 import jaxstop_kernels
 from jaxstop_kernels.functions import Trace
+from jaxstop_kernels.identity import current_settings, identity_of
 
-_PLAIN = (bool, int, float, str, bytes, types.NoneType, np.generic, np.dtype)
-_PACKAGES = ("jaxstop", "jaxstop_kernels")
-_CONTAINERS = (tuple, list, dict, types.NoneType)
 # Of /proc/cpuinfo, on x86 and on ARM.
 _PROCESSOR = re.compile(r"(?m)^(?:vendor_id|cpu family|model|flags|Features|CPU part)\b.*")
-
-
-class _IndescribableError(Exception):
-    pass
 
 
 def source_digest(*packages: Path) -> str:
@@ -54,12 +46,14 @@ SOURCE = _our_source()
 
 
 @functools.cache
-def processor() -> str:
-    listed: list[str] = []
+def processor() -> str | None:
+    """Describe the instructions that this processor has. Return None if they cannot be found."""
+    found: list[object] = []
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
-        listed = _PROCESSOR.findall(file.read(2**14).partition("\n\n")[0])
-    features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
-    return repr((sys.platform, platform.machine(), listed, features))
+        found += _PROCESSOR.findall(file.read(2**14).partition("\n\n")[0])
+    with contextlib.suppress(AttributeError):
+        found.append(np._core._multiarray_umath.__cpu_features__)  # type: ignore[attr-defined]
+    return repr((sys.platform, platform.machine(), found)) if found else None
 
 
 def libraries() -> str:
@@ -72,59 +66,28 @@ def libraries() -> str:
 _LIBRARIES = libraries()
 
 
-def _settings() -> str:
-    idle = re.compile("cache|log|dump|traceback|explain")
-    values = {name: x for name, x in jax.config.values.items() if not idle.search(name)}
-    return repr((sorted(values.items()), os.environ.get("XLA_FLAGS"), jax.local_device_count()))
+def _outline(tree: jax.tree_util.PyTreeDef) -> object:
+    """Leave out a user's own classes, which reach a program only as the order of their leaves."""
+    node = tree.node_data()
+    return "user's" if identity_of(node).objects else node, list(map(_outline, tree.children()))
 
 
-def _name(thing: type | types.FunctionType) -> str:
-    ours = thing.__module__.partition(".")[0] in _PACKAGES and "<" not in thing.__qualname__
-    if not (ours or thing in _CONTAINERS):
-        raise _IndescribableError
-    return f"{thing.__module__}.{thing.__qualname__}"
-
-
-def _tree(tree: jax.tree_util.PyTreeDef, *, users: bool = False) -> str:
-    """A user's own classes reach a program only as the order of their leaves."""
-    if (node := tree.node_data()) is None:
-        return "*"
-    try:
-        head = _name(node[0]) + _described(node[1])
-    except _IndescribableError:
-        if not users:
-            raise
-        head = "?"
-    return f"{head}({','.join(_tree(child, users=users) for child in tree.children())})"
-
-
-def _described(thing: object) -> str:
-    if isinstance(thing, _PLAIN):
-        return repr(thing)
-    if isinstance(thing, Trace):
-        if not thing.portable:
-            raise _IndescribableError
-        return f"{thing.digest} {thing.rewritten} {_tree(thing.out_tree, users=True)}"
-    if isinstance(thing, jax.tree_util.PyTreeDef):
-        return _tree(thing)
-    if isinstance(thing, type | types.FunctionType):
-        return _name(thing)
-    if isinstance(thing, dict):
-        return _described(list(thing.items()))
-    if isinstance(thing, tuple | list):
-        return f"{_name(type(thing))}[{','.join(map(_described, thing))}]"
-    if dataclasses.is_dataclass(thing):
-        fields = [getattr(thing, field.name) for field in dataclasses.fields(thing)]
-        return _name(type(thing)) + _described(fields)
-    raise _IndescribableError
+def _stand_in(part: object) -> object:
+    if isinstance(part, Trace):
+        return (
+            object() if part.identity.objects else part.identity.digest,
+            part.rewritten,
+            _outline(part.out_tree),
+        )
+    return part
 
 
 def key_of(program: object, arguments: object) -> str | None:
     """`program` names the function and its options, and `arguments` is a pytree of arrays."""
-    leaves, tree = jax.tree.flatten(arguments)
-    shapes = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
-    try:
-        parts = _described((program, tree, shapes)), SOURCE, _LIBRARIES, processor(), _settings()
-    except _IndescribableError:
+    if not (SOURCE and processor()):
         return None
-    return SOURCE and hashlib.sha256(repr(parts).encode()).hexdigest()
+    leaves, tree = jax.tree.flatten(arguments)
+    machine = SOURCE, _LIBRARIES, processor(), jax.local_device_count()
+    parts = program, tree, list(map(jax.typeof, leaves)), sorted(current_settings()), machine
+    identity = identity_of(parts, _stand_in)
+    return None if identity.objects else identity.digest

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxstop_kernels import engine
+from jaxstop_kernels.identity import current_settings
 from jaxstop_kernels.lanes import idle_lanes, lane_layout
 from jaxstop_kernels.loops import native
 from jaxstop_kernels.plan import Plan
@@ -135,7 +136,8 @@ def _compile(plan: Plan, device: jax.Device) -> Program:
 def program_for(plan: Plan, device: jax.Device) -> Program:
     """Call this, and what it returns, with 64-bit types enabled."""
     leaves, structure = jax.tree.flatten(plan)
-    key = (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    key = (structure, shapes, device, current_settings())
     with _lock:
         if key not in _cache:
             _cache[key] = _compile(plan, device)

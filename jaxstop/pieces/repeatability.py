@@ -5,17 +5,15 @@ the whole study, and the intervals would be confidently wrong.
 """
 
 import pickle
-import re
 import sys
 import time
-import zlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.extend import core
 
-from jaxstop_kernels import jaxprs
+from jaxstop_kernels.identity import identity_of
 from jaxstop_kernels.structs import PyTree
 
 from .reach import GENERATORS, reached, shared_generators, state_of
@@ -37,13 +35,6 @@ class _Cache:
 
 
 _second_cache = _Cache()
-
-
-def _text_and_constants(closed: core.ClosedJaxpr) -> tuple[str, list[int]]:
-    # Callbacks print with their addresses, which are new for each lambda.
-    text = re.sub(r"0x[0-9a-fA-F]+", "", str(closed.jaxpr))
-    constants = (*closed.consts, *jaxprs.hidden_constants(closed.jaxpr))
-    return text, [zlib.crc32(jaxprs.as_bytes(constant)) for constant in constants]
 
 
 def _states(generators: list[object]) -> list[bytes]:
@@ -68,9 +59,10 @@ def traces_alike(
         before = _states(generators)
         # A new lambda defeats JAX's own cache of traces.
         closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)
-        return _text_and_constants(closed), _moved(before, _states(generators))
+        return identity_of(closed).digest, _moved(before, _states(generators))
 
-    original = _text_and_constants(first)
+    # The digest leaves out callbacks, which may be new objects in each trace.
+    original = identity_of(first).digest
     with _second_cache.use():
         second, moving = again()
     if second == original and not moving:

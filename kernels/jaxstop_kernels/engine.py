@@ -64,7 +64,7 @@ def _until_one_stops(plan: Plan, start: _Ticking, budget: Array) -> _Ticking:
         return (outcome.status == status.RUNNING).all() & (work[0] < budget)
 
     def one_tick(carry: _Ticking) -> _Ticking:
-        lanes, outcome, work = _tick(plan, carry[0])
+        lanes, outcome, work = _tick(plan, carry[0], budget - carry[2][0])
         return lanes, outcome, carry[2] + work
 
     return lax.while_loop(nobody_stopped, one_tick, start)
@@ -74,7 +74,7 @@ def _some_ticks(plan: Plan, start: _Ticking, budget: Array) -> _Ticking:
     """A set number, which needs no word from the host. A lane that stops keeps its outcome."""
 
     def one_tick(_: Array, carry: _Ticking) -> _Ticking:
-        lanes, outcome, useful = _tick(plan, carry[0])
+        lanes, outcome, useful = _tick(plan, carry[0], budget)
         stopped = outcome.status != status.RUNNING
         lanes = lanes._replace(replication=jnp.where(stopped, IDLE, lanes.replication))
         return lanes, select(stopped, outcome, carry[1]), carry[2] + useful
@@ -86,7 +86,7 @@ def _some_ticks(plan: Plan, start: _Ticking, budget: Array) -> _Ticking:
 
 def _run(plan: Plan, lanes: Lanes, backlog: Backlog, budget: Array) -> tuple[Lanes, Report]:
     ticking = _some_ticks if plan.accelerated else _until_one_stops
-    shapes = jax.eval_shape(_tick, plan, lanes)[1]
+    shapes = jax.eval_shape(_tick, plan, lanes, budget)[1]
     pending = jax.tree.map(lambda s: jnp.full(s.shape, status.RUNNING, s.dtype), shapes)
     room = len(backlog.replications) + plan.lanes
     blank = jax.tree.map(lambda s: jnp.zeros((room, *s.shape[:-1]), s.dtype), shapes)

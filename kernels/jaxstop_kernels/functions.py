@@ -7,8 +7,6 @@ closed-over array compiles nothing.
 
 import dataclasses
 import functools
-import hashlib
-import re
 from collections.abc import Callable
 
 import jax
@@ -19,39 +17,37 @@ from jax.extend import core
 
 from . import jaxprs
 from .callbacks import with_wide_callbacks
+from .identity import Identity, current_settings, identity_of, without_constants
 from .rewriting.layout import on_paths
 from .rewriting.rounds import in_rounds, uneven_loop
 from .rewriting.simplify import simplified
-from .rewriting.table import ON_ARRAYS
 from .structs import PyTree, Traced, kernel, nodes_in, select, static
 
 # The tests set this, so that a rewrite cannot fail unseen.
 STRICT = False
 # Primitives known to compile inside a native CPU kernel (see `loops.native`).
 _NATIVE_PRIMITIVES = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
-    bitcast_convert_type broadcast_in_dim cbrt ceil clamp clz concatenate cond
-    convert_element_type copy cos cosh cumsum custom_jvp_call digamma div dynamic_slice
-    dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt integer_pow iota
-    is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg nextafter not or
-    pad platform_index population_count pow random_bits random_fold_in random_seed random_split
-    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
+    """abs acos acosh acospi add add_any and argmax argmin asin asinh asinpi atan atan2 atan2pi
+    atanh atanpi bessel_i0e bessel_i1e bitcast_convert_type broadcast_in_dim cbrt ceil clamp clz
+    concatenate cond convert_element_type copy cos cosh cospi cumsum custom_jvp_call digamma div
+    dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor fma fmuladd gather
+    ge gt integer_pow iota is_finite jit le le_to lgamma log log1p log2 logistic lt lt_to max min
+    mul ne neg nextafter not one_minus_square or pad platform_index polynomial population_count pow
+    random_bits random_clone random_fold_in random_seed random_split random_unwrap random_wrap
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
+    scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sinpi slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tanpi tile transpose unstack while
+    xla_metadata_value xor""".split()  # noqa: SIM905
 )
-_OTHER_PRIMITIVES = ("cumlogsumexp", "cummax", "cummin", "cumprod", "eq_to", "lanewise", "take")
 
 
 @dataclasses.dataclass(frozen=True)
 class Trace:
-    digest: str
+    identity: Identity
     out_tree: PyTree
     jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)
     # False if the rewrites failed, and this is the user's own program.
     rewritten: bool
-    # It is all JAX's and ours, so the digest means the same in another process.
-    portable: bool = dataclasses.field(compare=False)
     # For one path.
     likely_bytes: int = dataclasses.field(compare=False)
     least_bytes: int = dataclasses.field(compare=False)
@@ -108,9 +104,10 @@ class Function:
 def _in_two(program: Trace) -> tuple[Trace, Trace]:
     ahead, rest = jaxprs.in_two(program.jaxpr)
     tree = jax.tree.structure([0] * len(ahead.outvars))
+    first, second = (identity_of(without_constants(part)) for part in (ahead, rest))
     return (
-        dataclasses.replace(program, digest=f"ahead {program.digest}", jaxpr=ahead, out_tree=tree),
-        dataclasses.replace(program, digest=f"rest {program.digest}", jaxpr=rest),
+        dataclasses.replace(program, identity=first, jaxpr=ahead, out_tree=tree),
+        dataclasses.replace(program, identity=second, jaxpr=rest),
     )
 
 
@@ -148,25 +145,12 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> tuple[core.Clos
     return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
 
 
-def _is_portable(jaxpr: core.Jaxpr) -> bool:
-    names = {equation.primitive.name for equation in jaxprs.equations(jaxpr)}
-    return names <= {*_NATIVE_PRIMITIVES, *_OTHER_PRIMITIVES, *ON_ARRAYS}
-
-
-def _digest(jaxpr: core.Jaxpr, *more: Traced) -> str:
-    # A callback is known only by its address, and our own functions by their names.
-    text = re.sub(" at 0x[0-9a-fA-F]+", "", str(jaxpr)) if _is_portable(jaxpr) else str(jaxpr)
-    digest = hashlib.sha256(text.encode())
-    for constant in (*jaxprs.hidden_constants(jaxpr), *more):
-        digest.update(jaxprs.as_bytes(constant))
-    return digest.hexdigest()
-
-
 @dataclasses.dataclass(frozen=True)
 class _Source:
-    """A trace, which equals another of the same program and constants."""
+    """A trace, which equals another of the same program, constants and settings."""
 
-    digest: str
+    identity: Identity
+    settings: object
     out_tree: PyTree
     closed: core.ClosedJaxpr = dataclasses.field(compare=False)
 
@@ -176,9 +160,8 @@ def from_trace(closed: core.ClosedJaxpr, shapes: PyTree) -> Function:
     closed = core.ClosedJaxpr(
         closed.jaxpr, [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
     )
-    source = _Source(_digest(closed.jaxpr, *closed.consts), jax.tree.structure(shapes), closed)
-    inner = (*closed.consts, *jaxprs.hidden_constants(closed.jaxpr))
-    traced = any(isinstance(constant, jax.core.Tracer) for constant in inner)
+    source = _Source(identity_of(closed), current_settings(), jax.tree.structure(shapes), closed)
+    traced = any(isinstance(thing, jax.core.Tracer) for thing in source.identity.objects)
     return _rewritten.__wrapped__(source) if traced else _rewritten(source)
 
 
@@ -197,11 +180,10 @@ def _rewritten(source: _Source) -> Function:
 
 def _function(closed: core.ClosedJaxpr, source: _Source) -> Function:
     program = Trace(
-        _digest(closed.jaxpr),
+        identity_of(without_constants(closed.jaxpr)),
         source.out_tree,
         with_wide_callbacks(closed.jaxpr),
         closed is not source.closed,
-        _is_portable(closed.jaxpr),
         jaxprs.likely_bytes(source.closed.jaxpr),
         jaxprs.least_bytes(source.closed.jaxpr),
     )

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax.extend import core
 
-from .structs import Traced, is_key
+from .structs import Traced
 
 T = TypeVar("T")
 Atom = core.Var | core.Literal
@@ -67,7 +66,8 @@ def in_two(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, core.Jaxpr]:
 
 def bind(equation: core.JaxprEqn, *inputs: Traced) -> list[Traced]:
     """The results of an equation that is not a call."""
-    found = equation.primitive.bind(*inputs, **equation.params)
+    with equation.ctx.manager:  # the settings under which it was traced
+        found = equation.primitive.bind(*inputs, **equation.params)
     return list(found) if equation.primitive.multiple_results else [found]
 
 
@@ -133,23 +133,6 @@ def work(jaxpr: core.Jaxpr) -> int:
         return 1 if indexes else max((getattr(x.aval, "size", 1) for x in arrays), default=0)
 
     return sum(map(of, jaxpr.eqns))
-
-
-def hidden_constants(jaxpr: core.Jaxpr) -> Iterator[object]:
-    """Values that a printed program leaves out or may abbreviate."""
-    for equation in equations(jaxpr):
-        yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
-        for parameter in jax.tree.leaves(list(equation.params.values())):
-            yield from getattr(parameter, "consts", ())
-
-
-def as_bytes(constant: Traced) -> bytes:
-    if isinstance(constant, jax.core.Tracer):
-        return b""
-    if is_key(jax.typeof(constant)):
-        with jax.core.eval_context():
-            constant = jax.random.key_data(constant)
-    return np.asarray(constant).tobytes()
 
 
 def _size(variables: Iterable[Any]) -> int:

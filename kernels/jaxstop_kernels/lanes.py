@@ -140,10 +140,10 @@ def _advance_once(plan: Plan, lanes: Lanes, pause: Array) -> tuple[Lanes, Array,
     return lanes, (lanes.replication != IDLE) & _every_section(plan, lanes.clock >= end), useful
 
 
-def _advance(plan: Plan, lanes: Lanes, pause: Array) -> tuple[Lanes, Array, Array]:
+def _advance(plan: Plan, lanes: Lanes, pause: Array, budget: Array) -> tuple[Lanes, Array, Array]:
     """Run blocks until enough lanes have paused: which did, and [blocks, useful lane-blocks]."""
     active, (start, end) = lanes.replication != IDLE, _ends(plan, lanes, pause)
-    running = active.sum()
+    running, most = active.sum(), jnp.minimum(budget, _MOST_BLOCKS_A_TICK)
 
     def step(carry: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
         lanes, busy, (blocks, useful) = carry
@@ -157,7 +157,7 @@ def _advance(plan: Plan, lanes: Lanes, pause: Array) -> tuple[Lanes, Array, Arra
     def unhurried(carry: tuple[Lanes, Array, Array]) -> Array:
         _, busy, (blocks, useful) = carry
         waiting = running * (blocks + 1) - useful - busy.sum()
-        return busy.any() & (waiting <= plan.waiting * plan.lanes) & (blocks < _MOST_BLOCKS_A_TICK)
+        return busy.any() & (waiting <= plan.waiting * plan.lanes) & (blocks < most)
 
     carry = (lanes, active, jnp.zeros(2, jnp.int64))
     lanes, busy, work = step(carry) if plan.path.jumps else lax.while_loop(unhurried, step, carry)
@@ -224,15 +224,19 @@ def _coast(plan: Plan, lanes: Lanes) -> tuple[Lanes, Array]:
     return lax.fori_loop(1, plan.blocks, step, (lanes, jnp.zeros(plan.lanes, jnp.int64)))
 
 
-def tick(plan: Plan, lanes: Lanes) -> tuple[Lanes, Outcome, Array]:
+def tick(plan: Plan, lanes: Lanes, budget: Array) -> tuple[Lanes, Outcome, Array]:
     """The lanes, what each would report now, and the work done.
 
     That is [blocks run, useful lane-blocks]; or, on an accelerator, each lane's useful blocks.
+    On a CPU it runs at least one block, and otherwise no more than `budget`.
     """
     lanes = plan.rule.skip_ahead(lanes, plan.precision)
     lanes, coasted = _coast(plan, lanes) if plan.blocks > 1 else (lanes, jnp.int64(0))
     pause = _next_pause(plan, lanes)
-    lanes, paused, work = (_advance_once if plan.accelerated else _advance)(plan, lanes, pause)
+    if plan.accelerated:
+        lanes, paused, work = _advance_once(plan, lanes, pause)
+    else:
+        lanes, paused, work = _advance(plan, lanes, pause, budget)
     due, capped = paused & (pause >= lanes.check), paused & (pause >= plan.precision.max_time)
     lanes, summary = _closed(plan, lanes, pause, paused, due | capped)
     rule, decision = plan.rule.decide(lanes.rule, summary, plan.precision)

@@ -6,7 +6,6 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from .structs import PyTree, is_key, select
 
@@ -18,6 +17,11 @@ accelerated = jax.make_user_context(False)
 
 
 def _marked_call(function: Callable[..., T], **attributes: str) -> Callable[..., T]:
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:  # Only speed depends on the marks.
+        return jax.jit(function)
+
     def call(*args: PyTree) -> T:
         leaves, tree = jax.tree.flatten(jax.jit(function)(*args))
         # One marked output marks the call.

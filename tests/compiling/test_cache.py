@@ -265,3 +265,53 @@ def test_a_sweep_over_numbers_in_a_step_or_a_target_compiles_once():
         [_queue(50.0, 7, scale) for scale in (1.0, 4.0)], RULE, eps=1, replications=4
     )
     assert [row.estimates[0] for row in rows] == pytest.approx([7, 7 / 4])
+
+
+@on_cpu
+def test_a_stored_program_that_fails_when_it_is_run_is_compiled_again(place, monkeypatch):
+    from jax.experimental import serialize_executable
+
+    def without_kernels(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function fusion not found")
+
+    compiles()
+    with monkeypatch.context() as patch:
+        patch.setattr(serialize_executable, "deserialize_and_load", lambda *_: without_kernels)
+        assert compiles()
+    assert not compiles()
+
+
+@on_cpu
+@pytest.mark.extended
+def test_jaxs_own_cache_does_not_spoil_ours(python, tmp_path):
+    code = "import jaxstop as js; print(js.run(js.AR1(0.5), js.Sectioning(), eps=0.1))"
+    theirs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    found = {python("-c", code, JAXSTOP_CACHE=str(tmp_path / name), **theirs) for name in "aabb"}
+    assert len(found) == 1 and "converged" in found.pop()
+
+
+@pytest.mark.extended
+def test_only_speed_depends_on_experimental_and_private_names(python):
+    code = (
+        "import sys, jax, numpy, scipy.special\n"
+        "for name in ('serialize_executable', 'xla_metadata'):\n"
+        "    sys.modules[f'jax.experimental.{name}'] = None\n"
+        "del numpy._core._multiarray_umath.__cpu_features__\n"
+    )
+    job = "import jaxstop as js; print(js.run(js.AR1(0.5), js.Sectioning(), eps=0.1))"
+    assert python("-c", code + job) == python("-c", job)
+
+
+def test_every_setting_is_in_the_key_unless_it_is_known_to_be_harmless(monkeypatch):
+    before, values = key_of(js.AR1(0.5)), jax.config.values
+    with jax.log_compiles():
+        assert key_of(js.AR1(0.5)) == before
+    for name in ("jax_accurate_logistic", "jax_cache_of_the_future"):
+        keys = set()
+        for value in (False, True):
+            monkeypatch.setattr(type(jax.config), "values", values | {name: value})
+            keys.add(key_of(js.AR1(0.5)))
+        assert len(keys) == 2

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from ..identity import identity_of
 from ..loops import stored
 from .values import Known, Value, lanewise, read
 
@@ -83,7 +84,7 @@ def _is_plain_solve(equation: core.JaxprEqn) -> bool:
     (call,) = jax.make_jaxpr(lambda *x: jnp.linalg.solve(*x))(
         *(x.aval for x in equation.invars)
     ).eqns
-    return str(call.params["jaxpr"]) == str(equation.params["jaxpr"])
+    return identity_of(call.params["jaxpr"]) == identity_of(equation.params["jaxpr"])
 
 
 def solve(equation: core.JaxprEqn, matrix: Value, right: Value) -> list[Value] | None:

@@ -26,12 +26,13 @@ from .reductions import along_an_axis
 from .varying import loop_varies, settled
 
 _ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz
-    convert_element_type copy cos cosh digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor
-    ge gt integer_pow is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
-    nextafter not or population_count pow rem round rsqrt select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan
-    tanh xor""".split()  # noqa: SIM905
+    """abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi
+    bessel_i0e bessel_i1e cbrt ceil clamp clz convert_element_type copy cos cosh cospi digamma div
+    eq eq_to erf erf_inv erfc exp exp2 expm1 floor fma fmuladd ge gt integer_pow is_finite le le_to
+    lgamma log log1p log2 logistic lt lt_to max min mul ne neg nextafter not one_minus_square or
+    population_count pow rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi
+    xor""".split()  # noqa: SIM905
 )
 # These count axes from the front, so a further one at the end changes nothing.
 _BY_AXIS = frozenset(("concatenate", "rev", "split", "squeeze", "stack", "unstack"))

@@ -99,7 +99,7 @@ def _run(closed: core.ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
             fixed = _in_library.get() or not (
                 atom.aval.dtype.kind == "f" or atom.aval.dtype == np.int64
             )
-            return _entered(np.asarray(atom.val, atom.aval.dtype), fixed)
+            return _entered(np.array(atom.val, atom.aval.dtype), fixed)
         return values[atom]
 
     for equation in jaxprs.needed(jaxpr):
