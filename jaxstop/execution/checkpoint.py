@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..pieces.fingerprint import Fingerprint, contrast, fingerprint
+from ..pieces.fingerprint import Fingerprint, contrast, fingerprint, is_unchanged
 from ..pieces.labels import is_tagged
 from ..pieces.messages import warn
 from ..results import storage
@@ -67,12 +67,13 @@ class Checkpoint:
         for index, (old, new) in enumerate(zip(matches, fresh, strict=True)):
             if old is None:
                 continue
-            then = _fingerprint_of(old, stored)
-            edits = contrast(self._fingerprints[index], then or {}, "is {} and was {}")
-            if release == __version__ and then is not None and not edits:
+            now, then = self._fingerprints[index], _fingerprint_of(old, stored) or {}
+            edits = contrast(now, then, "is {} and was {}")
+            if release == __version__ and is_unchanged(now, then):
                 parts = run_replications(*rows[index], probes.shortest(old), 1)
             else:
-                parts = run(index, probes.thorough(old))
+                # An edit or a correction may touch only a few replications.
+                parts = run(index, old.finished())
             with contextlib.closing(parts):
                 repeats = not len(old.finished()) or all(probes.repeats(old, b) for b in parts)
             if repeats:
@@ -173,6 +174,7 @@ class Checkpoint:
             time.sleep(pause)
             began, failure = time.monotonic(), None
             try:
+                self._path.parent.mkdir(parents=True, exist_ok=True)  # if it has been removed
                 storage.write(self._path, stored)
             except (OSError, MemoryError) as error:
                 failure = error

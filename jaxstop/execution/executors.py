@@ -55,6 +55,8 @@ class Pool:
     is_caller = shares_memory = True
     # It sends functions by value, and not by their names.
     copies = False
+    # Several runs can be under way in one process; and whether they must take turns there.
+    has_threads = one_at_a_time = False
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> concurrent.futures.Future:
         return run_here(function, *arguments)
@@ -76,6 +78,7 @@ class _UsersPool(Pool):
         self._executor = as_executor(executor)
         self.room, self.is_caller = 2 * (workers or _size_of(executor)), False
         self.shares_memory = isinstance(executor, concurrent.futures.ThreadPoolExecutor)
+        self.has_threads = self.shares_memory
         self.copies = type(self._executor).__module__.startswith(("distributed", "loky", "joblib"))
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> concurrent.futures.Future:
@@ -93,6 +96,7 @@ class _Dask(_UsersPool):
     def __init__(self, client: Any, workers: int | None) -> None:
         super().__init__(client, workers)
         self._client = client
+        self.has_threads = any(count > 1 for count in client.nthreads().values())
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> concurrent.futures.Future:
         theirs = self._client.submit(function, *arguments, pure=False)

@@ -6,8 +6,6 @@ from ..results.outcomes import Outcomes
 from ..results.row_data import RowData
 
 _SHORTEST = 4
-# After an edit or a new release, this many are repeated, or this share if that is more.
-_LEAST_SAMPLE, _SAMPLE_SHARE = 2000, 0.1
 
 
 def shortest(row_data: RowData) -> np.ndarray:
@@ -16,21 +14,6 @@ def shortest(row_data: RowData) -> np.ndarray:
     if not len(done):
         return done
     return np.sort(done[np.argsort(row_data.columns["costs"][done], kind="stable")[:_SHORTEST]])
-
-
-def thorough(row_data: RowData) -> np.ndarray:
-    """A correction or an edit may touch few replications, and most likely the unusual ones."""
-    done = row_data.finished()
-    size = max(_LEAST_SAMPLE, int(_SAMPLE_SHARE * len(done)))
-    if len(done) <= size:
-        return done
-    chosen = [np.linspace(0, len(done) - 1, size).astype(int)]
-    for column in row_data.columns.values():
-        values = column[done].reshape(len(done), -1)[:, 0]
-        order = np.argsort(values, kind="stable")
-        chosen += [order[:_SHORTEST], order[-_SHORTEST:]]
-    chosen.append(np.unique(row_data.columns["status"][done], return_index=True)[1])
-    return done[np.unique(np.concatenate(chosen))]
 
 
 def repeats(row_data: RowData, outcomes: Outcomes) -> bool:

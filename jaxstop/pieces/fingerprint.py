@@ -3,19 +3,18 @@
 Equal fingerprints do not prove two functions the same, nor unequal ones different. They say how
 closely to compare the functions' results, and what to name if those differ.
 
-Workers get this module by value, so it imports nothing of ours but `reach`.
+Workers get this module by value, so it imports nothing of ours but `reach` and `syntax`.
 """
 
 import collections
 import contextlib
-import dis
 import hashlib
 import importlib
 import numbers
 import os
 import pickle
 import re
-import time
+import sys
 import types
 from collections.abc import Iterable
 from typing import Any
@@ -26,32 +25,21 @@ from .reach import (
     GENERATORS,
     PLAIN,
     File,
-    codes_in,
     is_array,
     is_whole,
     reached,
     shared_generators,
     state_of,
 )
+from .syntax import opaque, source_of
 
 # By the name of each function or variable: a number as it prints, or else a digest.
 Fingerprint = dict[str, str]
 
 # Stands for a value that the function itself changes as it runs.
 VARIES = "varies"
-_DIGEST, _GENERATOR, _CODE, _TEXT = "#", "generator #", "code #", "text #"
-_NUMBERS = "the numbers in its code"
-_MOST_BYTES, _A_YEAR = 2**26, 3e7
-
-
-def _text(constant: object) -> str:
-    """The same in every process, and whatever the docstrings, the lines and the locals' names."""
-    if isinstance(constant, types.CodeType):
-        steps = dis.get_instructions(constant)
-        return repr([(s.opname, s.arg if "FAST" in s.opname else _text(s.argval)) for s in steps])
-    if isinstance(constant, set | frozenset):
-        return repr(sorted(map(_text, constant)))
-    return repr(constant)
+_DIGEST, _GENERATOR = "#", "generator #"
+_MOST_BYTES = 2**26
 
 
 def _content(thing: Any) -> bytes:
@@ -73,7 +61,7 @@ def _content(thing: Any) -> bytes:
         return str(array.shape).encode() + values + mask + more
     if isinstance(thing, list | tuple | dict | collections.deque):
         return pickle.dumps(thing)
-    return re.sub(" at 0x[0-9a-fA-F]+", "", _text(thing)).encode(errors="replace")
+    return re.sub(" at 0x[0-9a-fA-F]+", "", opaque(thing)).encode(errors="replace")
 
 
 def _outline(thing: Any) -> bytes:
@@ -89,18 +77,22 @@ def _outline(thing: Any) -> bytes:
     return type(thing).__name__.encode()
 
 
-def _number(value: Any) -> str:
-    if isinstance(value, float) and abs(value - time.time()) < _A_YEAR and not value.is_integer():
-        return f"{_TEXT}{value}"  # the time of a start, which is seldom data
-    return str(value).removesuffix(".0")
+def _digest(parts: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"".join(part + b"|" for part in parts)).hexdigest()[:16]
 
 
-def _kind(things: list[object], shared: list[object]) -> str:
-    if any(isinstance(thing, GENERATORS) and thing not in shared for thing in things):
-        return _GENERATOR
-    if all(isinstance(thing, types.CodeType | types.FunctionType | type) for thing in things):
-        return _CODE
-    return _TEXT if all(isinstance(thing, str | types.NoneType) for thing in things) else _DIGEST
+def _entry(things: list[Any]) -> str:
+    """Describe the objects that share a name. Text may be a secret, so only numbers are kept."""
+    if all(isinstance(x, numbers.Number) and x is things[0] for x in things):
+        return str(things[0]).removesuffix(".0")
+    digest, shared = _digest(map(_outline, things)), list(shared_generators().values())
+    if all(isinstance(x, types.CodeType) for x in things):
+        forms, sources = [f"{sys.implementation.cache_tag}:{digest}"], list(map(source_of, things))
+        if all(sources):
+            forms.append(f"source:{_digest(x.text.encode() for x in sources if x)}")
+        return _DIGEST + " ".join(forms)
+    is_generator = any(isinstance(x, GENERATORS) and x not in shared for x in things)
+    return (_GENERATOR if is_generator else _DIGEST) + digest
 
 
 def fingerprint(root: object, modules: Iterable[str] = ()) -> Fingerprint:
@@ -111,29 +103,30 @@ def fingerprint(root: object, modules: Iterable[str] = ()) -> Fingerprint:
     entries: dict[str, list[object]] = {}
     for name, thing in reached(root):
         entries.setdefault(name, []).append(thing)
-    found, shared, written = {}, list(shared_generators().values()), collections.Counter[str]()
-    for name, things in entries.items():
-        digest = hashlib.sha256()
-        for thing in things:
-            digest.update(_outline(thing) + b"|")
-        found[name] = _kind(things, shared) + digest.hexdigest()[:16]
-        for code in (c for x in things if isinstance(x, types.CodeType) for c in codes_in(x)):
-            written.update(repr(c) for c in code.co_consts if type(c) in (int, float))
-        # Text may be a secret, and is not kept.
-        if all(isinstance(x, numbers.Number) and x is things[0] for x in things):
-            found[name] = _number(things[0])
-    return found | {_NUMBERS: _CODE + " ".join(sorted(written.elements()))}
+    return {name: _entry(things) for name, things in entries.items()}
+
+
+def _agree(one: str, other: str) -> bool | None:
+    """Compare two entries. Return None if they have no form in common.
+
+    Code has two forms, its compiled bytes and its source, and is the same if either of them is.
+    """
+    if VARIES in (one, other):
+        return True
+    ours, theirs = (
+        dict(form.rpartition(":")[::2] for form in entry.rpartition(_DIGEST)[2].split())
+        for entry in (one, other)
+    )
+    return any(ours[x] == theirs[x] for x in shared) if (shared := {*ours} & {*theirs}) else None
+
+
+def is_unchanged(now: Fingerprint, then: Fingerprint) -> bool:
+    return now.keys() == then.keys() and all(_agree(now[name], then[name]) for name in now)
 
 
 def differences(one: Fingerprint, other: Fingerprint) -> list[str]:
-    """The names that both have, with other values. Those of numbers come first."""
-    names = [
-        name
-        for name in one
-        if name != _NUMBERS
-        and other.get(name, one[name]) != one[name]
-        and VARIES not in (one[name], other[name])
-    ]
+    """The names that both have, with values that are known to differ. Numbers come first."""
+    names = [name for name in one if name in other and _agree(one[name], other[name]) is False]
     return sorted(names, key=lambda name: _DIGEST in one[name])
 
 
@@ -149,12 +142,3 @@ def contrast(one: Fingerprint, other: Fingerprint, wording: str) -> str:
         else f"{name} {wording.format(one[name], other[name])}"
         for name in differences(one, other)[:3]
     )
-
-
-def alters_data(now: Fingerprint, then: Fingerprint) -> bool:
-    """Whether a number, an array or a file has changed, and not only code, text or a flag."""
-    old, new = (x.get(_NUMBERS, "").removeprefix(_CODE).split() for x in (then, now))
-    if _NUMBERS in now and collections.Counter(old) - collections.Counter(new):
-        return True
-    changed = (now[name] for name in differences(now, then))
-    return any(not value.startswith((_CODE, _TEXT, "True", "False")) for value in changed)

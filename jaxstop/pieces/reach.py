@@ -1,11 +1,10 @@
 """All that a user's function can reach: its code, closures, globals, attributes and files.
 
-Workers get this module by value, so it imports nothing of ours.
+Workers get this module by value, so it imports nothing of ours but `syntax`.
 """
 
 import collections
 import contextlib
-import dis
 import functools
 import importlib
 import itertools
@@ -21,6 +20,8 @@ from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
+from .syntax import codes_in, source_of
+
 # What an object leads to. A part with no name counts towards the entry of the whole.
 Parts = Iterable[tuple[str | None, object]]
 
@@ -28,7 +29,6 @@ GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator
 _MOST_OBJECTS, _LONGEST_CONTAINER = 5000, 100
 PLAIN = (numbers.Number, str, bytes, np.generic, os.PathLike, range, types.NoneType)
 _MOST_TEXTS = 500
-_ON_THE_WAY = ("LOAD_ATTR", "LOAD_CONST", "LOAD_SMALL_INT", "BINARY_SUBSCR")
 _WHOLE = (set, frozenset, types.CodeType, types.ModuleType)
 _INSTALLED = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
 # Their objects change all the time, and lead to much that no result depends on.
@@ -54,19 +54,6 @@ def _package(thing: object) -> str:
     return str(type(thing).__module__).partition(".")[0]
 
 
-def codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from codes_in(constant)
-
-
-# Not under functools.cache: Dask's scheduler pickles this again, and could not.
-def _globals(code: types.CodeType) -> list[str]:
-    steps = (step for inner in codes_in(code) for step in dis.get_instructions(inner))
-    return sorted({step.argval for step in steps if step.opname.endswith(("_GLOBAL", "D_NAME"))})
-
-
 def _function_parts(function: types.FunctionType) -> Parts:
     code, held = function.__code__, dict(function.__kwdefaults__ or {})
     positional = code.co_varnames[: code.co_argcount]
@@ -77,7 +64,9 @@ def _function_parts(function: types.FunctionType) -> Parts:
     if not is_users(function.__globals__.get("__name__")):
         return [(None, value) for value in held.values()]
     space, names = function.__globals__, {name for c in codes_in(code) for name in c.co_names}
-    held |= {name: space[name] for name in _globals(code) if name in space}
+    # Without the source, the name of an attribute cannot be told from that of a global.
+    variables = source.variables & names if (source := source_of(code)) else names
+    held |= {name: space[name] for name in sorted(variables) if name in space}
     # A module may also be imported inside the function, by its name or relative to a package.
     package = str(space.get("__package__") or "").split(".")
     starts = ["", *(".".join(package[:depth]) + "." for depth in range(1, len(package) + 1))]
@@ -223,18 +212,3 @@ def users_modules(root: object) -> list[str]:
         if isinstance(thing, types.ModuleType | types.FunctionType | type)
     )
     return sorted({name for name in names if name in sys.modules and is_users(name)} - {"__main__"})
-
-
-def assigns_to_shared(root: object) -> bool:
-    """Whether its code sets a global, or a part of one. It may well set it back before it ends."""
-    outer = ("LOAD_GLOBAL", "LOAD_NAME")
-    for code in (c for _, x in reached(root) if isinstance(x, types.CodeType) for c in codes_in(x)):
-        shared = False
-        for step in dis.get_instructions(code):
-            if step.opname == "STORE_GLOBAL" or step.argval == "setattr":
-                return True
-            if shared and step.opname in ("STORE_ATTR", "STORE_SUBSCR"):
-                return True
-            captured = step.opname == "LOAD_DEREF" and step.argval in code.co_freevars
-            shared = step.opname in outer or captured or (shared and step.opname in _ON_THE_WAY)
-    return False

@@ -119,8 +119,8 @@ def replicate(
     if differences_only and len(models) < 2:
         raise ValueError("differences_only needs a dict of two or more scenarios as the model.")
     driver = Driver(seed, max_replications, max_seconds, progress, workers, executor, checkpoint)
-    rows = _WatchedRows(list(models), goal)
-    table, verdicts = rows.table(driver.seeds, driver.run(models, goal, rows))
+    rows, unmet = driver.run(models, goal, lambda: _WatchedRows(list(models), goal))
+    table, verdicts = rows.table(driver.seeds, unmet)
     if lines := warning_lines(zip(table.names, verdicts, strict=True)):
         warn("\n".join(lines))
     return table

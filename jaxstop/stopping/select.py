@@ -86,8 +86,9 @@ def select(
         raise TypeError(f"output must be the name of one output, not {output!r}.")
     goal = Goal(eps if output is None else {output: eps}, relative, confidence)
     driver = Driver(seed, max_replications, max_seconds, progress, workers, executor, checkpoint)
-    contest = Contest(list(models), goal, minimize=checks.flag("minimize", minimize))
-    table, verdicts = contest.table(driver.seeds, unmet := driver.run(models, goal, contest))
+    least = checks.flag("minimize", minimize)
+    contest, unmet = driver.run(models, goal, lambda: Contest(list(models), goal, minimize=least))
+    table, verdicts = contest.table(driver.seeds, unmet)
     lines = warning_lines(zip(table.names, verdicts, strict=True))
     if twins := contest.twins():
         lines.append(

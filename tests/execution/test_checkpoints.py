@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop.execution import checkpoint, probes, study
+from jaxstop.execution import checkpoint, study
 from jaxstop.results import storage
-from jaxstop.results.row_data import RowData
 from tests.stored.cases import STUDIES
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -114,12 +113,12 @@ def test_a_kill_after_the_copy_loses_nothing_and_no_file_is_replaced(table, path
     assert len(list(path.parent.iterdir())) == 3
 
 
-def test_a_long_rows_sample_holds_its_unusual_replications():
-    times, codes = np.ones(50_000), np.zeros(50_000, np.int8)
-    times[12_346], codes[[777, 778]], codes[:10] = 9, (1, 2), -1
-    chosen = set(probes.thorough(RowData({}, {"status": codes, "times": times})))
-    assert {777, 778, 12_346} <= chosen
-    assert (min(chosen), len(chosen) // 100) == (10, 50)
+def test_every_replication_of_a_long_row_is_compared(path):
+    call = CALL | {"replications": 30_000, "checkpoint": path}
+    js.coverage(**call)
+    rewrite(path, spoil("standard_errors", 12_346))
+    with pytest.warns(js.JaxstopWarning, match="These start again"):
+        js.coverage(**call)
 
 
 @pytest.mark.extended

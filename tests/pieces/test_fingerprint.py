@@ -1,6 +1,8 @@
 """What a fingerprint sees, and what it passes over."""
 
+import functools
 import importlib
+import linecache
 import sys
 
 import numba
@@ -11,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxstop.pieces.fingerprint import alters_data, differences, fingerprint
+from jaxstop.pieces.fingerprint import differences, fingerprint, is_unchanged
 
 
 def of(text, **names):
@@ -37,20 +39,76 @@ HOLDERS = {
 @given(st.integers(0, 99), st.integers(0, 99))
 def test_it_changes_just_when_a_captured_value_does(holder, a, b):
     one, other = (of("model = lambda seed: HELD", HELD=HOLDERS[holder](x)) for x in (a, b))
-    assert bool(differences(one, other)) == alters_data(one, other) == (a != b)
+    assert bool(differences(one, other)) == (not is_unchanged(one, other)) == (a != b)
 
 
+def of_file(path, text):
+    path.write_text(text)
+    linecache.clearcache()
+    return of(compile(text, str(path), "exec"))
+
+
+MODEL = """
+def model(seed):
+    x = seed % 50
+    if x > 20 and x != 30:
+        return max(x, 2.5, *(1, 3))
+    return "a"
+"""
+LAID_OUT = """# A comment.
+
+def model(
+    seed,
+):  # another
+    x = (seed
+         % 0x32)
+
+    if (
+        x > 20
+        and x != 30
+    ):
+        return max(x, 2.50,
+                   *(1,
+                     3))
+    return 'a'
+"""
+
+
+def test_comments_and_layout_are_no_change(tmp_path):
+    then = of_file(tmp_path / "model.py", MODEL)
+    assert is_unchanged(of_file(tmp_path / "moved.py", LAID_OUT), then)
+    assert is_unchanged(
+        of_file(tmp_path / "model.py", MODEL.replace(":", ": # x\n    'Doc'", 1)), then
+    )
+    # As in a worker, or at a prompt, where there is no source.
+    assert is_unchanged(of("# A comment.\n" + MODEL.replace("\n", "  # more\n\n")), then)
+
+
+@pytest.mark.parametrize("has_source", [False, True])
 @pytest.mark.parametrize(
-    ("text", "code", "data"),
-    [
-        ("def model(s):\n    'Words.'\n\n    y = s  # renamed\n    return y > 2", False, False),
-        ("def model(seed):\n    x = seed\n    print('run', 1)\n    return x > 2", True, False),
-        ("def model(seed):\n    x = seed\n    return x > 3", True, True),
-    ],
+    "edit", ["20>10", "20>300", "2.5>2.6", "max>min", '"a">"b"', "and>or", "%>//", "1, 3>3, 1"]
 )
-def test_it_tells_a_new_number_from_new_code_and_from_new_words(text, code, data):
-    now, then = of(text), of("def model(seed):\n    x = seed\n    return x > 2")
-    assert (bool(differences(now, then)), alters_data(now, then)) == (code, data)
+def test_any_other_edit_is_a_change(edit, has_source, tmp_path):
+    read = functools.partial(of_file, tmp_path / "model.py") if has_source else of
+    then, now = read(MODEL), read(MODEL.replace(*edit.split(">")))
+    assert differences(now, then) == ["the code of model"] and not is_unchanged(now, then)
+
+
+def test_source_that_was_edited_after_it_was_run_is_not_believed(tmp_path):
+    path, space, edited = tmp_path / "model.py", {}, MODEL.replace("20", "10")
+    exec(compile(MODEL, str(path), "exec"), space)
+    now = of_file(path, edited)
+    assert differences(fingerprint(space["model"]), now) == ["the code of model"]
+
+
+def test_lambdas_on_one_line_are_told_apart(tmp_path):
+    text = "model = [lambda s: s > 10, lambda s: s > 20][{}]"
+    assert differences(*(of_file(tmp_path / "model.py", text.format(i)) for i in (0, 1)))
+
+
+def test_a_global_with_an_attributes_name_is_no_part_of_it(tmp_path):
+    text = "real = {}\ndef model(seed): return seed.real"
+    assert is_unchanged(*(of_file(tmp_path / "model.py", text.format(i)) for i in (0, 1)))
 
 
 def test_it_reads_a_file_in_a_folder_and_keeps_no_text(tmp_path):

@@ -45,9 +45,9 @@ def counting(model, calls):
     return counted
 
 
-def assert_only_new_runs(calls, new):
-    """But for those that check the stored runs, as `counting` is an edit, and three more."""
-    assert set(new) <= set(calls) and len(calls) <= len(new) + 16
+def assert_only_new_runs(calls, new, stored=0):
+    """But for a few checks, and the `stored` runs that are repeated if the model was edited."""
+    assert set(new) <= set(calls) and len(calls) <= len(new) + stored + 8
 
 
 @given(
@@ -192,7 +192,7 @@ def test_eps_governs_a_difference_too():
 
 def test_a_checkpoint_extends_to_a_smaller_eps_and_survives_a_torn_line(tmp_path):
     path, calls = tmp_path / "runs", []
-    first = js.replicate(day, eps=2, checkpoint=path)
+    first = js.replicate(counting(day, []), eps=2, checkpoint=path)
     assert js.load(path).data["seed"].tolist() == first.data["seed"].tolist()
     path.write_bytes(path.read_bytes()[:-9])
     second = js.replicate(counting(day, calls), eps=0.8, checkpoint=path)
@@ -218,7 +218,7 @@ def test_a_stored_checkpoint_still_goes_on(tmp_path):
     calls = []
     table = js.replicate({"a": counting(model, calls)}, eps=0.1, checkpoint=path)
     assert list(table) == list(js.replicate({"a": model}, eps=0.1))
-    assert_only_new_runs(calls, SEEDS[20 : int(table[0].time)])
+    assert_only_new_runs(calls, SEEDS[20 : int(table[0].time)], stored=20)
     assert json.loads(Path(path).read_text().partition("\n")[0])["version"] == 2
     assert js.load(path).data["x"].tolist()[:20] == table.data["x"].tolist()[:20]
 
@@ -240,26 +240,34 @@ def test_another_file_is_refused_and_left_alone(tmp_path, fault):
 
 @pytest.mark.extended
 @pytest.mark.parametrize("workers", [1, 2])
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
+@pytest.mark.parametrize("ending", ["SIGINT", "SIGKILL"])
 def test_a_checkpoint_survives_a_signal(environment, tmp_path, ending, workers):
     path = tmp_path / "runs"
-    code = (
-        "import random, signal, time, jaxstop as js\n"
+    source = (
+        "import os, random, time\n"
+        "calls = []\n"
+        "def model(seed):\n"
+        "    calls.append(seed)\n"
+        "    time.sleep(0.02 if os.getenv('SLOW') else 0)\n"
+        "    return random.Random(seed).random()\n"
+    )
+    code = source + (
         # A job that a shell has put in the background starts with Ctrl-C ignored.
+        "import signal, jaxstop as js\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "PAUSE = 0.02\n"
-        "def model(seed): time.sleep(PAUSE); return random.Random(seed).random()\n"
         f"js.replicate(model, eps=0.01, workers={workers}, checkpoint={str(path)!r})"
     )
     with subprocess.Popen(
-        [sys.executable, "-c", code], env=environment, stderr=subprocess.DEVNULL
+        [sys.executable, "-c", code], env=environment | {"SLOW": "1"}, stderr=subprocess.DEVNULL
     ) as job:
         while job.poll() is None and not (path.exists() and path.read_text().count("\n") > 30):
             time.sleep(0.05)
-        job.send_signal(ending)
+        job.send_signal(getattr(signal, ending))
         assert job.wait(20) != 0
-    kept, calls = len(js.load(path).data["seed"]), []
-    model = counting(lambda seed: random.Random(seed).random(), calls)
+    kept, space = len(js.load(path).data["seed"]), {"__name__": "__main__"}
+    exec(source, space)
+    model, calls = space["model"], space["calls"]
     table = js.replicate(model, eps=0.01, checkpoint=path)
     assert kept > 20 and len(calls) <= table[0].time - kept // 2 + 6
     assert list(table) == list(js.replicate(model, eps=0.01))
@@ -282,7 +290,7 @@ def test_a_bad_run_is_named_by_its_seed_and_loses_nothing(change, kind, message)
         js.replicate(changed_at(7, change), eps=2)
     path, calls = Path(caught.value.__notes__[0].split("'")[1]), []
     table = js.replicate(counting(day, calls), eps=2, checkpoint=path)
-    assert_only_new_runs(calls, SEEDS[7 : int(table[0].time)])
+    assert_only_new_runs(calls, SEEDS[7 : int(table[0].time)], stored=7)
     shutil.rmtree(path.parent)
 
 
@@ -365,3 +373,15 @@ def test_the_plot_ends_at_each_rows_interval():
         corners = ax.collections[0].get_paths()[0].vertices
         ends = corners[corners[:, 0] == found.time, 1]
         assert (ends.min(), ends.max()) == pytest.approx(found.interval)
+
+
+def test_a_checkpoint_whose_folder_is_removed_in_mid_run_is_made_again(tmp_path):
+    (folder := tmp_path / "results").mkdir()
+
+    def model(seed):
+        if seed == SEEDS[10]:
+            shutil.rmtree(folder, ignore_errors=True)
+        return day(seed)
+
+    table = js.replicate(model, eps=2, checkpoint=folder / "runs")
+    assert js.load(folder / "runs").data["seed"].tolist() == table.data["seed"].tolist()

@@ -6,8 +6,10 @@ import os
 import random
 import subprocess
 import sys
+import threading
 import time
 import warnings
+import weakref
 from random import expovariate
 
 import numpy as np
@@ -201,11 +203,31 @@ def test_a_changed_value_or_file_is_named(tmp_path):
 def test_a_harmless_edit_keeps_the_runs_and_is_checked_once(tmp_path):
     settings = {"eps": 0.03, "checkpoint": tmp_path / "runs"}
     expected = js.replicate(late(2), **settings)
-    edits = {"'A docstring.'": 6, "unused = 1": expected[0].time / 3, "unused = 1  # again": 6}
-    for note, most in edits.items():
+    for note, repeats in [("# A comment.", False), ("unused = 1", True), ("unused  =  1", False)]:
         model = late(2, note)
         assert list(js.replicate(model, **settings)) == list(expected)
-        assert len(model.__globals__["calls"]) <= most
+        calls = len(model.__globals__["calls"])
+        assert calls >= expected[0].time if repeats else calls <= 6
+
+
+@pytest.mark.parametrize("place", [3, 17, 38])
+def test_an_edit_that_changes_one_run_is_found(tmp_path, place):
+    text = "model = lambda seed: random.Random(seed).random() + 0.01 * (seed in RARE{})"
+    settings = {"eps": 0.09, "checkpoint": tmp_path / "runs"}
+    js.replicate(defined(text.format("[:0]"), RARE=[SEEDS[place]]), **settings)
+    with pytest.raises(ValueError, match=rf"another model.*replication {place + 1}\)"):
+        js.replicate(defined(text.format(""), RARE=[SEEDS[place]]), **settings)
+
+
+def test_an_edit_of_a_small_integer_is_found(tmp_path):
+    text = """
+def model(seed):
+    demand = random.Random(seed).expovariate(0.4)
+    return 100 + demand + 5 * (demand > {})
+"""
+    js.replicate(defined(text.format(20)), eps=0.3, checkpoint=tmp_path / "runs")
+    with pytest.raises(ValueError, match=r"another model.*the code of model differs"):
+        js.replicate(defined(text.format(10)), eps=0.3, checkpoint=tmp_path / "runs")
 
 
 def test_a_new_output_is_left_out_or_asked_about(tmp_path):
@@ -332,18 +354,50 @@ def test_a_model_that_works_on_its_own_attributes_is_right_in_threads():
     assert list(found) == list(js.replicate(Simulation().run, eps=0.1))
 
 
-def test_scenarios_that_set_a_global_and_set_it_back_are_right_in_threads():
-    scenarios = defined(
-        "class g: mean = 1\n"
-        "def day(seed): time.sleep(0.001); return g.mean * random.Random(seed).random()\n"
-        "def doubled(seed):\n    old, g.mean = g.mean, 2\n"
-        "    try: return day(seed)\n    finally: g.mean = old\n"
-        "model = {'a': day, 'b': doubled}",
-        time=time,
-    )
+SET_BACK = """
+class g: mean = 1
+def day(seed): time.sleep(0.001); return g.mean * random.Random(seed).random()
+def doubled(seed):
+    old, g.mean = g.mean, 2
+    try: return day(seed)
+    finally: g.mean = {}
+model = {{'a': day, 'b': doubled}}
+"""
+
+
+# Threads that each save the old value may leave the new one there for good.
+@pytest.mark.parametrize("restored", ["old", "1"])
+@pytest.mark.parametrize("seed", range(3))
+def test_scenarios_that_set_a_global_and_set_it_back_are_right_in_threads(restored, seed, tmp_path):
+    def table(**options):
+        scenarios = defined(SET_BACK.format(restored), time=time)
+        return list(js.replicate(scenarios, eps=0.2, seed=seed, **options))
+
     with concurrent.futures.ThreadPoolExecutor(4) as threads:
-        found = js.replicate(scenarios, eps=0.2, executor=threads)
+        assert table(executor=threads, checkpoint=tmp_path / "runs") == table()
+    assert table(checkpoint=tmp_path / "runs") == table()
+
+
+@pytest.mark.extended
+def test_they_are_right_in_the_threads_of_a_dask_worker_too(module):
+    from dask.distributed import Client
+
+    scenarios = module("import time\n" + SET_BACK.format(1)).model
+    with Client(n_workers=1, threads_per_worker=3, dashboard_address=None) as client:
+        found = js.replicate(scenarios, eps=0.2, executor=client)
     assert list(found) == list(js.replicate(scenarios, eps=0.2))
+
+
+def test_a_sound_model_keeps_its_threads():
+    def model(seed):
+        if seed in (SEEDS[10], SEEDS[11]) and threading.current_thread() is not caller:
+            meeting().wait(20)
+        return random.Random(seed).random()
+
+    caller, barrier = threading.current_thread(), threading.Barrier(2)
+    meeting = weakref.ref(barrier)  # so that the model holds nothing that changes
+    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        assert js.replicate(model, eps=0.2, executor=threads).converged
 
 
 @pytest.mark.extended

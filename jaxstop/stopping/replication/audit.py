@@ -5,6 +5,8 @@ Each fault shows when a seed is run again. Fingerprints say how many to run, and
 """
 
 import concurrent.futures
+import math
+import pickle
 from collections.abc import Callable, Iterable
 
 from ...inference.repeats import looks_drawn
@@ -15,9 +17,10 @@ from ...pieces.fingerprint import (
     differences,
     fingerprint,
     generators_among,
+    is_unchanged,
 )
 from ...pieces.messages import listed, warn
-from .comparison import Doubt, differing, telling
+from .comparison import differing, spot_checks, unusual_first
 from .goal import Goal
 from .journal import REPEAT, Journal, Provenance
 from .outputs import RESERVED, Outputs, array_of, number_in
@@ -30,6 +33,10 @@ _PASS_IT = (
     "A worker imports modules afresh, so pass each setting to the model as an argument, with "
     "functools.partial"
 )
+
+
+class ThreadsInterfereError(Exception):
+    """A check failed while runs shared a process, so they should be made one at a time."""
 
 
 def _has_digits(run: Outputs, name: str) -> bool:
@@ -93,20 +100,22 @@ class Audit:
     def _unsteady(self, runs: list[Outputs]) -> set[str]:
         return {name for run in runs[1:] for name in self._differing(runs[0], run)}
 
-    def _telling(self, doubt: Doubt) -> list[int]:
+    def _varying(self) -> list[str]:
+        """Return the outputs by which to choose runs to repeat."""
         runs = self._known = self._runs()
         first = runs[min(runs)]
         names = [x for x in first if first[x] is not None and x not in (*RESERVED, *self._erratic)]
         # A setting that is reported with each run says nothing of the others.
-        names = [
+        return [
             x
             for x in names
             if self._goal.governs(x) or any(run.get(x) != first[x] for run in runs.values())
         ]
-        return telling(runs, names, doubt) if names else []
 
     def _refuse(self, names: Iterable[str], message: str) -> None:
         """An output that is only reported does not end the study, but its row is not "ok"."""
+        if self._scenario.in_threads:
+            raise ThreadsInterfereError
         if any(map(self._goal.governs, names := list(names))):
             raise ValueError(message)
         self._erratic.update(names)
@@ -168,13 +177,17 @@ class Audit:
             return None
 
     def _compare_with_caller(self, index: int, theirs: Outputs) -> None:
+        if self._pool.shares_memory:
+            self._pause()
         ours = self._in_caller(index)
         if ours is None or not (names := self._differing(ours, theirs)):
             return
         self._pause()
         tries = 2 if all(_has_digits(ours, name) for name in names) else _TRIES
-        there = self._unsteady([theirs, *self._scenario.in_pool([index] * tries)])
         here = self._unsteady([ours, *(self._scenario.in_caller(index) for _ in range(tries))])
+        if self._scenario.in_threads and not here.issuperset(names):
+            raise ThreadsInterfereError
+        there = self._unsteady([theirs, *self._scenario.in_pool([index] * tries)])
         moved = self._moved()
         # Chance would show on both sides.
         one_sided = [x for x in names if (x in here) != (x in there) and _has_digits(ours, x)]
@@ -220,12 +233,11 @@ class Audit:
                     f"The other scenarios' runs change {listed(moved)}: pass that as an argument.",
                 )
         own, there = self._own(), self._in_worker()
-        if self._caller_runs and (doubt := Doubt.between(own, there)):
+        if self._caller_runs and differences(own, there):
             warn(
                 f"Of what {subject(self._name).lower()} reads, "
-                f"{contrast(own, there, 'is {} here and {} in the workers')}. So "
-                f"{'every run' if doubt == Doubt.DATA else 'a quarter of the runs'} will be made "
-                f"here as well, and compared. {_PASS_IT}."
+                f"{contrast(own, there, 'is {} here and {} in the workers')}. So every run will be "
+                f"made here as well, and compared. {_PASS_IT}."
             )
 
     def check_later(self, latest: int, *, at_the_end: bool) -> None:
@@ -235,19 +247,27 @@ class Audit:
             self._compare_with_untouched()
         if not any(x is not None and name not in self._erratic for name, x in runs[0].items()):
             return
-        doubt = Doubt(bool(generators_among(self._moved(), self._at_first)))
-        doubt = max(doubt, Doubt.between(self._own(), self._in_worker()))
-        others = self._telling(doubt if self._caller_runs else Doubt.NONE) if at_the_end else []
+        others = self._to_compare_at_the_end() if at_the_end else []
         for index in dict.fromkeys([latest, *others]):
             self._compare_with_caller(index, runs[index])
         if not self._caller_runs or (at_the_end and self._scenario.changes_itself):
             self._repeat(list(dict.fromkeys([0, *others[:1]])))
 
+    def _to_compare_at_the_end(self) -> list[int]:
+        runs, names = self._known, self._varying()
+        if self._caller_runs and differences(self._own(), self._in_worker()):
+            return unusual_first(runs, names)
+        holds_generator = generators_among(self._moved(), self._at_first)
+        if self._caller_runs and (self._scenario.in_threads or holds_generator):
+            # A fault that moves the mean by its standard error touches some multiple of √n runs.
+            return unusual_first(runs, names)[: 2 * math.isqrt(len(runs))]
+        return spot_checks(runs, names)
+
     def _compare_with_untouched(self) -> None:
         """A setting that some run has changed may bear on only a few of the later ones."""
         runs, scenario = self._known, self._scenario
         names = [x for x, value in runs[0].items() if value is not None and self._goal.governs(x)]
-        chosen = telling(runs, names, Doubt.CODE)[:_TRIES] if names and self._untouched else []
+        chosen = unusual_first(runs, names)[:_TRIES] if names and self._untouched else []
         self._pause()
         copies = {index: scenario.on_a_copy(self._untouched, index) or {} for index in chosen}
         # A coarse output of a model that ignores its seed may well repeat by chance.
@@ -281,13 +301,24 @@ class Audit:
             if rest := [name for name in names if name not in self._erratic]:
                 self._does_not_repeat(index, rest)
 
+    def model_as_it_was(self) -> Callable[..., object]:
+        """Return the model, or a copy from before its runs if those have changed what it holds."""
+        if not (moved := self._moved()):
+            return self._scenario.model
+        if self._untouched is None:
+            raise ValueError(
+                f"{subject(self._name)} gave other results in threads than alone, and its runs "
+                f"have left {listed(moved)} changed. Set that back, and call without executor=."
+            )
+        return pickle.loads(self._untouched)
+
     def _another_model(self, reason: str) -> ValueError:
         return ValueError(
             f"checkpoint {self._journal.path} belongs to another model. {reason}. The file was "
             "left as it is. Name another."
         )
 
-    def check_stored(self) -> list[str]:
+    def check_stored(self, *, every_run: bool) -> list[str]:
         """That two models' runs are never mixed. Returns the outputs that the stored runs lack."""
         runs, stored = self._runs(), self._journal.provenances.get(self._name)
         if not runs:
@@ -319,8 +350,10 @@ class Audit:
                 "dict of eps"
             )
         self._compare_with_stored(start, now, edits)
-        doubt = Doubt.between(self._own(), stored.fingerprint) if stored else Doubt.CODE
-        chosen = [index for index in self._telling(doubt) if index != start]
+        trusted = not every_run and stored and is_unchanged(self._own(), stored.fingerprint)
+        names = self._varying()
+        chosen = (spot_checks if trusted or not names else unusual_first)(runs, names)
+        chosen = [index for index in chosen if index != start]
         for begin in range(0, len(chosen), self._pool.room):
             some = chosen[begin : begin + self._pool.room]
             for index, run in zip(some, self._scenario.in_pool(some), strict=True):

@@ -1,6 +1,5 @@
 """Whether two runs of one seed are the same, and which seeds are most likely to show if not."""
 
-import enum
 import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping
@@ -9,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...inference.repeats import looks_drawn
-from ...pieces.fingerprint import Fingerprint, alters_data, differences
 from .outputs import RESERVED, Outputs, number_in
 
 # Another process may add in another order, in float32 too. That moves a value by no more than this
@@ -18,22 +16,6 @@ _ROUNDING, _FLOAT32_ROUNDING, _SHARE_OF_GAP = 1e-9, 1e-5, 1e-3
 # An output is coarse if one value has this share of the runs: another model may well give it too.
 _COARSE = 0.2
 _FEW, _FROM_EACH_END = 4, 15
-# To miss a change that matters is then unlikely: it touches some multiple of √n runs.
-_SHARE, _FEWEST_OF_COARSE = 0.25, 30
-
-
-class Doubt(enum.IntEnum):
-    """What differs between two fingerprints."""
-
-    NONE = 0
-    # Code, text or a flag, as when a print is added.
-    CODE = 1
-    # A number, an array or a file. That is seldom harmless, so every run is compared.
-    DATA = 2
-
-    @classmethod
-    def between(cls, now: Fingerprint, then: Fingerprint) -> "Doubt":
-        return cls.DATA if alters_data(now, then) else cls(bool(differences(now, then)))
 
 
 def _column(runs: Iterable[Outputs], name: str) -> np.ndarray:
@@ -64,26 +46,28 @@ def _is_coarse(values: np.ndarray) -> bool:
     )
 
 
-def telling(runs: Mapping[int, Outputs], names: Iterable[str], doubt: Doubt) -> list[int]:
-    """The runs that another model would most likely change: the unusual ones first.
-
-    An edit may also add a rare event, which no run foretells.
-    """
-    thorough = doubt > Doubt.NONE
-    indices = np.array(sorted(runs))
-    columns = [_column((runs[index] for index in indices), name) for name in names]
-    coarse = [values for values in columns if len(values) and _is_coarse(values)]
-    if not (thorough or coarse):
-        return []
+def _from_the_ends(columns: Iterable[np.ndarray]) -> list[int]:
+    """Return the places of the largest and the smallest values, taking the columns in turn."""
     ends = []
-    for values in columns if thorough else coarse:
+    for values in columns:
         order, middle = np.argsort(values, kind="stable"), np.median(values)
-        for end in (order[::-1], order):
-            rare = end[:_FROM_EACH_END][values[end[:_FROM_EACH_END]] != middle]
-            ends.append(rare if _is_coarse(values) else end[:2])
-    unusual = [i for turn in itertools.zip_longest(*ends) for i in turn if i is not None]
-    count = max(int(_SHARE * len(indices)), _FEWEST_OF_COARSE if coarse else _FEW)
-    even = np.linspace(0, len(indices) - 1, count).astype(int)
-    chosen = [*unusual[:count], *even] if thorough else [*unusual[:_FEW], even[-1]]
-    rest = range(len(indices)) if doubt == Doubt.DATA else ()
-    return indices[list(dict.fromkeys([*chosen, *rest]))].tolist()
+        for end in (order[::-1][:_FROM_EACH_END], order[:_FROM_EACH_END]):
+            ends.append(end[values[end] != middle] if _is_coarse(values) else end[:2])
+    return [i for turn in itertools.zip_longest(*ends) for i in turn if i is not None]
+
+
+def unusual_first(runs: Mapping[int, Outputs], names: Iterable[str]) -> list[int]:
+    """Return every run's number. A change to the model is likeliest to show in an unusual run.
+
+    The rest follow in a shuffled order, so that the first few come from all over the study.
+    """
+    indices = np.array(sorted(runs))
+    unusual = _from_the_ends(_column(map(runs.__getitem__, indices), name) for name in names)
+    spread = np.random.default_rng(0).permutation(len(indices))
+    return indices[list(dict.fromkeys([*unusual, *spread]))].tolist()
+
+
+def spot_checks(runs: Mapping[int, Outputs], names: Iterable[str]) -> list[int]:
+    """Return a few runs to repeat where one is not enough, because an output has few values."""
+    coarse = [name for name in names if _is_coarse(_column(runs.values(), name))]
+    return [*unusual_first(runs, coarse)[:_FEW], max(runs)] if coarse else []

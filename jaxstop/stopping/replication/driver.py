@@ -8,13 +8,14 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ...execution.executors import pool_for
 from ...execution.study import Options
 from ...inference.look import FEWEST
 from ...inputs import checks
 from ...pieces.progress import progress_bar
+from .audit import ThreadsInterfereError
 from .goal import Goal
 from .journal import Journal
 from .runs import Progress, Runs
@@ -24,6 +25,7 @@ from .seeds import MOST_REPLICATIONS, Seeds
 _SECONDS_BETWEEN_FORECASTS, _FIRST_FORECAST = 0.1, 5
 
 Models = dict[str | None, Callable[..., Any]]
+P = TypeVar("P", bound=Progress)
 
 
 def models_of(argument: str, model: Any) -> Models:
@@ -72,27 +74,38 @@ class Driver:
         self.workers = Options(self._most, self.shows_bar, self.workers).workers
         self.seeds = Seeds(self.seed)
 
-    def run(self, models: Models, goal: Goal, progress: Progress) -> str:
-        """Until it is done. Returns the status of whatever is then still waited for."""
+    def run(self, models: Models, goal: Goal, begin: Callable[[], P]) -> tuple[P, str]:
+        """Run until the `Progress` that `begin` makes is done.
+
+        Returns it, and the status of whatever is then still waited for.
+        """
         journal = Journal(self.seed, goal.confidence, list(models))
         if self.checkpoint is not None:
             journal.keep_in(self.checkpoint)
+        stored = dict(journal.runs)
         with pool_for(self.workers, self.executor) as pool:
-            scenarios = [Scenario(*named, self.seeds, pool) for named in models.items()]
-            runs = Runs(scenarios, journal, progress, goal)
-            runs.check_stored()
-            try:
-                with contextlib.closing(runs):
-                    while True:
-                        unmet = self._until_done(runs, progress)
-                        runs.audit(len(progress) - 1, at_the_end=True)
-                        if not progress.starts_again():
-                            break
-            except BaseException as ending:
-                if journal.runs:
-                    ending.add_note(_rescue(journal))
-                raise
-        return unmet
+            while True:
+                scenarios = [Scenario(*named, self.seeds, pool) for named in models.items()]
+                runs = Runs(scenarios, journal, progress := begin(), goal)
+                try:
+                    runs.check_stored()
+                    return progress, self._finish(runs, progress, journal)
+                except ThreadsInterfereError:
+                    journal.keep_only(stored)
+                    models, pool.one_at_a_time = runs.models_as_they_were(), True
+
+    def _finish(self, runs: Runs, progress: Progress, journal: Journal) -> str:
+        try:
+            with contextlib.closing(runs):
+                while True:
+                    unmet = self._until_done(runs, progress)
+                    runs.audit(len(progress) - 1, at_the_end=True)
+                    if not progress.starts_again():
+                        return unmet
+        except BaseException as ending:
+            if journal.runs and not isinstance(ending, ThreadsInterfereError):
+                ending.add_note(_rescue(journal))
+            raise
 
     def _until_done(self, runs: Runs, progress: Progress) -> str:
         due, layout = 0.0, "{n} of about {total} runs |{bar}| {elapsed}<{remaining}"

@@ -142,6 +142,11 @@ class Journal:
         self.runs[key] = outputs
         self._append(_line_of_run(key, outputs))
 
+    def keep_only(self, runs: dict[Key, Outputs]) -> None:
+        self.runs, self._outdated = dict(runs), True
+        self._unwritten = [self._header]  # any line will do, since the whole file is written
+        self.write()
+
     def attribute(self, scenario: str | None, provenance: Provenance) -> None:
         if self.provenances.get(scenario) != provenance:
             self.provenances[scenario] = provenance
@@ -157,7 +162,9 @@ class Journal:
         if self.path is None or not self._unwritten:
             return self.path is not None
         try:
-            if self._outdated:
+            # The file or its folder may have been removed since the last line was written.
+            if self._outdated or not self.path.exists() or self.path.stat().st_size < self._length:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
                 storage.write_text(self.path, text := _text([self._header, *self._lines()]))
                 self._length, self._outdated = 0, False
             else:

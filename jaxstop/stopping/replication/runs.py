@@ -2,10 +2,10 @@
 
 import concurrent.futures
 import itertools
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Protocol
 
-from .audit import Audit
+from .audit import Audit, ThreadsInterfereError
 from .goal import Goal
 from .journal import REPEAT, Journal, Key
 from .names import Names
@@ -52,9 +52,7 @@ class Runs:
         self._journal, self._names, self._pool = journal, progress.names, scenarios[0].pool
         self._under_way: dict[concurrent.futures.Future, Key] = {}
         self._failures: dict[Key, Exception] = {}
-        several, changes = len(scenarios) > 1, any(one.changes_itself for one in scenarios)
-        for scenario in scenarios:
-            scenario.changes_itself = changes  # they may well share what it changes
+        several = len(scenarios) > 1
         self._audits = {s.name: Audit(s, journal, goal, self._pause, several) for s in scenarios}
         progress.unreliable = {name: audit.unreliable for name, audit in self._audits.items()}
         self._stored, self._deaths = set(journal.runs), 0
@@ -158,7 +156,7 @@ class Runs:
     def check_stored(self) -> None:
         """Before the file is touched."""
         for audit in self._audits.values():
-            self._names.left_out += audit.check_stored()
+            self._names.left_out += audit.check_stored(every_run=self._pool.one_at_a_time)
 
     def in_order(self, most: int) -> Generator[list[Outputs]]:
         """Each replication's outputs, for each scenario."""
@@ -178,7 +176,7 @@ class Runs:
             self._busy(1)
             try:
                 self._audits[name].check_start(*first)
-            except ValueError:
+            except (ValueError, ThreadsInterfereError):
                 # These are not the model's runs, and would only spoil the checkpoint.
                 self._held[name], self._under_way = {}, self._without(name)
                 raise
@@ -242,6 +240,10 @@ class Runs:
                 raise
         self._journal.add(key, self._outputs(key, self._submit(key)))
         return self._journal.runs[key]
+
+    def models_as_they_were(self) -> dict[str | None, Callable[..., object]]:
+        concurrent.futures.wait(self._under_way)
+        return {name: audit.model_as_it_was() for name, audit in self._audits.items()}
 
     def close(self) -> None:
         """Keep the runs that have finished, and give up the rest."""

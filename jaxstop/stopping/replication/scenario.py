@@ -10,9 +10,9 @@ from typing import Any
 from ...execution.executors import Pool, run_here
 from ...execution.packing import Parcel, pickled, pickled_whole
 from ...pieces import fingerprint as fingerprints
-from ...pieces import reach
+from ...pieces import reach, syntax
 from ...pieces.fingerprint import Fingerprint, differences, fingerprint
-from ...pieces.reach import assigns_to_shared, users_modules
+from ...pieces.reach import users_modules
 from . import outputs, worker
 from .outputs import Outputs
 from .seeds import Seeds
@@ -34,13 +34,22 @@ class Scenario:
     ) -> None:
         self.name, self.model, self.seeds, self.pool = name, model, seeds, pool
         self._keyword, self._token = seed_keyword(model, subject(name)), secrets.token_hex()
-        self.changes_itself = assigns_to_shared(model)
+        self.changes_itself = False
         # It is packed once, before a run in the caller can change what it holds.
         self._sent: Any = model
         if pool.copies:
             self._sent = pickled(model, f"For other processes, {subject(name).lower()}")
         if not pool.shares_memory:
             self._in_worker = Parcel(worker.in_worker, [worker.__name__, outputs.__name__])
+
+    @property
+    def _alone(self) -> bool:
+        return self.changes_itself or self.pool.one_at_a_time
+
+    @property
+    def in_threads(self) -> bool:
+        """Whether its runs may go on beside others in one process."""
+        return self.pool.has_threads and not self.pool.one_at_a_time
 
     def where(self, index: int) -> str:
         return f"{subject(self.name)}, with seed {self.seeds[index]} (replication {index + 1}),"
@@ -49,14 +58,14 @@ class Scenario:
         run = functools.partial(worker.attempt, self.model, self._keyword, self.seeds[index])
         if self.pool.is_caller:
             return run
-        held = object if self.changes_itself else functools.partial(fingerprint, self.model)
-        token = self._token + str(self.changes_itself)
+        held = object if self._alone else functools.partial(fingerprint, self.model)
+        token = self._token + str(self._alone)
         return functools.partial(worker.beside_threads, token, self.seeds[index], run, held)
 
     def submit(self, index: int) -> concurrent.futures.Future:
         if self.pool.shares_memory:
             return self.pool.submit(self._run(index))
-        task = self._token, self._sent, self._keyword, self.seeds[index], self.changes_itself
+        task = self._token, self._sent, self._keyword, self.seeds[index], self._alone
         return self.pool.submit(self._in_worker, *task)
 
     def outputs(self, index: int, future: concurrent.futures.Future) -> Outputs:
@@ -98,7 +107,7 @@ class Scenario:
         """Of the model as a worker has it. A run shows which entries are only caches."""
         modules, task = (
             users_modules(self.model),
-            (self._keyword, self.seeds[0], self.changes_itself),
+            (self._keyword, self.seeds[0], self._alone),
         )
         token = self._token
 
@@ -107,5 +116,5 @@ class Scenario:
             in_worker(token, model, *task)
             return before, differences(before, fingerprint(model))
 
-        ours = (fingerprints, reach, worker, outputs)
+        ours = (fingerprints, reach, syntax, worker, outputs)
         return self.pool.submit(Parcel(found, [module.__name__ for module in ours]), self._sent)
