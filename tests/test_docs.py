@@ -37,7 +37,7 @@ def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):
         elif language == "text":
             assert skipped or code in printed
         else:
-            assert (page.name, language) == ("README.md", "bash")
+            assert (page.name, language) in [("README.md", "bash"), ("README.md", "bat")]
         printed = capsys.readouterr().out if language != "text" else printed
 
 

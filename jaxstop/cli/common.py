@@ -1,11 +1,13 @@
 """Flags and output that the commands share."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ..pieces.messages import printable
 from ..results import storage
 from ..results.export import formats
 from ..results.export.formats import Sheet
@@ -122,12 +124,15 @@ def is_data_format(options: argparse.Namespace) -> bool:
 
 def emit(options: argparse.Namespace, sheet: Sheet, records: list[dict[str, Any]]) -> None:
     text = {
-        "text": lambda: sheet.text() + "\n",
+        "text": lambda: sheet.text(printable if options.output is None else str) + "\n",
         "markdown": sheet.markdown,
         "latex": sheet.latex,
         "csv": lambda: formats.csv_text(records),
         "json": lambda: formats.json_text(records),
     }[_format(options)]()
+    if _format(options) != "text" and isinstance(sys.stdout, io.TextIOWrapper):
+        # Another program will read it, so it gets the same bytes as a file would.
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     if options.output is None:
         _print(text)
         return

@@ -16,6 +16,7 @@ import numpy as np
 from ..pieces.fingerprint import Fingerprint, fingerprint
 from ..pieces.reach import users_modules
 from ..results.outcomes import Outcomes
+from .executors import run_here
 from .job import Design, Job
 from .local import run_replications
 from .packing import pickled
@@ -25,6 +26,8 @@ from .worker_check import compare_with_caller
 _TASKS = 32
 _SMALLEST_TASK, _LARGEST_TASK = 64, 10_000
 _IMPORTING_PROCESS = os.getpid()
+# The fresh process of each forked worker, by the worker's process and thread.
+_helpers: dict[tuple[int, int], Any] = {}
 
 
 def _compute(
@@ -44,23 +47,46 @@ def _compute_packed(job: bytes, replications: np.ndarray, workers: int) -> list[
 
 
 def _unforked(function: Callable[..., Any], *arguments: Any) -> Any:
+    """JAX deadlocks in a forked copy of a process that has used it, so hand on to a fresh one.
+
+    Each worker keeps its fresh process, and with it the programs that it has compiled.
+    """
     if os.getpid() == _IMPORTING_PROCESS:
         return function(*arguments)
-    # JAX deadlocks in a forked copy of a process that has used it, so hand on to a fresh one.
-    done = subprocess.run(
-        [sys.executable, "-c", f"from {__name__} import _serve; _serve()"],
-        input=pickle.dumps((function, *arguments)),
-        stdout=subprocess.PIPE,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-        check=True,
-    )
-    return pickle.loads(done.stdout)
+    owner = os.getpid(), threading.get_ident()
+    if owner not in _helpers or _helpers[owner].poll() is not None:
+        _helpers[owner] = subprocess.Popen(
+            [sys.executable, "-c", f"from {__name__} import _serve; _serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        )
+    helper = _helpers[owner]
+    try:
+        pickle.dump((function, *arguments), helper.stdin)
+        helper.stdin.flush()
+        found, error = pickle.load(helper.stdout)
+    except BaseException as failure:
+        # Otherwise the next task might get this one's answer.
+        _helpers.pop(owner).kill()
+        if isinstance(failure, EOFError | BrokenPipeError):
+            raise RuntimeError("A worker died, as by a crash or for want of memory.") from failure
+        raise
+    if error is not None:
+        raise error
+    return found
 
 
 def _serve() -> None:
-    with contextlib.redirect_stdout(sys.stderr):
-        found = _unforked(*pickle.load(sys.stdin.buffer))
-    pickle.dump(found, sys.stdout.buffer)
+    """Answer tasks until the worker that started this process ends."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a model prints must not mix with the answers
+    with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
+        while True:
+            task = run_here(*pickle.load(sys.stdin.buffer))
+            error = task.exception()
+            answers.write(pickle.dumps((None if error else task.result(), error)))
+            answers.flush()
 
 
 def _tasks(replications: np.ndarray, smallest: int) -> list[np.ndarray]:

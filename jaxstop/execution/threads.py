@@ -19,11 +19,11 @@ from ..pieces.jax_settings import engine_settings
 from ..results.outcomes import Outcomes, outcomes_of
 from . import sizing
 from .programs import backlog_room, devices_for, make_backlog, program_for
+from .shutdown import worker_thread
 
 SLICE_SECONDS = 0.1
-_FIRST_BUDGET = 64
 # Enough for a slice to end, and no wait for a compilation, which cannot be interrupted.
-_PATIENCE_SECONDS = 1.5
+_PATIENCE_SECONDS = 1.0
 
 
 class _Pool:
@@ -50,7 +50,8 @@ def _drive(
 ) -> Iterator[Outcomes]:
     program = program_for(plan, device)
     placed, lanes = jax.device_put(plan, device), program.idle_lanes()
-    mine, running, budget, in_flight = np.arange(0), 0, _FIRST_BUDGET, 0.0
+    # The first slice is one block, since a step may cost anything. Its pace sizes the next.
+    mine, running, budget, in_flight = np.arange(0), 0, 1, 0.0
     while not stop.is_set():
         least = max(plan.lanes - running - len(mine), 0)
         extra, more = pool.take(
@@ -65,7 +66,7 @@ def _drive(
         report = jax.device_get(report)
         pace = report.work[0] / (time.perf_counter() - began)
         if report.work[0] >= budget or pace * SLICE_SECONDS < budget / 2:
-            budget = max(min(int(pace * SLICE_SECONDS), 4 * budget), 1)
+            budget = max(min(int(pace * SLICE_SECONDS), 8 * budget), 1)
         mine, running = mine[int(report.taken) :], int(report.running)
         gained, in_flight = float(report.in_flight) - in_flight, float(report.in_flight)
         yield dataclasses.replace(outcomes_of(report, plan), gained_in_flight=gained)
@@ -90,10 +91,7 @@ def run_plan(
             results.put(error)
 
     devices = devices_for(plan)
-    threads = [
-        threading.Thread(target=work, args=(devices[i % len(devices)],), name="jaxstop-worker")
-        for i in range(count)
-    ]
+    threads = [worker_thread(work, devices[i % len(devices)]) for i in range(count)]
     try:
         for thread in threads:
             thread.start()

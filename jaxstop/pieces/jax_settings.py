@@ -5,11 +5,23 @@ from collections.abc import Iterator
 
 import jax
 
+from . import resources
+
+
+def _without_mesh() -> contextlib.AbstractContextManager[object]:
+    """Each of our programs runs on one device, whatever mesh the user has set."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        # JAX refuses inside a trace, where the mesh is that of the user's own program.
+        with contextlib.suppress(ValueError):
+            return jax.set_mesh(None)
+    return contextlib.nullcontext()
+
 
 @contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
     """For this thread only, and only until the block ends."""
     with (
+        _without_mesh(),
         jax.enable_x64(True),
         jax.disable_jit(False),
         jax.numpy_dtype_promotion("standard"),
@@ -21,4 +33,9 @@ def engine_settings() -> Iterator[None]:
         # Finite differences call a function several times with one key.
         jax.debug_key_reuse(False),
     ):
-        yield
+        try:
+            yield
+        except (jax.errors.JaxRuntimeError, MemoryError) as error:
+            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+                raise resources.out_of_memory() from error
+            raise

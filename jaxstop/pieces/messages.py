@@ -1,10 +1,13 @@
-"""Warnings, and lists of names in them."""
+"""Warnings, lists of names in them, and text that any console can print."""
 
 import inspect
+import sys
+import unicodedata
 import warnings
 from pathlib import Path
 
 _MOST_NAMED = 5
+_IN_ASCII = {"±": "+/-", "²": "^2", "−": "-", "×": "x", "≤": "<=", "≥": ">=", "∞": "inf"}
 
 
 class JaxstopWarning(UserWarning):
@@ -33,3 +36,19 @@ def listed(names: list[str]) -> str:
     """The first few, for a message."""
     more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def printable(text: str) -> str:
+    """Spell out the signs that standard output cannot encode, as on Windows: σ becomes sigma."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def spelled(sign: str) -> str:
+        if sign.encode(encoding, "ignore"):
+            return sign
+        kind, _, letter = unicodedata.name(sign, "").rpartition(" ")
+        if kind in ("GREEK SMALL LETTER", "GREEK CAPITAL LETTER"):
+            letter = letter.replace("LAMDA", "LAMBDA")  # Unicode's spelling
+            return letter.lower() if sign.islower() else letter.title()
+        return _IN_ASCII.get(sign) or sign.encode("ascii", "backslashreplace").decode()
+
+    return text if text.isascii() else "".join(map(spelled, text))

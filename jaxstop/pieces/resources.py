@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -56,10 +57,25 @@ def cores() -> int:
     return min(count or 1 for count in counts)
 
 
+def _left_by_ulimit() -> float:
+    """Return the bytes that `ulimit -v` and `ulimit -d` still allow, beside JAX's own."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limits = {"VmSize": resource.RLIMIT_AS, "VmData": resource.RLIMIT_DATA}
+    left = [math.inf]
+    for name, kind in limits.items():
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            used = re.search(rf"(?m)^{name}:\s*(\d+) kB", _read(_PROCESS / "status"))
+            left.append(max(limit - 1024 * int(used[1] if used else 0), 1))
+    return min(left)
+
+
 @functools.cache
 def memory() -> float:
-    """In bytes; infinite where the system does not say."""
-    limits = [math.inf]
+    """Return the bytes that this process may use, or infinity if the system does not say."""
+    limits = [_left_by_ulimit()]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for group in _groups("memory"):
@@ -73,3 +89,10 @@ def need_memory(what: str, size: int, remedy: str) -> None:
             f"{what} needs at least {size / 2**30:.3g} GiB, and this process may use "
             f"{memory() / 2**30:.3g} GiB. {remedy}"
         )
+
+
+def out_of_memory() -> ValueError:
+    return ValueError(
+        "The simulation ran out of memory. Make the model's state and arrays smaller, use fewer "
+        "sections, chains or workers, or raise the limit that `ulimit -v` or your scheduler sets."
+    )

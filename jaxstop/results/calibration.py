@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from ..pieces.messages import printable
 from .tables import CoverageTable
 
 
@@ -21,4 +22,4 @@ class Calibration:
         return self.rule is not None
 
     def __repr__(self) -> str:
-        return f"{self.verdict}\n\n{self.table}"
+        return f"{printable(self.verdict)}\n\n{self.table}"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal
 import numpy as np
 
 from ..inference.judge import Verdict
+from ..pieces.messages import printable
 from . import regions
 from .export.formats import number, with_error
 from .outcomes import Outcomes
@@ -108,7 +109,7 @@ class Estimate(Generic[Value]):
         if self.remaining and math.isfinite(self.remaining):
             parts.append(f"about {number(self.remaining, 3)} more needed")
         answer = f", {self._answer()}" * (self.threshold is not None)
-        return f"{text}{answer} ({', '.join(parts)})"
+        return printable(f"{text}{answer} ({', '.join(parts)})")
 
 
 def judged(

@@ -10,6 +10,7 @@ from scipy import special
 from jaxstop_kernels import status
 
 from ..inference.statuses import STATUSES
+from ..pieces.messages import printable
 from . import regions
 from .export.formats import number, precision, with_error
 from .row_data import RowData
@@ -139,7 +140,7 @@ class Row:
         what, found = self._in_words()
         failed = f"; failed: {self._fields()['failures']}" if self.failures else ""
         size = f"{self.replications:,} replications, seed {self.seed}"
-        return f"{self.model}, {what}\n{found}\n{size}{failed}"
+        return printable(f"{self.model}, {what}\n{found}\n{size}{failed}")
 
     def _in_words(self) -> tuple[str, str]:
         """The settings besides the model, and the main results."""

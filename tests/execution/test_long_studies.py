@@ -205,7 +205,7 @@ def test_a_dask_cluster_survives_a_killed_worker(monkeypatch, environment):
         def kill_then_compare(*arguments):
             if not killed:
                 killed.append(any(client.processing().values()))
-                os.kill(victim, signal.SIGKILL)
+                os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
             compare(*arguments)
 
         with monkeypatch.context() as patch:

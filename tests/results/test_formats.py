@@ -3,6 +3,7 @@ import subprocess
 
 import pytest
 
+import jaxstop as js
 from jaxstop.results.export.formats import Sheet, with_error
 
 
@@ -54,3 +55,9 @@ def test_pdflatex_accepts_any_text(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=120)
     assert done.returncode == 0, done.stdout[-1000:]
     assert b"Missing character" not in (tmp_path / "t.log").read_bytes()
+
+
+def test_a_wide_tables_header_is_no_formula():
+    rule = js.FixedSample(100, variance=js.BatchMeans(2), name="=1+1")
+    text = js.coverage(js.AR1(0.5), rule, eps=1, replications=4).wide().to_csv()
+    assert text.splitlines()[0].endswith("'=1+1: coverage,'=1+1: mean_cost")

@@ -86,7 +86,8 @@ def test_the_engine_and_the_host_agree_with_the_definition(target, plain):
 
 @pytest.mark.parametrize("independent", [False, True])
 def test_their_errors_are_those_of_theory_and_of_arviz(independent, monkeypatch):
-    monkeypatch.setattr(arviz.Numba, "numba_flag", False)  # that path fails on NumPy 2.4
+    if hasattr(arviz, "Numba"):  # before ArviZ 1, where that path fails on NumPy 2.4
+        monkeypatch.setattr(arviz.Numba, "numba_flag", False)
     x = np.random.default_rng(1).exponential(size=40_000)
     sd, beyond = (js.analyze(x, target=t, independent=independent) for t in (SD, SHORTFALL))
     assert sd.standard_error == pytest.approx(

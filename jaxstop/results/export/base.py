@@ -3,6 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+from ...pieces.messages import printable
 from .. import storage
 from . import formats
 from .formats import Sheet
@@ -23,7 +24,7 @@ class Exports:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self._sheet().text()
+        return self._sheet().text(printable)
 
     def _repr_html_(self) -> str:
         return self._sheet().html()

@@ -81,8 +81,8 @@ class Sheet:
     def _left(self) -> list[bool]:
         return [name in self.words for name in self.header]
 
-    def text(self) -> str:
-        sheet = self._mapped(str)
+    def text(self, escape: Callable[[str], str] = str) -> str:
+        sheet = self._mapped(escape)
         widths = [max(map(len, column)) for column in zip(sheet.header, *sheet.body, strict=True)]
 
         def line(cells: list[str]) -> str:
@@ -128,16 +128,16 @@ class Sheet:
         )
 
 
-def csv_text(records: list[dict[str, Any]]) -> str:
-    def cell(value: object) -> object:
-        # A spreadsheet would run text that begins like a formula.
-        risky = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@")
-        return f"'{value}" if risky else value
+def _spreadsheet_cell(value: object) -> object:
+    """A spreadsheet would run text that begins like a formula."""
+    risky = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@")
+    return f"'{value}" if risky else value
 
-    out = io.StringIO()
-    writer = csv.DictWriter(out, list(records[0]) if records else [], lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({name: cell(value) for name, value in record.items()} for record in records)
+
+def csv_text(records: list[dict[str, Any]]) -> str:
+    header, out = list(records[0]) if records else [], io.StringIO()
+    rows: list[list[Any]] = [header, *([record.get(x) for x in header] for record in records)]
+    csv.writer(out, lineterminator="\n").writerows(map(_spreadsheet_cell, row) for row in rows)
     return out.getvalue()
 
 
