@@ -89,7 +89,7 @@ def _attributes(thing: object) -> dict[str, object] | None:
         name: value
         for name, value in found.items()
         if name == "__wrapped__"
-        or isinstance(value, types.FunctionType)
+        or (isinstance(value, types.FunctionType) and not str(name).startswith("__annotate"))
         or not str(name).startswith(("__", "_abc_"))
     }
 
@@ -212,3 +212,9 @@ def users_modules(root: object) -> list[str]:
         if isinstance(thing, types.ModuleType | types.FunctionType | type)
     )
     return sorted({name for name in names if name in sys.modules and is_users(name)} - {"__main__"})
+
+
+def assigns_outside(root: object) -> bool:
+    """Whether the source of any function that it reaches sets a global, or a part of one."""
+    sources = (source_of(x) for _, x in reached(root) if isinstance(x, types.CodeType))
+    return any(source.assigns_outside for source in sources if source)

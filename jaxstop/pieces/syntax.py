@@ -23,6 +23,8 @@ class Source(NamedTuple):
     # Written out afresh, without comments or docstrings.
     text: str
     variables: frozenset[str]
+    # It assigns to a variable from outside, or to a part of one. It may well set that back.
+    assigns_outside: bool
 
 
 def codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -48,6 +50,22 @@ def _first_line(node: Any) -> int:
     return min(part.lineno for part in (node, *getattr(node, "decorator_list", ())))
 
 
+def _source(function: ast.AST) -> Source:
+    nodes = list(ast.walk(function))
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    own = {name.id for name in names if isinstance(name.ctx, ast.Store)}
+    own |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+
+    def is_outside(node: ast.AST) -> bool:
+        if isinstance(node, ast.Attribute | ast.Subscript):
+            return is_outside(node.value)
+        return isinstance(node, ast.Name) and node.id not in own
+
+    stores = (x for x in nodes if isinstance(getattr(x, "ctx", None), ast.Store))
+    outside = any(isinstance(node, ast.Global) for node in nodes) or any(map(is_outside, stores))
+    return Source(ast.unparse(function), frozenset(name.id for name in names), outside)
+
+
 def _sources_in(text: str, flags: int) -> dict[tuple[int, str], Source]:
     """Return each function of a file, by its first line and the opaque form of its code."""
     tree = ast.parse(text)
@@ -63,13 +81,7 @@ def _sources_in(text: str, flags: int) -> dict[tuple[int, str], Source]:
             if not isinstance(node, ast.Lambda) and ast.get_docstring(node) is not None:
                 node.body = node.body[1:]
     # Of two lambdas on one line, it is not known which is which.
-    sources = {
-        place: Source(
-            ast.unparse(node), frozenset(x.id for x in ast.walk(node) if isinstance(x, ast.Name))
-        )
-        for place, (node, *others) in nodes.items()
-        if not others
-    }
+    sources = {place: _source(node) for place, (node, *others) in nodes.items() if not others}
     return {
         (code.co_firstlineno, opaque(code)): source
         for code in codes

@@ -92,21 +92,17 @@ def _importable_name(thing: Any) -> str | None:
     return None
 
 
-def _is_definition(thing: object) -> bool:
-    """Whether this defines a primitive or a kind of random key."""
-    return issubclass(type(thing), core.Primitive) or type(thing).__name__ == "PRNGImpl"
+_primitives: dict[core.Primitive, bool] = {}
 
 
-_definitions: dict[int, object] = {}
-
-
-def _is_defined_by_library(thing: object) -> bool:
-    """Users can define primitives and keys too, under any name."""
-    if id(thing) not in _definitions:
+def _is_librarys(primitive: core.Primitive) -> bool:
+    """Users can define primitives too, under any name."""
+    if primitive not in _primitives:
         modules = (module for name, module in list(sys.modules.items()) if _in_library(name))
         held = (x for module in modules for x in list(vars(module).values()))
-        _definitions.update((id(x), x) for x in held if _is_definition(x))
-    return id(thing) in _definitions
+        _primitives[primitive] = False
+        _primitives.update((x, True) for x in held if core.Primitive in type(x).__mro__)
+    return _primitives[primitive]
 
 
 def _attributes(thing: object) -> list[tuple[str, object]] | None:
@@ -201,11 +197,15 @@ class _Hasher:
     def _add_librarys_object(self, kind: str, thing: Any) -> None:
         if isinstance(thing, enum.Enum):
             self._write(kind, thing.name)
-        elif _is_definition(thing):
-            if _is_defined_by_library(thing):
+        elif isinstance(thing, core.Primitive):
+            if _is_librarys(thing):
                 self._write(kind, thing.name)
             else:
                 self._by_identity(thing)
+        elif kind.endswith(".PRNGImpl") and all(
+            _in_library(getattr(part, "__module__", None)) for part in thing if callable(part)
+        ):
+            self._write(kind, thing.name)
         elif isinstance(thing, tuple):
             self._add_all(kind, thing)
         elif isinstance(thing, _ATOMS):  # a number with a dtype

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import importlib
+import multiprocessing
 import os
 import random
 import subprocess
@@ -438,3 +439,32 @@ def model(seed):
     path.write_text("4")
     with pytest.raises(ValueError, match=r"another model.*cap\.txt"):
         js.replicate(model, eps=0.12, checkpoint=tmp_path / "runs")
+
+
+RACE = """
+import time
+RATE = 1.0
+def model(seed):
+    global RATE
+    old, RATE = RATE, random.Random(seed).random()
+    try:
+        time.sleep(0.001)
+        return RATE
+    finally:
+        RATE = old
+"""
+
+
+@pytest.mark.parametrize("has_source", [False, True])
+def test_a_model_that_sets_a_global_for_each_run_is_right_in_two_threads(module, has_source):
+    expected = js.replicate(defined(RACE), eps=0.05)
+    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        model = module(RACE).model if has_source else defined(RACE)
+        assert list(js.replicate(model, eps=0.05, executor=threads)) == list(expected)
+
+
+@pytest.mark.extended
+def test_a_lambda_runs_in_the_standard_process_pool():
+    model = defined("model = lambda seed: random.Random(seed).random()")
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert list(js.replicate(model, eps=1, executor=pool)) == list(js.replicate(model, eps=1))

@@ -9,7 +9,7 @@ import math
 import pickle
 from collections.abc import Callable, Iterable
 
-from ...inference.repeats import looks_drawn
+from ...inference.duplication import looks_drawn
 from ...pieces.fingerprint import (
     VARIES,
     Fingerprint,
@@ -20,7 +20,7 @@ from ...pieces.fingerprint import (
     is_unchanged,
 )
 from ...pieces.messages import listed, warn
-from .comparison import differing, spot_checks, unusual_first
+from .comparison import FEW, differing, spot_checks, unusual_first
 from .goal import Goal
 from .journal import REPEAT, Journal, Provenance
 from .outputs import RESERVED, Outputs, array_of, number_in
@@ -82,6 +82,13 @@ class Audit:
         """What the model holds, and has itself changed."""
         return differences(self._at_first, fingerprint(self._scenario.model))
 
+    def _check_threads(self) -> None:
+        """Runs that changed nothing alone may, side by side, fail to set a variable back."""
+        if self._scenario.has_run_side_by_side:
+            self._pause()
+            if self._moved():
+                raise ThreadsInterfereError
+
     def _own(self) -> Fingerprint:
         """With the modules that a run has imported, too."""
         now = fingerprint(self._scenario.model)
@@ -134,6 +141,12 @@ class Audit:
 
     def _does_not_repeat(self, index: int, names: list[str]) -> None:
         """Fresh random numbers at each run are sound, if nothing else is behind it."""
+        if self._scenario.in_threads and self._caller_runs:
+            self._pause()
+            if not self._unsteady([self._scenario.in_caller(index) for _ in range(_TRIES)]) >= {
+                *names
+            }:
+                raise ThreadsInterfereError
         moved, own, there = self._moved(), self._own(), self._in_worker()
         generators = generators_among(moved, self._at_first)
         said = f"{subject(self._name)} gave different values of {listed(names)} when seed "
@@ -185,8 +198,6 @@ class Audit:
         self._pause()
         tries = 2 if all(_has_digits(ours, name) for name in names) else _TRIES
         here = self._unsteady([ours, *(self._scenario.in_caller(index) for _ in range(tries))])
-        if self._scenario.in_threads and not here.issuperset(names):
-            raise ThreadsInterfereError
         there = self._unsteady([theirs, *self._scenario.in_pool([index] * tries)])
         moved = self._moved()
         # Chance would show on both sides.
@@ -216,6 +227,7 @@ class Audit:
         """From the pool's runs of the first seed, of that again, and of the second."""
         self._known = {0: first, 1: second}
         self._await_fingerprint()
+        self._check_threads()
         self._compare_with_caller(0, first)
         # A worker's copy starts each run with what the model held at first.
         if self._caller_runs and self._moved():
@@ -242,6 +254,7 @@ class Audit:
 
     def check_later(self, latest: int, *, at_the_end: bool) -> None:
         """After runs in between, which leave their mark on a model that keeps some state."""
+        self._check_threads()
         runs = self._known = self._runs()
         if at_the_end and (self._scenario.changes_itself or self._moved()):
             self._compare_with_untouched()
@@ -315,7 +328,7 @@ class Audit:
     def _another_model(self, reason: str) -> ValueError:
         return ValueError(
             f"checkpoint {self._journal.path} belongs to another model. {reason}. The file was "
-            "left as it is. Name another."
+            "left as it is. Pass another path as checkpoint=."
         )
 
     def check_stored(self, *, every_run: bool) -> list[str]:
@@ -352,8 +365,9 @@ class Audit:
         self._compare_with_stored(start, now, edits)
         trusted = not every_run and stored and is_unchanged(self._own(), stored.fingerprint)
         names = self._varying()
-        chosen = (spot_checks if trusted or not names else unusual_first)(runs, names)
-        chosen = [index for index in chosen if index != start]
+        chosen = [index for index in unusual_first(runs, names) if index != start] if names else []
+        # The fingerprint cannot see everything, so a few are repeated even if it is the same.
+        chosen = chosen[:FEW] if trusted else chosen
         for begin in range(0, len(chosen), self._pool.room):
             some = chosen[begin : begin + self._pool.room]
             for index, run in zip(some, self._scenario.in_pool(some), strict=True):

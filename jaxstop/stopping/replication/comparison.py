@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...inference.repeats import looks_drawn
+from ...inference.duplication import looks_drawn
 from .outputs import RESERVED, Outputs, number_in
 
 # Another process may add in another order, in float32 too. That moves a value by no more than this
@@ -15,7 +15,7 @@ from .outputs import RESERVED, Outputs, number_in
 _ROUNDING, _FLOAT32_ROUNDING, _SHARE_OF_GAP = 1e-9, 1e-5, 1e-3
 # An output is coarse if one value has this share of the runs: another model may well give it too.
 _COARSE = 0.2
-_FEW, _FROM_EACH_END = 4, 15
+FEW, _FROM_EACH_END = 4, 15
 
 
 def _column(runs: Iterable[Outputs], name: str) -> np.ndarray:
@@ -70,4 +70,4 @@ def unusual_first(runs: Mapping[int, Outputs], names: Iterable[str]) -> list[int
 def spot_checks(runs: Mapping[int, Outputs], names: Iterable[str]) -> list[int]:
     """Return a few runs to repeat where one is not enough, because an output has few values."""
     coarse = [name for name in names if _is_coarse(_column(runs.values(), name))]
-    return [*unusual_first(runs, coarse)[:_FEW], max(runs)] if coarse else []
+    return [*unusual_first(runs, coarse)[:FEW], max(runs)] if coarse else []

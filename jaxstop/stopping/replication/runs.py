@@ -52,7 +52,9 @@ class Runs:
         self._journal, self._names, self._pool = journal, progress.names, scenarios[0].pool
         self._under_way: dict[concurrent.futures.Future, Key] = {}
         self._failures: dict[Key, Exception] = {}
-        several = len(scenarios) > 1
+        several, changes = len(scenarios) > 1, any(one.changes_itself for one in scenarios)
+        for scenario in scenarios:
+            scenario.changes_itself = changes  # they may well share what it changes
         self._audits = {s.name: Audit(s, journal, goal, self._pause, several) for s in scenarios}
         progress.unreliable = {name: audit.unreliable for name, audit in self._audits.items()}
         self._stored, self._deaths = set(journal.runs), 0

@@ -12,7 +12,7 @@ from ...execution.packing import Parcel, pickled, pickled_whole
 from ...pieces import fingerprint as fingerprints
 from ...pieces import reach, syntax
 from ...pieces.fingerprint import Fingerprint, differences, fingerprint
-from ...pieces.reach import users_modules
+from ...pieces.reach import assigns_outside, users_modules
 from . import outputs, worker
 from .outputs import Outputs
 from .seeds import Seeds
@@ -28,16 +28,24 @@ def subject(name: str | None) -> str:
     return "The model" if name is None else f"Scenario {name!r}"
 
 
+def _pickles_by_name(model: object) -> bool:
+    """A lambda does not, and so must be sent by value to an executor that uses plain pickle."""
+    try:
+        return bool(pickle.dumps(model))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return False
+
+
 class Scenario:
     def __init__(
         self, name: str | None, model: Callable[..., Any], seeds: Seeds, pool: Pool
     ) -> None:
         self.name, self.model, self.seeds, self.pool = name, model, seeds, pool
         self._keyword, self._token = seed_keyword(model, subject(name)), secrets.token_hex()
-        self.changes_itself = False
+        self.changes_itself = assigns_outside(model)
         # It is packed once, before a run in the caller can change what it holds.
         self._sent: Any = model
-        if pool.copies:
+        if pool.copies or not (pool.shares_memory or _pickles_by_name(model)):
             self._sent = pickled(model, f"For other processes, {subject(name).lower()}")
         if not pool.shares_memory:
             self._in_worker = Parcel(worker.in_worker, [worker.__name__, outputs.__name__])
@@ -50,6 +58,11 @@ class Scenario:
     def in_threads(self) -> bool:
         """Whether its runs may go on beside others in one process."""
         return self.pool.has_threads and not self.pool.one_at_a_time
+
+    @property
+    def has_run_side_by_side(self) -> bool:
+        """Whether threads of this process have made its runs without taking turns."""
+        return self.in_threads and worker.was_harmless(self._token + str(False))
 
     def where(self, index: int) -> str:
         return f"{subject(self.name)}, with seed {self.seeds[index]} (replication {index + 1}),"

@@ -35,6 +35,17 @@ def _keep_dask_off_the_global_generator() -> None:
             vars(module)["random"] = random.Random()
 
 
+def _shared() -> dict[str, Any]:
+    """Each task brings its own copy of this module, so what they share is kept elsewhere."""
+    return vars(sys.modules.setdefault("_jaxstop_runs", types.ModuleType("_jaxstop_runs")))
+
+
+def was_harmless(token: str) -> bool:
+    """Whether `beside_threads` has let this model's runs go on together."""
+    harmless, changes = _shared().get(token, ((), ()))
+    return len(harmless) >= 2 and not changes
+
+
 def beside_threads(
     token: str, seed: int, run: Callable[[], Any], held: Callable[[], object] = tuple
 ) -> Any:
@@ -43,10 +54,8 @@ def beside_threads(
     Its first runs in a process show whether it does: two, since the same seed as last time would
     leave all as it was. `token` stands for the model.
     """
-    # Each task brings its own copy of this module, so what they share is kept elsewhere.
-    shared = vars(sys.modules.setdefault("_jaxstop_runs", types.ModuleType("_jaxstop_runs")))
-    lock = shared.setdefault("lock", threading.RLock())
-    harmless, changes = shared.setdefault(token, (set(), []))
+    lock = _shared().setdefault("lock", threading.RLock())
+    harmless, changes = _shared().setdefault(token, (set(), []))
     _keep_dask_off_the_global_generator()
     if changes or len(harmless) < 2:
         with lock:
