@@ -66,7 +66,7 @@ def analyze(
         target: `Mean()`, `Quantile(p)`, `StandardDeviation()` or `ExpectedShortfall(p)`, of all
             chains' values together.
         warmup: a time to delete from each chain, or "auto" for MSER-5. An atypical start that
-            remains is deleted in any case.
+            remains is deleted too, unless you pass 0, which deletes nothing.
         independent: the values are independent, as replications are. Nothing is then deleted,
             and the interval for their mean is Student's, or wider if they are skewed or 0/1.
         chain_axis: 0 if each row of a table is a chain, and 1 if each column is.
@@ -83,7 +83,11 @@ def analyze(
     if chain_axis is not None:
         chain_axis = checks.whole("chain_axis", chain_axis, -2, 1) % 2
     output = read_chains(values, durations, weights, chain_axis)
-    if durations is None and weights is None and (series := read_series("x", values)):
+    if (
+        durations is None
+        and weights is None
+        and (series := read_series("x", values, independent=independent))
+    ):
         output = series
     ((estimate, verdict),) = estimates([output], [eps], settings)
     if verdict.message:

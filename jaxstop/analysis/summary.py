@@ -1,17 +1,19 @@
 """A table of intervals from many recorded outputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from ..inference.judge import warning_lines
+from ..inference.judge import Verdict, warning_lines
 from ..inputs import checks
 from ..inputs.chains import Output
 from ..inputs.draws import read_draws
 from ..pieces.binding import Relative
 from ..pieces.messages import listed, warn
+from ..results.estimate import revised
 from ..results.summaries import Entry, SummaryTable
 from ..targets.base import Target
 from ..targets.mean import MEAN
+from .excuses import excused, excuses
 from .verdicts import Settings, estimates, targets_of
 
 
@@ -21,21 +23,30 @@ def summarised(
     eps: Sequence[float | None],
     targets: Mapping[str | None, Settings],
     notes: Sequence[str] = (),
+    named: Collection[str] = (),
 ) -> SummaryTable:
-    """A row for each output and target. `heading` is that of the column of names."""
-    entries, verdicts = [], []
-    each = zip(*(estimates(outputs, eps, settings) for settings in targets.values()), strict=True)
-    for output, found in zip(outputs, each, strict=True):
-        labels: dict[str, str | None] = {heading: output.name}
-        if output.group is not None or heading == "column":
-            labels = {heading: output.variable, "group": output.group}
-        sizes = len(output.chains.lengths), len(output.chains.values)
-        for target, (estimate, verdict) in zip(targets, found, strict=True):
-            entry = Entry(output.name, output.variable, labels, *sizes, estimate).of_target(target)
-            entries.append(entry)
-            verdicts.append((entry.name, verdict))
+    """Make a row for each output and target.
+
+    `heading` is that of the column of names, and `named` are the outputs that eps names.
+    """
+    rows: list[list[tuple[Entry, Verdict]]] = [[] for _ in outputs]
+    for target, settings in targets.items():
+        found, judged = zip(*estimates(outputs, eps, settings), strict=True)
+        why = excuses(outputs, judged, named, independent=settings.independent)
+        for row, output, estimate, verdict, excuse in zip(
+            rows, outputs, found, judged, why, strict=True
+        ):
+            labels: dict[str, str | None] = {heading: output.name}
+            if output.group is not None or heading == "column":
+                labels = {heading: output.variable, "group": output.group}
+            sizes = len(output.chains.lengths), len(output.chains.values)
+            estimate = revised(estimate, verdict := excused(verdict, excuse))
+            entry = Entry(output.name, output.variable, labels, *sizes, estimate, excuse=excuse)
+            row.append((entry.of_target(target), verdict))
+    entries = [entry for row in rows for entry, _ in row]
+    verdicts = [(entry.name, verdict) for row in rows for entry, verdict in row]
     lines = warning_lines(verdicts)
-    count = sum(verdict.status not in ("converged", "running") for _, verdict in verdicts)
+    count = sum(not e.excuse and e.estimate.status not in ("converged", "running") for e in entries)
     if count and len(entries) > 1:
         lines.insert(0, f"{count:,} of {len(entries):,} outputs cannot be trusted.")
     if lines:
@@ -85,13 +96,14 @@ def summary(
         target: `Mean()`, `Quantile(p)`, `StandardDeviation()` or `ExpectedShortfall(p)`; or a list
             of them, for a row each.
         warmup: The draws to delete from each chain, or "auto" for MSER-5. An atypical start that
-            remains is deleted in any case.
+            remains is deleted too, unless you pass 0, which deletes nothing.
         chain: The column of a frame that says which chain each row is from.
         independent: The draws are independent, so that Student's interval applies if they are not
             too skewed.
         by: For a frame in long form, the column or columns whose labels each get their own rows.
-        weights: The column that weighs the rows, or a weight for each draw. False says that a
-            column named like one is an ordinary output.
+        weights: The column that weighs the rows, or a weight for each draw. For a column of
+            logarithms, pass "exp(name)". False says that a column named like weights is an
+            ordinary output.
         chain_axis: Of arrays: 0 for (chains, draws, ...), and 1 for (draws, chains, ...).
 
     Returns:
@@ -114,6 +126,9 @@ def summary(
         for label, one in targets_of(target).items()
     }
     notes: list[str] = []
-    outputs = read_draws(draws, notes, chain, by, weights, chain_axis)
+    of_spread = any(not settings.method.of_mean for settings in targets.values())
+    asked = {"independent": independent, "of_spread": of_spread}
+    outputs = read_draws(draws, notes, chain, by, weights, chain_axis, **asked)
     each = _eps_of_each(eps, outputs, next(iter(targets.values())))
-    return summarised(outputs, "output", each, targets, notes)
+    named = set(map(str, eps)) if isinstance(eps, Mapping) else ()
+    return summarised(outputs, "output", each, targets, notes, named)

@@ -13,6 +13,8 @@ from ..inference.judge import Verdict, judge
 from ..inference.look import Look
 from ..inference.recorded import RecordedLooks
 from ..inference.rhat import rhat
+from ..inference.statuses import Status
+from ..inference.textbook import fixed_sample_half_width
 from ..inference.warmup import recorded_warmup
 from ..inputs import checks
 from ..inputs.chains import Chains, Output
@@ -58,7 +60,7 @@ class Settings:
         )
         statistic_of(self.target)
         if checks.flag("independent", self.independent):
-            _need_plain(self.warmup is None)
+            _need_plain(not self.warmup)
 
     @property
     def method(self) -> Method:
@@ -101,14 +103,10 @@ def _in_steps(chains: Chains, warmup: Any) -> tuple[Chains, float | str | None, 
     return Chains(chains.values, chains.lengths), warmup, step
 
 
-def _without_start(
-    chains: Chains, weights: Chains | None, warmup: Any
-) -> tuple[Chains, Chains | None]:
-    runs = [after_warmup(run, warmup) for run in chains.runs()]
-    if weights is not None:
-        pairs = zip(weights.runs(), runs, strict=True)
-        weights = Chains.of([own[len(own) - len(run) :] for own, run in pairs])
-    return Chains.of(runs), weights
+def _cut_like(chains: Chains, kept: Chains) -> Chains:
+    """Return the last values of each chain, as many as `kept` has."""
+    pairs = zip(chains.runs(), kept.lengths, strict=True)
+    return Chains.of([run[len(run) - count :] for run, count in pairs])
 
 
 def _estimate(
@@ -118,32 +116,46 @@ def _estimate(
     _need_plain(chains.durations is None or not settings.independent)
     if not np.isfinite(chains.values).all():
         time, nan = chains.whole.time, math.nan
-        course = Course(time, len(chains.values), "not_finite")
+        course = Course(time, len(chains.values), Status.NOT_FINITE)
         verdict = judge(Look(nan, nan, nan), [], method, course, eps)
         return judged(nan, verdict, confidence, time, time), verdict
     chains, warmup, step = _in_steps(chains, settings.warmup)
     cost, weights = chains.whole.time, None
     if output.weights is not None and (np.ptp(output.weights) or not output.weights.any()):
         weights = Chains(output.weights, chains.lengths)
+    whole, starts = chains, [0.0] * len(chains.lengths)
     if warmup:
-        chains, weights = _without_start(chains, weights, warmup)
+        chains = Chains.of([after_warmup(run, warmup) for run in chains.runs()])
+        weights = weights and _cut_like(weights, chains)
+        if warmup == "auto":  # The checks may doubt a start that the user did not choose.
+            starts = [a.time - b.time for a, b in zip(whole.runs(), chains.runs(), strict=True)]
     look, deleted = looks(chains, statistic_of(settings.target), weights)
     look = Look(*(np.asarray(part).item() for part in look))
-    kept = None if weights is None else weights.after(deleted).values
-    more: dict[str, Any] = {"weights": kept, "question": output.question}
-    evidence = Evidence.of(chains, deleted, **more)
-    used = evidence.chains.whole
-    time = used.time
+    kept, used = (
+        None if weights is None else weights.after(deleted).values,
+        chains.after(deleted).whole,
+    )
+    evidence = Evidence.of(
+        whole if warmup == "auto" else chains,
+        [start + deleted for start in starts],
+        weights=kept,
+        question=output.question,
+        range_of_array=output.range_of_array,
+    )
+    time, fixed = used.time, None
     sd = (used if kept is None or not kept.any() else Observations(used.values, kept)).sd()
     tolerance = None if eps is None else tolerance_of(look.value, eps, settings.relative, sd)
-    course = Course(time, len(used), deleted=len(chains.values) - len(used))
+    if settings.independent and method.of_mean and kept is None and look.standard_error > 0:
+        fixed = fixed_sample_half_width(chains.values, look, confidence)
+    course = Course(time, len(used), deleted=len(chains.values) - len(used), fixed_half_width=fixed)
     verdict = judge(look, [evidence], method, course, tolerance)
     if verdict.remaining and chains.durations is None:
         verdict = verdict._replace(remaining=float(np.ceil(verdict.remaining)) * step)
     size = (sd / (verdict.standard_error or math.nan)) ** 2
+    is_whole = not deleted and evidence.thinning == 1
     more = {
         "effective_sample_size": size if method.of_mean else None,
-        "rhat": None if settings.independent else rhat(chains) if deleted else evidence.rhat,
+        "rhat": None if settings.independent else evidence.rhat if is_whole else rhat(chains),
     }
     return judged(look.value, verdict, confidence, time * step, cost * step, **more), verdict
 
@@ -151,7 +163,8 @@ def _estimate(
 def estimates(
     outputs: Iterable[Output], eps: Iterable[float | None], settings: Settings
 ) -> Iterator[tuple[Estimate, Verdict]]:
-    looks = RecordedLooks(settings.confidence, independent=settings.independent)
+    free = {"independent": settings.independent, "may_delete": settings.warmup != 0}
+    looks = RecordedLooks(settings.confidence, **free)
     return (
         _estimate(output, one, settings, looks) for output, one in zip(outputs, eps, strict=True)
     )

@@ -20,6 +20,7 @@ from ..analysis.summary import summarised
 from ..analysis.verdicts import Settings, after_warmup, targets_of
 from ..inputs import checks
 from ..inputs.chains import MOST_CHAINS, Chains, Output, checked_weights
+from ..inputs.columns import names_chains, weights_named
 from ..inputs.observations import Observations, read_chunk
 from ..targets.mean import Mean
 from ..targets.quantile import Quantile
@@ -63,7 +64,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=[0, 1],
         help="of a .npy file: 0 for (chains, draws, ...), and 1 for (draws, chains, ...)",
     )
-    add("--weights", metavar="COLUMN", help="multiplicities or importance weights")
+    add(
+        "--weights",
+        metavar="COLUMN",
+        help="multiplicities or importance weights; 'exp(COLUMN)' for their logarithms",
+    )
     add(
         "--ignore",
         action="append",
@@ -101,7 +106,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_output_arguments(parser)
 
 
-def _chains(options: argparse.Namespace) -> list[list[Series]]:
+def _chains(options: argparse.Namespace, *, of_spread: bool) -> list[list[Series]]:
     if options.split and options.time is None:
         raise ValueError(
             "--split looks for falls in the time stamps. Name their column with --time."
@@ -112,6 +117,8 @@ def _chains(options: argparse.Namespace) -> list[list[Series]]:
         )
     passed_on = "time by split chain_axis weights ignore skip_missing encoding delimiter decimal"
     reading = {name: getattr(options, name) for name in passed_on.split()}
+    # The means of replications are independent, and their rows are not.
+    reading |= {"independent": options.independent and options.replication is None}
     if options.split_on is not None:
         reading |= {"time": options.split_on, "split": True, "timed": False}
     for flag in ("chain", "replication"):
@@ -119,7 +126,7 @@ def _chains(options: argparse.Namespace) -> list[list[Series]]:
             reading["run"] = (f"--{flag}", getattr(options, flag))
     found: dict[tuple[str, str | None, int], list[Series]] = {}
     for path in options.files:
-        series = read_series(path, columns=options.column, **reading)
+        series = read_series(path, columns=options.column, of_spread=of_spread, **reading)
         for note in series[0].notes if series else ():
             print(f"jaxstop: note: {path}: {note}", file=sys.stderr)
         seen: dict[tuple[str, str | None, int], int] = {}
@@ -155,9 +162,11 @@ def _runs(chains: list[Series], options: argparse.Namespace) -> list[Observation
     return [read_chunk(chain.values, span) for chain, span in zip(chains, spans, strict=True)]
 
 
-def _weights(chains: list[Series]) -> np.ndarray | None:
-    parts = [chain.weights for chain in chains if chain.weights is not None]
-    return checked_weights("--weights", np.concatenate(parts)) if parts else None
+def _weights(chains: list[Series], options: argparse.Namespace) -> np.ndarray | None:
+    if not (parts := [chain.weights for chain in chains if chain.weights is not None]):
+        return None
+    logs = weights_named(options.weights, "--weights {}")[1]
+    return checked_weights("--weights", np.concatenate(parts), logs=logs)
 
 
 def _pooled(chains: list[Series], options: argparse.Namespace) -> Output:
@@ -171,9 +180,10 @@ def _pooled(chains: list[Series], options: argparse.Namespace) -> Output:
             f"{short[0].path}: column {_name(short[0])} needs at least 2 observations{each}{label}."
         )
     question = next((chain.question for chain in chains if chain.question), None)
-    return Output(
-        first.column, _name(first), Chains.of(runs), _weights(chains), question, first.group
-    )
+    # Runs that some other column numbers are a model's, and their constants its settings.
+    of_sampler = None if options.chain is None or names_chains(options.chain) else False
+    details = _weights(chains, options), question, first.group, of_sampler
+    return Output(first.column, _name(first), Chains.of(runs), *details)
 
 
 def _means(chains: list[Series], options: argparse.Namespace) -> Output:
@@ -190,11 +200,10 @@ def _means(chains: list[Series], options: argparse.Namespace) -> Output:
             f"{odd.path}: the replication {odd.run_label!r} has {lengths.min()} row(s), and "
             f"most have about {np.median(lengths):,.0f}. Mend that label, or delete its rows."
         )
-    _weights(chains)
-    means = np.zeros(len(chains))
-    for place, (chain, run) in enumerate(zip(chains, _runs(chains, options), strict=True)):
+    means, weights, ends = np.zeros(len(chains)), _weights(chains, options), lengths.cumsum()
+    for place, run in enumerate(_runs(chains, options)):
         run = after_warmup(run, options.warmup)
-        sizes = run.durations if chain.weights is None else chain.weights[-len(run) :]
+        sizes = run.durations if weights is None else weights[ends[place] - len(run) : ends[place]]
         means[place] = (
             np.average(run.values[:, 0], weights=sizes) if sizes is None or sizes.any() else np.nan
         )
@@ -219,7 +228,8 @@ def execute(options: argparse.Namespace) -> int:
         for label, target in targets_of(listed if options.target else (*listed, Mean())[0]).items()
     }
     eps = next(iter(targets.values())).checked_eps(options.eps)
-    outputs = [(_means if replicated else _pooled)(chains, options) for chains in _chains(options)]
+    found = _chains(options, of_spread=any(not x.method.of_mean for x in targets.values()))
+    outputs = [(_means if replicated else _pooled)(chains, options) for chains in found]
     notes = ["Each replication's mean is one observation."] * replicated
     table = summarised(outputs, "column", [eps] * len(outputs), targets, notes)
     common.emit(options, table._sheet(), table._records())

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxstop_kernels import status
 
-from ..inference.statuses import EXHAUSTED
+from ..inference.statuses import STATUSES, Status
 from ..inputs.observations import check_layout
 from ..models.external import External
 from ..results.outcomes import Outcomes
@@ -23,7 +23,7 @@ def external_run(run: HostRun, model: External, replication: int) -> Outcomes:
         if section in endings:
             run.end(endings[section])
         elif (chunk := next(streams[section], None)) is None:
-            endings[section] = EXHAUSTED
+            endings[section] = STATUSES.index(Status.EXHAUSTED)
         else:
             check_layout(chunk.layout, (traits.width, traits.continuous))
             if (bad := chunk.first_not_finite()) is not None:

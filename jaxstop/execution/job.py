@@ -120,8 +120,6 @@ class Job:
     max_time: float | None = None
     # The size of the output, for choosing units where eps says nothing of it.
     magnitude: float | None = None
-    # Keep what the rule's look found, which studies do not store.
-    explains: bool = False
 
     def __post_init__(self) -> None:
         checks.piece("model", self.model, Model, "MM1(0.8), IID(stats.expon()) or IID(draw)")
@@ -212,6 +210,7 @@ class Job:
             tier,
             sizing.is_accelerated(traits),
             self.max_time,
+            is_traced(self.warmup) or self.warmup != 0,
         )
 
     def _design(self, traits: Traits, tier: int, most_lanes: int | None) -> Design:

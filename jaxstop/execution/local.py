@@ -24,8 +24,7 @@ def run_replications(
     """Outcomes as they finish; an empty set now and then shows that work goes on."""
     with contextlib.closing(_outcomes(job, design, replications, workers)) as parts:
         for outcomes in parts:
-            if not job.explains:
-                outcomes.columns.pop("findings", None)
+            outcomes.columns.pop("findings", None)  # which studies do not store
             yield outcomes
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxstop_kernels.functions import slow_operations
 
-from ..inference.statuses import ADVICE
+from ..inference.statuses import Status
 from ..inputs import checks
 from ..pieces.labels import distinct_labels, label
 from ..pieces.messages import warn
@@ -199,5 +199,5 @@ def warn_of_failures(rows: Sequence[Row]) -> None:
         for name, count in row.failures.items():
             warn(
                 f"{count:,} of {row.replications:,} replications of {row.rule} on {row.model} "
-                f"{ADVICE[name]}. Their status is {name!r}."
+                f"{Status(name).advice}. Their status is {name!r}."
             )

@@ -41,6 +41,12 @@ class _Pool:
             return np.arange(begin, self._next), self._next < self._count
 
 
+def next_budget(budget: int, blocks: int, seconds: float) -> int:
+    """Size the next slice by the pace of the last, unless that merely ran out of work."""
+    fitting = int(blocks / seconds * SLICE_SECONDS)
+    return max(min(fitting, 8 * budget), 1) if blocks >= budget or fitting < budget / 2 else budget
+
+
 def _drive(
     plan: Plan,
     device: jax.Device,
@@ -64,9 +70,7 @@ def _drive(
         began = time.perf_counter()
         lanes, report = program.run(placed, lanes, todo, np.int64(budget))
         report = jax.device_get(report)
-        pace = report.work[0] / (time.perf_counter() - began)
-        if report.work[0] >= budget or pace * SLICE_SECONDS < budget / 2:
-            budget = max(min(int(pace * SLICE_SECONDS), 8 * budget), 1)
+        budget = next_budget(budget, report.work[0], time.perf_counter() - began)
         mine, running = mine[int(report.taken) :], int(report.running)
         gained, in_flight = float(report.in_flight) - in_flight, float(report.in_flight)
         yield dataclasses.replace(outcomes_of(report, plan), gained_in_flight=gained)

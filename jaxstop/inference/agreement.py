@@ -17,7 +17,7 @@ _TOGETHER_OVER = np.array([4, 16, 127])
 # The same for slow waves that they share, each against about this many coefficients of differences.
 _SHARED_OVER, _CONTRASTS = np.array([1, 4, 16]), 20
 # Among many chains, a test alone would object to the slightest trace of their starts.
-_HARMLESS_RATIO = 2.0
+_HARMLESS_RATIO, _MANY_CHAINS = 2.0, 8
 # Differences of this share of the batches' range are rounding.
 _ROUNDING = 1e-10
 
@@ -31,13 +31,15 @@ class ChainTests:
     may_interact: bool = static()
 
     @classmethod
-    def of(cls, lengths: np.ndarray, *, may_interact: bool) -> "ChainTests | None":
+    def of(
+        cls, lengths: np.ndarray, *, may_interact: bool, size: float = _SIZE
+    ) -> "ChainTests | None":
         """None for a single chain."""
         if len(lengths) == 1:
             return None
-        frequencies = 16 if len(lengths) <= 3 else 8 if len(lengths) <= 8 else 4
+        frequencies = 16 if len(lengths) <= 3 else 8 if len(lengths) <= _MANY_CHAINS else 4
         dof = max(1 / np.sum((lengths / lengths.sum()) ** 2) - 1, 1)
-        critical = max(special.fdtri(dof, frequencies * dof, 1 - _SIZE), _HARMLESS_RATIO)
+        critical = max(special.fdtri(dof, frequencies * dof, 1 - size), _HARMLESS_RATIO)
         return cls(frequencies, np.float64(critical), may_interact)
 
     def disagree(self, batches: Batches, *others: Traced) -> Traced:
@@ -52,7 +54,14 @@ class ChainTests:
         waves = batches.waves(own * weights, self.frequencies)
         # What all chains share is in neither sum.
         waves -= waves.sum(-1, keepdims=True) * (lengths / lengths.sum())
-        between, within = (totals**2).sum(-1), 2 * (waves**2).sum(-1).mean(0)
+        between, powers = (totals**2).sum(-1), 2 * (waves**2).sum(-1)
+        within = powers.mean(0)
+        if len(lengths) > _MANY_CHAINS:
+            # A chain that is not much longer than its correlation time has less power at each
+            # higher frequency, and more still at frequency zero. For an autoregression, the square
+            # of this slope is about the right factor. It is taken one standard error low.
+            slope = powers[0] / (within + _ROUNDING**2) - 1.3 / math.sqrt(len(lengths))
+            within *= xp.maximum(slope, 1) ** 2
         return (between > self.critical * within + _ROUNDING**2).any()
 
 

@@ -1,5 +1,6 @@
 """The interval for a mean from its batches, and whether to trust it."""
 
+import math
 from typing import NamedTuple
 
 from jaxstop_kernels.structs import Traced, kernel, static
@@ -13,7 +14,7 @@ from .arrays import (
     only_if,
     stored,
 )
-from .batches import Batches
+from .batches import Batches, warmup_batches
 from .critical_values import StudentQuantiles
 from .obstacles import Obstacle
 from .slow_start import deletes_much, lasting_bias
@@ -25,6 +26,7 @@ ROUNDING = 1e-14
 _LAST_DIGIT = 2.0**-52
 # An error within this many times the effect of one observation is that of an unfinished period.
 _NOISY = 1.5
+_WHITE = 1.25
 # Chance alone seldom inflates the variance of trusted chains this much.
 PLAIN_INFLATION = 1.6
 
@@ -36,6 +38,12 @@ class Criteria:
     student: StudentQuantiles
     tests: ChainTests | None = None
     tuning: Tuning = static(default=TUNING)
+    # False if the user has asked for nothing to be deleted.
+    may_delete: Traced = True
+
+    def warmup(self, batches: Batches) -> Traced:
+        """Return how many leading batches to delete."""
+        return warmup_batches(batches, self.tuning) * self.may_delete
 
 
 class Assessment(NamedTuple):
@@ -62,7 +70,10 @@ class _Total(NamedTuple):
     inflation: Traced = 1.0
 
 
-def _total(x: Traced, batches: Batches, length: Traced, criteria: Criteria) -> _Total:
+def _total(
+    x: Traced, batches: Batches, length: Traced, is_white: Traced, criteria: Criteria
+) -> _Total:
+    """`is_white` says that even neighbouring observations show no correlation."""
     xp, tests, tuning = namespace(x), criteria.tests, criteria.tuning
     lengths, span = batches.weights.sum(1), batches.weights.max(0).sum()
     counted = xp.arange(1, COEFFICIENTS + 1) < xp.maximum(span, 2)
@@ -77,6 +88,9 @@ def _total(x: Traced, batches: Batches, length: Traced, criteria: Criteria) -> _
         counts = xp.append(chains - 1.0, chains * counted)
         # The least power keeps logarithms finite where nothing varies.
         squares = xp.append(between, powers + 1e-200 * counted) * chains
+        if 1 < len(x) < tuning.ample_chains:
+            odds = tuning.against_few_white * math.log((len(x) - 1) / (tuning.ample_chains - 1))
+            log_prior = log_prior + alone.has_slow_part * (is_white * odds)
         table = alone._replace(log_prior=log_prior)
         return error_at_zero(banded(squares, counts), table, length, criteria.student, tuning)
 
@@ -144,7 +158,11 @@ def assess(
     squares = xp.where(varies, (x * x).sum(), 1.0)
 
     length = time / batches.weights.max(0).sum()
-    total, as_one_path, error_of_path, inflation = _total(x, kept, length, criteria)
+    # A batch of independent observations has their variance, over its length.
+    is_white = (
+        whole & (length > 1) & (squares / count * length * xp.divide(scale, sd) ** 2 < _WHITE)
+    )
+    total, as_one_path, error_of_path, inflation = _total(x, kept, length, is_white, criteria)
     error = xp.where(varies, scale * total.typical / count, 0.0)
     # Periodic output cancels within batches, yet its mean is still uncertain by one observation.
     # Nor is any mean known beyond its last digit.

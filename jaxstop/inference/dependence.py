@@ -1,27 +1,66 @@
-"""Whether values that should be independent are alike, or one chain drifts or freezes."""
+"""The dependence family: is the correlation between values allowed for?
+
+The variance of a mean is the sum of all its autocovariances, over the run length. An interval for
+independent values leaves out all but the first, so any plain correlation makes it wrong. An
+interval from batches includes those at distances that the run holds many times over, so it misses
+only a likeness between values that are far apart. Autocorrelations are judged by their standard
+errors in Bartlett, "On the Theoretical Specification and Sampling Properties of Autocorrelated
+Time-Series".
+"""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
 
-from ..inputs.axes import centred, groups_differ, neighbour_correlation, ranks_of
-from ..inputs.chains import Chains
-from .arrays import cosine_transform
+from ..inputs.axes import groups_differ, neighbour_correlation, ranks_of
+from ..inputs.observations import Observations
+from .evidence import Evidence, Method
+from .findings import Finding
+from .look import Look
+from .obstacles import Obstacle
+from .statuses import Status
+from .tails import LEAST_REACH, heavy_tailed
+from .terms import are_ordered
 
 # The size of each single test.
 _SIZE, _LONG_RUN = 0.001, 1000
 # A lag-one correlation below this widens the true interval by less than 5%.
 _HARMLESS_CORRELATION = 0.05
-_STRETCHES = _FEWEST_HOLDS = 20
-# A hold counts from this share of the run.
-_LEAST_HOLD = 0.02
-# A way in from a far start is wide too, but does not cross its own middle this often.
-_COLLAPSE, _CROSSINGS = 1000, 12
-_DRIFT_STRETCHES, _DRIFT_WAVES = 64, 24
-# An echo is sought in this many values of each half of a run.
-_SEARCHED, _NEAR, _ECHO_ERRORS, _ECHO_EVENTS = 2**16, 8, 5.5, 16
-_FEWEST_SEASONS = 32
+_STRETCHES, _PARTS_OF_A_LONG_RUN = 20, 64
+# A distant likeness is sought in twice this many steps.
+_SEARCHED, _NEAR, _ERRORS, _EVENTS = 2**16 - 2, 8, 5.5, 16
+# An interval for correlated output allows for a distance that the run holds this many times.
+_DISTANCES_A_RUN, _LEAST_DISTANCE, _FEWEST_SEASONS = 200, 16, 32
+
+CORRELATED = Finding(
+    Status.NOT_INDEPENDENT,
+    "the values are correlated or drift",
+    "has values that are plainly correlated, or that drift, so an interval for independent values "
+    "is too narrow",
+    "Leave out independent=True, or use Auto(), if they are steps of one run. If they are "
+    "replications, the model keeps some state from one to the next",
+)
+_KEEPS_STATE = Finding(
+    Status.NOT_INDEPENDENT,
+    "a run depends on more than its seed",
+    "depends on the runs before it, or on the process that it ran in",
+    "Make all that it uses inside the function, from the seed",
+)
+_STICKS = Finding(
+    Status.TOO_SHORT,
+    "the output sticks at a few values",
+    "holds a few of its values for very long, and longer holds are likely yet to come",
+    "A sampler's proposal may be too light in the tails: widen it",
+)
+_ORDERED_WEIGHTS = Finding(
+    Status.TOO_SHORT,
+    "the weights follow the order of the rows",
+    "changes along its rows, and so do its weights, as when samples are sorted by likelihood",
+    "If they are independent points, as nested sampling gives, pass independent=True (to the "
+    "command, --independent). If they are the steps of a chain, run it for longer",
+)
 
 
 def correlated(values: np.ndarray) -> bool:
@@ -39,26 +78,23 @@ def correlated(values: np.ndarray) -> bool:
     return groups_differ(ranks, np.arange(n) * min(_STRETCHES, varied // 5) // n, size)
 
 
-def echo(values: np.ndarray, nearest: int) -> int | None:
-    """A distance, of at least `nearest`, at which values are alike, though not at those beside it.
+def _alike_at(steps: np.ndarray) -> tuple[int, bool] | None:
+    """Return a distance at which steps are alike, though not at those beside it, if there is one.
 
-    Rises and falls are compared, since levels may be alike through a drift.
+    The second result says whether they are still as alike at the furthest multiple of it.
     """
-    n, half = len(values), len(values) // 2
-    if half > _SEARCHED:
-        values = np.concatenate([values[:_SEARCHED], values[half : half + _SEARCHED]])
-    steps, reach = np.sign(np.diff(values)), len(values) // 2
-    if (nearest := min(nearest, _SEARCHED)) > reach or not (varied := np.count_nonzero(steps)):
+    steps, reach = steps.astype(np.float32), (len(steps) + 1) // 2
+    if reach < 2 or not (varied := np.count_nonzero(steps)):
         return None
     steps -= steps.mean()
-    size = 1 << (len(steps) + reach + 1).bit_length()
+    size = 3 << (len(steps) + 3).bit_length() - 1  # room for the lags, and quick to transform
     powers = np.abs(np.fft.rfft([steps, steps * steps], size)) ** 2
-    sums, squares = np.fft.irfft(powers, size)[:, : reach + 2]
+    sums, squares = np.fft.irfft(powers, size)[:, : reach + 2].astype(float)
     scale = np.maximum(len(steps) - np.arange(len(sums)), 1) * (sums[0] / len(steps) or np.inf)
     alike = sums / scale
     # Bartlett's standard error; and rare events meet by chance far more often than that says.
     errors = np.sqrt((1 + 2 * np.sum(alike[1:_NEAR] ** 2)) * np.abs(squares)) / scale
-    chance = np.maximum(_ECHO_ERRORS * errors + _ECHO_EVENTS / varied, _HARMLESS_CORRELATION)
+    chance = np.maximum(_ERRORS * errors + _EVENTS / varied, _HARMLESS_CORRELATION)
     lags = 2 + np.flatnonzero(alike[2:-1] > chance[2:-1])
     lags = lags[alike[lags] > 4 * np.maximum(alike[lags - 1], alike[lags + 1])]
     # Values that also move against each other, at some distance, make up for it.
@@ -68,63 +104,66 @@ def echo(values: np.ndarray, nearest: int) -> int | None:
     # Of a faint pattern, only some multiple may stand out.
     parts = (int(d) for d in np.arange(2, lag) if not lag % d)
     lag = next((d for d in parts if alike[d:lag:d].mean() > alike[lag] / 4), lag)
-    if lag < nearest:
-        return None
-    # A season does not fade, and adds nothing to the error. Nor do chains fade in a few steps.
-    far = (reach if half <= _SEARCHED else reach // 2) // lag * lag
-    if len(values) >= _FEWEST_SEASONS * lag and alike[lag] - alike[far] < chance[far]:
-        return None
-    return n // 2 if lag == reach else lag
+    far = reach // lag * lag
+    return lag, bool(alike[lag] - alike[far] < chance[far])
 
 
-def one_chain_drifts(chains: Chains) -> bool:
-    """Whether some chain's slowest wave is far beyond both its own next ones and the others'.
+def distance_of_likeness(directions: np.ndarray, count: int, nearest: int) -> int | None:
+    """Return a distance, of `nearest` or more, at which a run's `count` values are alike.
 
-    The first holds false alarms down on rare excursions, and the second on slow correlation.
+    `directions` say whether each of its first steps rose or fell. These are compared, since levels
+    may be alike through a drift.
     """
-    count, lengths = len(chains.lengths), chains.lengths
-    if count < 2 or lengths.min() < 4 * _DRIFT_STRETCHES:
+    half, nearest = count // 2, min(nearest, _SEARCHED)
+    if nearest <= half and (found := _alike_at(directions[: 2 * _SEARCHED])):
+        # A season does not fade, and adds nothing to the error. Nor do chains fade in a few steps.
+        lag, lasts = found
+        return None if lag < nearest or (lasts and count >= _FEWEST_SEASONS * lag) else lag
+    # The second half of a long run may mirror the first, as antithetic draws do.
+    second = directions[half:][:_SEARCHED] if half > _SEARCHED else directions[:0]
+    found = _alike_at(np.append(directions[: len(second)], second))
+    return half if found and found[0] == len(second) else None
+
+
+def _sticks(evidence: Evidence) -> bool:
+    """Whether a sampler holds some of its draws for so long that their weights have no variance."""
+    samples = [holds.sample.entries for holds in evidence.holds if holds]
+    if not samples or not len(holds := np.concatenate(samples)):
         return False
-    edges = lengths[:, None] * np.arange(_DRIFT_STRETCHES) // _DRIFT_STRETCHES
-    starts = (edges + (lengths.cumsum() - lengths)[:, None]).ravel()
-    weights = np.ones(len(chains.values)) if chains.durations is None else chains.durations
-    means = np.add.reduceat(centred(chains.values) * weights, starts) / np.add.reduceat(
-        weights, starts
+    draws, lengths = holds["level"], holds["length"].astype(float)
+    # A level that the output comes back to is no draw.
+    return (
+        lengths.max() >= LEAST_REACH * np.median(lengths)
+        and len(np.unique(draws)) > 0.9 * len(draws)
+        and heavy_tailed(Observations(draws[:, None], lengths))
     )
-    angles = np.pi * (np.arange(_DRIFT_STRETCHES) + 0.5) / _DRIFT_STRETCHES
-    powers = cosine_transform(means.reshape(count, -1), angles, _DRIFT_WAVES) ** 2 * lengths
-    used = math.ceil(_DRIFT_WAVES / (count - 1))
-    low = powers[:used].mean(0)
-    size = 1 - 5 * _SIZE / count
-    own = special.fdtri(1, _DRIFT_WAVES - 1, size) * powers[1:].mean(0)
-    others = special.fdtri(1, used * (count - 1), size) * (low.sum() - low) / (count - 1)
-    return bool((powers[0] > np.maximum(own, others) + 1e-20).any())
 
 
-def has_frozen(values: np.ndarray) -> bool:
-    """Whether one value has held for much of the run, and far longer than others do."""
-    n, step = len(values), max(int(_LEAST_HOLD * len(values) / 2), 1)
-    if not (values[step::step] == values[:-step:step]).any():
-        return False
-    ends = np.append(np.flatnonzero(np.diff(values)), n - 1)
-    holds = np.diff(ends, prepend=-1)
-    if len(holds) <= _FEWEST_HOLDS:
-        return False
-    if holds[-1] > max(10 * holds[:-1].max(), n / 4):
-        return True
-    # A level that the output comes back to, such as 0, may well hold for long.
-    alone = np.count_nonzero(values[ends] == values[ends[holds.argmax()]]) == 1
-    return alone and holds.max() > max(20 * np.sort(holds)[-4], _LEAST_HOLD * n)
-
-
-def has_collapsed(values: np.ndarray) -> bool:
-    """Whether it once varied steadily, and now moves by a tiny share of that."""
-    late, length = np.ptp(values[-1 - len(values) // 4 :]), len(values) // 2
-    while length >= 4 * _CROSSINGS and np.ptp(values[:length]) > _COLLAPSE * late:
-        early = values[length // 2 : length]
-        first, second = (np.ptp(half) for half in np.array_split(early, 2))
-        steady = first < 3 * second and second < 3 * first and second > _COLLAPSE * late
-        if steady and np.count_nonzero(np.diff(early > np.median(early))) >= _CROSSINGS:
-            return True
-        length //= 2
-    return False
+def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding]:
+    chains, independent = evidence.chains, method.assumes_independence
+    if not evidence.repeatable:
+        yield _KEEPS_STATE
+    if evidence.weights is not None and are_ordered(evidence.weights):
+        # The order then says nothing of how the values were drawn.
+        if look.obstacle in (Obstacle.CORRELATED, Obstacle.SHARED_DRIFT):
+            yield _ORDERED_WEIGHTS
+        return
+    # A slow drift that is slight shows only in the means of all the values.
+    means = evidence.means(_PARTS_OF_A_LONG_RUN) if independent and evidence.thinning > 1 else None
+    if independent and any(x is not None and correlated(x.ravel()) for x in (chains.values, means)):
+        yield CORRELATED
+    if len(chains.lengths) == 1:
+        (summary,) = evidence.summaries
+        count = summary.sample.count
+        nearest = 2 if independent else max(count // _DISTANCES_A_RUN, _LEAST_DISTANCE)
+        if lag := distance_of_likeness(summary.directions, count, nearest):
+            yield Finding(
+                Status.NOT_INDEPENDENT if independent else Status.TOO_SHORT,
+                f"values {lag:,} apart are alike",
+                f"has values that are like those {lag:,} before them, as when chains are flattened "
+                "or draws are antithetic",
+                "Pass the chains as columns, or the mean of each pair or cycle",
+            )
+    plain = evidence.weights is None and chains.durations is None
+    if method.look == "batches" and plain and _sticks(evidence):
+        yield _STICKS

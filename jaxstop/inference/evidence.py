@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,7 +11,9 @@ from ..inputs.chains import Chains
 from ..inputs.questions import Question
 from ..pieces.statistics import Statistic
 from .rhat import rhat
-from .stretch_hashes import StretchHashes, may_repeat
+from .run_summary import RunSummary, room_for
+from .statuses import Status
+from .tallies import Holds
 from .thresholds import Threshold
 
 
@@ -32,6 +34,8 @@ class Method:
     fixed: bool = False
     # The interval allows for stopping as soon as it clears this.
     threshold: Threshold | None = None
+    # Whether a mean is a chance. None means that it is one if every value is 0 or 1.
+    of_chance: bool | None = None
 
     @property
     def kind(self) -> str | None:
@@ -44,41 +48,60 @@ class Method:
 
 @dataclasses.dataclass(frozen=True)
 class Evidence:
-    """The values behind an interval, of one output and after any warm-up."""
+    """The summary of each chain of one output, and what else is known of its values."""
 
-    # All of them, or evenly spread stretches of a long run that is not kept.
-    chains: Chains
-    # Of each whole chain.
-    stretch_hashes: Sequence[StretchHashes] = ()
-    # How many values each of those that are kept stands for.
-    thinning: float = 1.0
-    # How far the run's last values moved its mean, for a rule that may leave them out.
-    ending_shift: float = 0.0
-    reaches_the_end: bool = True
-    # The same as `chains`, but with what the look deleted, if it did.
-    undeleted: Chains | None = None
-    # Of each whole chain, where only some of its values are kept.
-    means: Sequence[float] | None = None
-    # False if a seed, run again, showed that the values depend on more than their seeds.
-    repeatable: bool = True
-    # One for each of the values in `chains`.
+    summaries: Sequence[RunSummary]
+    # The time at which each chain's warm-up ends.
+    begins: Sequence[float]
+    # One for each value after the warm-up. The summaries then hold every value.
     weights: np.ndarray | None = None
     # The input can be read in another way, which would give another answer.
     question: Question | None = None
+    # False if a seed, run again, showed that the values depend on more than their seeds.
+    repeatable: bool = True
     # The values are True and False.
     of_events: bool = False
+    # The widest range of values among the elements of the array that this output belongs to.
+    range_of_array: float = 0.0
 
     @classmethod
-    def of(cls, chains: Chains, deleted: float = 0.0, **more: Any) -> "Evidence":
-        """Of output that is all there, but for this time at the start of each chain."""
-        with np.errstate(all="ignore"):
-            runs = chains.runs() if may_repeat(chains.values) else []
-            hashes = [StretchHashes().extended(run) for run in runs]
-        return cls(chains.after(deleted), hashes, undeleted=chains if deleted else None, **more)
+    def of(cls, chains: Chains, begins: Sequence[float] = (), **more: Any) -> "Evidence":
+        """Summarise recorded chains."""
+        runs = chains.runs()
+        room = room_for(len(runs)) if more.get("weights") is None else len(chains.values)
+        return cls([RunSummary.of(run, room) for run in runs], begins or [0.0] * len(runs), **more)
+
+    @property
+    def each(self) -> Iterator[tuple[RunSummary, float]]:
+        return zip(self.summaries, self.begins, strict=True)
+
+    @functools.cached_property
+    def chains(self) -> Chains:
+        """The values after the warm-up, or an even sample of them."""
+        return Chains.of([summary.after(begin) for summary, begin in self.each])
+
+    @functools.cached_property
+    def thinning(self) -> int:
+        """How many values each of those in `chains` stands for."""
+        return max(summary.sample.stride for summary in self.summaries)
 
     @functools.cached_property
     def rhat(self) -> float | None:
         return rhat(self.chains)
+
+    @functools.cached_property
+    def holds(self) -> list[Holds | None]:
+        return [summary.holds_after(begin) for summary, begin in self.each]
+
+    @property
+    def range(self) -> float:
+        extremes = (one.tallies.extremes.values for one in self.summaries if one.tallies)
+        return float(np.ptp(np.concatenate([self.chains.values, *extremes])))
+
+    def means(self, parts: int) -> np.ndarray:
+        """Return the means [chains, parts] of equal parts of each chain, less the last value."""
+        level = self.chains.values[-1]
+        return np.array([one.means(begin, one.time, parts, level) for one, begin in self.each])
 
 
 class Course(NamedTuple):
@@ -88,8 +111,10 @@ class Course(NamedTuple):
     observations: float
     # "converged" if a rule chose to stop, "running" if it goes on, or the status of whatever else
     # ended it. None for recorded output, whose length no rule chose.
-    ending: str | None = None
+    ending: Status | None = None
     # The time until a running rule's next check.
     wait: float = 0.0
     # The observations that were deleted.
     deleted: float = 0.0
+    # For independent values whose number no rule chose, the half-width without that allowance.
+    fixed_half_width: float | None = None

@@ -9,7 +9,7 @@ from ..inputs.observations import Observations
 from ..pieces.statistics import Statistic
 from .agreement import ChainTests
 from .assessment import Criteria
-from .batches import Batches, warmup_batches
+from .batches import Batches
 from .critical_values import HostStudent
 from .cutting import Cuts
 from .look import (
@@ -24,7 +24,7 @@ from .look import (
     sd_of_independent,
 )
 from .obstacles import Obstacle
-from .terms import Ordered, terms_of, weighted
+from .terms import Ordered, are_ordered, terms_of, weighted
 
 
 def _through_quantiles(look: Look, run: Observations, p: float) -> Look:
@@ -70,8 +70,9 @@ def independent_look(
 class RecordedLooks:
     """Outputs of the same lengths and durations share their cuts."""
 
-    def __init__(self, confidence: float, *, independent: bool) -> None:
+    def __init__(self, confidence: float, *, independent: bool, may_delete: bool) -> None:
         self._student, self._independent = HostStudent(confidence), independent
+        self._may_delete = may_delete and not independent
         self._cuts: Cuts | None = None
 
     def __call__(
@@ -86,7 +87,9 @@ class RecordedLooks:
             self._criteria = Criteria(self._student, tests)
         with np.errstate(all="ignore"):
             batches = self._cuts.batches(chains.values)
-            first = 0 if self._independent else warmup_batches(batches, self._criteria.tuning)
+            # Samples that are sorted by their likelihood have no start to delete.
+            deletes = self._may_delete and not (weights and are_ordered(weights.values))
+            first = self._criteria.warmup(batches) if deletes else 0
             deleted = float(first * self._cuts.size)
             if weights is None:
                 return self._plain(chains, statistic, batches, first, deleted), deleted

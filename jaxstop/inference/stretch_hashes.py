@@ -5,6 +5,7 @@ so a stretch is kept wherever it comes, in any chain and however the path is cut
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -24,16 +25,26 @@ _AT_ONCE = 2**16
 
 def mixed(words: np.ndarray) -> np.ndarray:
     words = words * np.uint64(_BASE)
-    return (words ^ (words >> np.uint64(29))) * np.uint64(_BASE)
+    words ^= words >> np.uint64(29)
+    words *= np.uint64(_BASE)
+    return words
+
+
+@functools.lru_cache(8)
+def _powers(count: int) -> tuple[np.ndarray, np.ndarray]:
+    up, down = (
+        np.full(count, base, np.uint64).cumprod() for base in (_BASE, pow(_BASE, -1, 2**64))
+    )
+    return up, down
 
 
 def window_hashes(words: np.ndarray, length: int) -> np.ndarray:
-    """Of each `length` consecutive words: a polynomial in them, modulo 2⁶⁴."""
-    count = max(len(words) - length + 1, 0)
-    powers = np.full(len(words), _BASE, np.uint64).cumprod()
-    sums = np.append(np.uint64(0), (mixed(words + np.uint64(1)) * powers).cumsum())
-    inverses = np.full(count, pow(_BASE, -1, 2**64), np.uint64).cumprod()
-    return mixed((sums[length:] - sums[:count]) * inverses)
+    """Hash each `length` consecutive words of the last axis, by a polynomial modulo 2⁶⁴."""
+    size = words.shape[-1]
+    count, sums = max(size - length + 1, 0), np.zeros((*words.shape[:-1], size + 1), np.uint64)
+    powers, inverses = _powers(1 << size.bit_length())
+    np.cumsum(mixed(words + np.uint64(1)) * powers[:size], -1, out=sums[..., 1:])
+    return mixed((sums[..., length:] - sums[..., :count]) * inverses[:count])
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:
@@ -42,8 +53,19 @@ def _rounded(values: np.ndarray) -> np.ndarray:
 
 
 def _in_windows(flags: np.ndarray) -> np.ndarray:
-    totals = np.append(0, flags.cumsum())
-    return totals[_MOVES:] - totals[:-_MOVES]
+    """Count the flags in each stretch, by doubling its length."""
+    counts = flags.view(np.uint8)
+    for length in 2 ** np.arange(_MOVES.bit_length() - 1):
+        counts = counts[length:] + counts[:-length]
+    return counts
+
+
+def _is_rough(moves: np.ndarray) -> np.ndarray:
+    """Say whether each stretch along the first axis counts. The first few moves lead up to it."""
+    new, before = moves[_RECENT:], [moves[lag : lag - _RECENT] for lag in range(_RECENT)]
+    surprises = functools.reduce(np.logical_and, (new != old for old in before))
+    turns = (new ^ before[-1]) & np.uint64(1) > 0
+    return (_in_windows(turns) >= _TURNS) & (_in_windows(surprises) >= _SURPRISES)
 
 
 def _least(hashes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,6 +86,9 @@ class StretchHashes:
     # The last value, and for how many observations it has held.
     last: float | None = None
     held: int = 0
+    # These bits of a hash are those of the stretch's first move. Most stretches can then be passed
+    # over without being hashed. Monitors that release 0.4 stored have none.
+    prefix: int = 2**64 - 2**52
 
     def extended(self, chunk: Observations) -> Self:
         """Of the first output."""
@@ -72,26 +97,38 @@ class StretchHashes:
         return self
 
     def _with(self, chunk: Observations) -> Self:
-        values = chunk.values[:, 0]
-        steps = np.diff(values, prepend=values[0] if self.last is None else self.last)
-        places = np.flatnonzero(steps)
-        holds = np.diff(places, prepend=-self.held).astype(np.uint64)
-        if chunk.durations is not None:
-            holds ^= _rounded(chunk.durations[places])
-        moves = (mixed(_rounded(steps[places])) + holds << np.uint64(1)) | (steps[places] < 0)
+        values, steps = chunk.values[:, 0], np.empty(len(chunk))
+        steps[0] = 0 if self.last is None else values[0] - self.last
+        np.subtract(values[1:], values[:-1], out=steps[1:])
+        moved: np.ndarray | slice = slice(None)
+        holds: np.ndarray | np.uint64 = np.uint64(held := 1)
+        if self.held != 1 or np.count_nonzero(steps != 0) < len(steps):
+            moved = places = np.flatnonzero(steps != 0)
+            holds = np.diff(places, prepend=-self.held).view(np.uint64)
+            held = len(values) - int(places[-1] if len(places) else -self.held)
+        moves = mixed(_rounded(steps[moved]))
+        moves += holds if chunk.durations is None else holds ^ _rounded(chunk.durations[moved])
+        moves <<= np.uint64(1)
+        moves |= steps[moved] < 0
         moves, hashes, counts = np.append(self.moves, moves), self.hashes, self.counts
-        if len(moves) >= _MOVES + _RECENT:
-            new, before = moves[_RECENT:], [moves[lag : lag - _RECENT] for lag in range(_RECENT)]
-            surprises = np.logical_and.reduce([new != old for old in before])
-            turns = (new ^ before[-1]) & np.uint64(1) > 0
-            rough = (_in_windows(turns) >= _TURNS) & (_in_windows(surprises) >= _SURPRISES)
-            found = window_hashes(new, _MOVES)[rough]
-            found = found[found <= hashes[-1]] if len(hashes) == _KEPT else found
+        if len(moves) >= _MOVES + _RECENT and len(found := self._small_hashes(moves)):
             hashes, counts = _least(
                 np.append(hashes, found), np.append(counts, np.ones(len(found)))
             )
-        held = len(values) - int(places[-1] if len(places) else -self.held)
-        return type(self)(hashes, counts, moves[1 - _MOVES - _RECENT :].copy(), values[-1], held)
+        latest = moves[1 - _MOVES - _RECENT :].copy()
+        return type(self)(hashes, counts, latest, values[-1], held, self.prefix)
+
+    def _small_hashes(self, moves: np.ndarray) -> np.ndarray:
+        """Return the hashes of the stretches that count, if they may be among the least."""
+        prefix, length = np.uint64(self.prefix), _MOVES + _RECENT
+        limit = self.hashes[-1] if len(self.hashes) == _KEPT else ~np.uint64(0)
+        starts = np.flatnonzero(moves[_RECENT : 1 - _MOVES] <= limit | ~prefix)
+        if len(starts) * length < len(moves):
+            moves = moves[starts[:, None] + np.arange(length)]
+        hashes = window_hashes(moves[..., _RECENT:], _MOVES) & ~prefix
+        hashes |= moves[..., _RECENT : 1 - _MOVES] & prefix
+        small = hashes <= limit
+        return hashes[small & _is_rough(moves.T).T] if small.any() else hashes[small]
 
 
 def may_repeat(values: np.ndarray) -> bool:

@@ -1,12 +1,27 @@
-"""Whether a sample's tail is too heavy for a variance."""
+"""The tails family: does the variance exist, and has the run seen it?
+
+A normal interval needs a finite variance. Beyond a high threshold, the excesses of almost any law
+follow a generalised Pareto law, whose shape ξ says which moments exist (Pickands, "Statistical
+Inference Using Extreme Order Statistics"). We fit ξ, and object only if it is plainly too large,
+and larger than a lognormal law would show. The interval's own calculation adds that a mean must not
+rest on a few values.
+"""
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..inputs.chains import Chains
 from ..inputs.observations import Observations
+from .evidence import Evidence, Method
+from .findings import Finding
+from .look import Look
+from .statuses import Status
+from .tallies import Extremes
+from .terms import terms_of, weighted_terms
 
 # A tail P(X > x) ~ x^(−1/ξ) has a moment of order k only if its shape ξ is below 1/k.
 _MOST_SHAPE_OF_WEIGHTS = 0.7
@@ -16,7 +31,41 @@ _TAIL_MARGIN = 2.2  # standard errors
 _EXTREMES = _FEWEST_LEVELS = 10
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # A tail whose largest excess is within this many times its median one needs no fit.
-_LEAST_REACH = 10
+LEAST_REACH = 10
+
+HEAVY_TAILS = Finding(
+    Status.HEAVY_TAILS,
+    "the tail is too heavy for a variance",
+    "has a tail too heavy for a finite variance, as far as its values show, so its mean has no "
+    "normal interval",
+    "Estimate a Quantile, or use StableScale() if the mean exists",
+)
+_NO_FOURTH_MOMENT = Finding(
+    Status.HEAVY_TAILS,
+    "the tail is too heavy for a fourth moment",
+    "has a tail too heavy for a fourth moment, as far as its values show, so its standard "
+    "deviation has no normal interval",
+    "Estimate quantiles instead",
+)
+_HEAVY_WEIGHTS = Finding(
+    Status.HEAVY_TAILS,
+    "a few weighted values outweigh the rest",
+    "has weights, or weighted values, too heavy-tailed to trust: larger ones are yet to come",
+    "Draw from a proposal with heavier tails than the target's",
+)
+
+
+class _Values(NamedTuple):
+    """The `count` values of a run, as an even sample in ascending order and their extremes."""
+
+    ordered: np.ndarray
+    # If the sample is all of the values, so are these.
+    extremes: Extremes
+    count: int  # type: ignore[assignment]
+
+
+def _all_of(values: np.ndarray) -> _Values:
+    return _Values(np.sort(values), Extremes(values, np.arange(len(values))), len(values))
 
 
 def _pareto_shape(excesses: np.ndarray) -> float:
@@ -33,7 +82,7 @@ def _pareto_shape(excesses: np.ndarray) -> float:
     return float(np.log1p(weights @ thetas * x).mean())
 
 
-def _lognormal_shape(ordered: np.ndarray, count: int) -> float:
+def _lognormal_shape(ordered: np.ndarray, thinning: float, count: int) -> float:
     """The ξ that the `count` largest values would show if the law were a shifted lognormal.
 
     A lognormal has a variance, yet for as far as a sample reaches it may look as if it had none.
@@ -46,38 +95,42 @@ def _lognormal_shape(ordered: np.ndarray, count: int) -> float:
     if not high - middle > middle - low > 0:
         return 0.0
     sigma = min(math.log((high - middle) / (middle - low)) / special.ndtri(0.9), 10)
-    scores = -special.ndtri(
-        np.append(min(count, n - 1), np.arange(min(count, n - 1))[::-1] + 0.5) / n
-    )
+    count = min(count, int(n * thinning) - 1)
+    scores = -special.ndtri(np.append(count, np.arange(count)[::-1] + 0.5) / (n * thinning))
     return _pareto_shape(np.expm1(sigma * (scores[1:] - scores[0])))
 
 
-def _upper_tail_is_heavy(values: np.ndarray, ordered: np.ndarray, order: int) -> bool:
-    n = len(values)
-    count = min(int(n**_TAIL_POWER), n // 4)
-    threshold = ordered[-1 - count]
-    if ordered[-count * 3 // 2] == ordered[n // 2] < ordered[-4 * _FEWEST_IN_TAIL :][0]:
+def _upper_tail_is_heavy(run: _Values, order: int) -> bool:
+    ordered, values, places = run.ordered, run.extremes.values, run.extremes.places
+    top = ordered if len(values) == run.count else np.sort(values)
+    # The extremes of a long run come from both ends, and some may have been deleted.
+    count = min(int(run.count**_TAIL_POWER), run.count // 4, len(top) // 3)
+    threshold, middle, thinning = (
+        top[-1 - count],
+        ordered[len(ordered) // 2],
+        run.count / len(ordered),
+    )
+    if top[-count * 3 // 2] == middle < top[-4 * _FEWEST_IN_TAIL :][0]:
         # Nearly all are one value, such as a loss of 0, and most of the rest are no tail.
-        level = ordered[n // 2]
-        return _upper_tail_is_heavy(values[values > level], ordered[ordered > level], order)
-    beyond = values > threshold
+        return _upper_tail_is_heavy(_all_of(values[values > middle]), order)
     # One long excursion of a correlated run is one piece of evidence.
-    visits = int((beyond[1:] & ~beyond[:-1]).sum())
+    beyond = places[values > threshold]
+    visits = np.count_nonzero(np.diff(beyond, prepend=-1) != 1)
     if visits < _FEWEST_IN_TAIL:
         return False
-    tail = ordered[-int(beyond.sum()) :]
-    if tail[-1] - threshold < _LEAST_REACH * (tail[len(tail) // 2] - threshold):
+    tail = top[-len(beyond) :]
+    if tail[-1] - threshold < LEAST_REACH * (tail[len(tail) // 2] - threshold):
         return False
     shape = _pareto_shape(tail - threshold)
 
     def exceeds(harmless: float) -> bool:
         return shape > harmless + _TAIL_MARGIN * (1 + harmless) / math.sqrt(visits)
 
-    if not (exceeds(1 / order) and exceeds(_lognormal_shape(ordered, len(tail)))):
+    if not (exceeds(1 / order) and exceeds(_lognormal_shape(ordered, thinning, len(tail)))):
         return False
     # A mixture of two scales also looks heavy, until its largest values are seen to level off.
     # In a true power tail, the j largest log excesses add up to ξ times a gamma variate.
-    logs = np.log(np.sort(np.abs(ordered - ordered[n // 2]))[::-1][: len(tail)])
+    logs = np.log(np.sort(np.abs(top - middle))[::-1][: len(tail)])
     counts = np.unique(np.geomspace(2, len(tail) - 1, 12).astype(int))
     sums = logs.cumsum()[counts - 1] - counts * logs[counts]
     least = shape - 0.5 * (1 + shape) / math.sqrt(visits)
@@ -86,18 +139,28 @@ def _upper_tail_is_heavy(values: np.ndarray, ordered: np.ndarray, order: int) ->
     return bool((special.gammainc(counts, sums / least) > size).all())
 
 
-def _without_ties(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Counts spread evenly between their levels, which the fits need; and the same in order."""
-    ordered = np.sort(values)
-    gaps = np.diff(ordered)
+def _without_ties(run: _Values) -> _Values:
+    """Spread counts evenly between their levels, which the fits need."""
+    gaps = np.diff(run.ordered)
     gaps = gaps[gaps > 0]
-    if not _FEWEST_LEVELS <= len(gaps) < len(values) / 2:
-        return values, ordered
+    if not _FEWEST_LEVELS <= len(gaps) < len(run.ordered) / 2:
+        return run
     # On a lattice, the least gap is a common one.
     if np.count_nonzero(gaps < 1.01 * gaps.min()) < max(len(gaps) / 10, 3):
-        return values, ordered
-    values = values + gaps.min() * (np.arange(len(values)) * _GOLDEN % 1)
-    return values, np.sort(values)
+        return run
+    places = run.extremes.places
+    values = run.extremes.values + gaps.min() * (places * _GOLDEN % 1)
+    some = run.ordered + gaps.min() * (np.arange(len(run.ordered)) * _GOLDEN % 1)
+    ordered = np.sort(values if len(values) == run.count else some)
+    return _Values(ordered, Extremes(values, places), run.count)
+
+
+def _either_tail_is_heavy(run: _Values, order: int) -> bool:
+    run = _without_ties(run)
+    mirrored = Extremes(-run.extremes.values, run.extremes.places)
+    sides = run, _Values(-run.ordered[::-1], mirrored, run.count)
+    with np.errstate(all="ignore"):
+        return any(_upper_tail_is_heavy(side, order) for side in sides)
 
 
 def heavy_tailed(run: Observations, order: int = 2) -> bool:
@@ -107,17 +170,14 @@ def heavy_tailed(run: Observations, order: int = 2) -> bool:
             # What each step adds to the total: a long stay weighs as much as a large value.
             centre = np.quantile(values, 0.5, weights=run.durations, method="inverted_cdf")
             values = (values - centre) * run.durations
-        values, ordered = _without_ties(values)
-        with np.errstate(all="ignore"):
-            sides = (values, ordered), (-values, -ordered[::-1])
-            if any(_upper_tail_is_heavy(*side, order) for side in sides):
-                return True
+        if _either_tail_is_heavy(_all_of(values), order):
+            return True
     return False
 
 
-def any_heavy_tail(chains: Chains, order: int = 2) -> bool:
-    """Of all chains together; or of one that has all the most extreme values, which the others'
-    would otherwise dilute."""
+def _any_heavy_tail(chains: Chains, order: int) -> bool:
+    """Test all chains together; and one that has all the most extreme values, which the others'
+    would dilute."""
     if heavy_tailed(chains.whole, order):
         return True
     if len(chains.lengths) == 1 or len(chains.values) <= _EXTREMES:
@@ -128,27 +188,55 @@ def any_heavy_tail(chains: Chains, order: int = 2) -> bool:
     return not np.ptp(owners) and heavy_tailed(chains.runs()[owners[0]], order)
 
 
-def heavy_holds(chains: Chains) -> bool:
-    """Whether a sampler holds some of its draws for so long that their weights have no variance."""
-    if not (chains.values[_LEAST_REACH - 1 :] == chains.values[: 1 - _LEAST_REACH]).any():
-        return False
-    ends = np.flatnonzero(np.diff(chains.values, append=np.nan) != 0)
-    holds = np.diff(ends, prepend=-1.0)
-    if chains.durations is not None or holds.max() < _LEAST_REACH * np.median(holds):
-        return False
-    draws = chains.values[ends]
-    # A level that the output comes back to is no draw.
-    return len(np.unique(draws)) > 0.9 * len(draws) and heavy_tailed(
-        Observations(draws[:, None], holds)
-    )
+def _of_long_chains(evidence: Evidence) -> _Values | None:
+    """Join the extremes of chains that are too long to keep, unless the warm-up has them."""
+    values, places, count = [], [], 0
+    for summary, begin in evidence.each:
+        if summary.tallies is None:
+            return None
+        extremes, first = summary.tallies.extremes, summary.count_before(begin)
+        kept = extremes.places >= first
+        if np.count_nonzero(kept) < 0.9 * summary.sample.room / 4:
+            return None
+        values.append(extremes.values[kept])
+        places.append(count + extremes.places[kept] - first)
+        count += summary.sample.count - first
+    extremes = Extremes(np.concatenate(values), np.concatenate(places))
+    return _Values(np.sort(evidence.chains.values), extremes, count)
 
 
-def heavy_weights(weights: np.ndarray) -> bool:
+def _has_heavy_tail(evidence: Evidence, method: Method) -> bool:
+    chains, order = evidence.chains, 4 if method.kind == "sd" else 2
+    long = None if chains.durations is not None else _of_long_chains(evidence)
+    if method.statistic and method.kind == "shortfall":
+        if long:
+            return _upper_tail_is_heavy(_without_ties(long), order)
+        chains = Chains(
+            terms_of(method.statistic, chains.whole)[1], chains.lengths, chains.durations
+        )
+    if long and _either_tail_is_heavy(long, order):
+        return True
+    return not (long and len(chains.lengths) == 1) and _any_heavy_tail(chains, order)
+
+
+def _heavy_weights(weights: np.ndarray) -> bool:
     """The test of Vehtari and others, "Pareto Smoothed Importance Sampling"."""
-    n, ordered = len(weights), _without_ties(weights)[1]
+    n, ordered = len(weights), _without_ties(_all_of(weights)).ordered
     count = int(min(n / 5, 3 * math.sqrt(n)))
     excesses = ordered[n - count :] - ordered[n - count - 1]
     excesses = excesses[excesses > 0]
-    if len(excesses) < _EXTREMES or excesses[-1] < _LEAST_REACH * np.median(excesses):
+    if len(excesses) < _EXTREMES or excesses[-1] < LEAST_REACH * np.median(excesses):
         return False
     return _pareto_shape(excesses) > min(1 - 1 / math.log10(n), _MOST_SHAPE_OF_WEIGHTS)
+
+
+def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding]:
+    chains, weights, statistic = evidence.chains, evidence.weights, method.statistic
+    if weights is not None and _heavy_weights(weights):
+        yield _HEAVY_WEIGHTS
+    elif method.assumes_variance and statistic and weights is not None:
+        terms = weighted_terms(statistic, chains.values, weights)
+        if _any_heavy_tail(Chains(terms, chains.lengths), 2):
+            yield _HEAVY_WEIGHTS
+    elif method.assumes_variance and _has_heavy_tail(evidence, method):
+        yield _NO_FOURTH_MOMENT if method.kind == "sd" else HEAVY_TAILS

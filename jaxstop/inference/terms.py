@@ -4,9 +4,12 @@ import numpy as np
 
 from jaxstop_kernels.accumulators.window import quantile_rank
 
+from ..inputs.axes import ranks_of
 from ..inputs.observations import Observations
 from ..pieces.statistics import Statistic
 from .look import Edge
+
+_PARTS = 32
 
 
 class Ordered:
@@ -57,3 +60,13 @@ def weighted(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def weighted_terms(statistic: Statistic, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return weighted(terms_of(statistic, Observations(values[:, None], weights))[1], weights)
+
+
+def are_ordered(weights: np.ndarray) -> bool:
+    """Whether the weights rise and fall smoothly along the rows, as those of nested sampling do."""
+    if len(weights) < 4 * _PARTS:
+        return False
+    ranks = ranks_of(weights)
+    means = np.array([part.mean() for part in np.array_split(ranks, _PARTS)])
+    turns = np.count_nonzero(np.diff(np.diff(means) > 0))
+    return bool(turns <= 3 and means.var() > 0.75 * ranks.var() > 0)

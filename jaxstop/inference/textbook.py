@@ -56,3 +56,12 @@ def fixed_sample_half_width(values: np.ndarray, look: Look, confidence: float) -
 def share_never_seen(n: Any, confidence: float) -> Any:
     """The exact upper bound on the chance of an event that has not come in n trials."""
     return -np.expm1(math.log((1 - confidence) / 2) / n)
+
+
+def allowing_for_unseen(half_width: Any, own_range: Any, range_of_array: Any, n: Any) -> Any:
+    """Widen the interval of a mean that rests on a few of n values, to allow for further ones.
+
+    An event that has not come in n runs has a chance of up to about 3/n. Its size is unknown, so it
+    is taken to be five times the largest so far, or else the largest in the output's array.
+    """
+    return half_width + 3 * np.maximum(5 * own_range, range_of_array) / n

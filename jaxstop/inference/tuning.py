@@ -36,6 +36,10 @@ class Tuning:
     for_large: float = 0.3
     against_large: float = 0.25
     with_chains: float = 0.5
+    # The means of a few chains often lie far apart by chance. So if the observations show no
+    # correlation at all, those odds are also multiplied by ((k − 1)/(ample_chains − 1)) to this power.
+    ample_chains: int = 8
+    against_few_white: float = 2
     # A run that has lasted longer has outlived more time scales, so those odds also fall as this
     # power of the batch length, in observations, up to a limit.
     ageing: float = 0.35

@@ -57,6 +57,10 @@ class Output(NamedTuple):
     question: Question | None = None
     # Of a table in long form.
     group: str | None = None
+    # Whether it is a sampler's draws. None means that it is if it has several chains.
+    of_sampler: bool | None = None
+    # The widest range of values among the elements of its array.
+    range_of_array: float = 0.0
 
 
 def check_size(name: str, lengths: np.ndarray, outputs: int, layout: str) -> None:
@@ -95,8 +99,10 @@ def _of_outputs(frame: Any) -> Question | None:
     return None
 
 
-def checked_weights(name: str, weights: np.ndarray) -> np.ndarray:
-    """On a scale of their own."""
+def checked_weights(name: str, weights: np.ndarray, *, logs: bool = False) -> np.ndarray:
+    """Return the weights on a scale of their own. `logs` says that these are their logarithms."""
+    with np.errstate(invalid="ignore"):
+        weights = np.exp(weights - weights.max()) if logs else weights
     if not (valid := np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
         raise ValueError(
             f"{name} must be finite, 0 or more, and not all 0, but one is "

@@ -57,10 +57,6 @@ def recognise(name: str, position: int, runs: list[np.ndarray], key: str) -> Clo
     steps = [even_step(run) for run in runs if len(run) > 2]
     if steps and None not in steps and (clock or index or len(gaps) >= _FEWEST_EVEN - 1):
         return Clock(True, "")
-    weigh = (
-        "rows are averaged with equal weights; if each value holds until the next row's time, "
-        f"as a queue length does, pass --time {key}"
-    )
     if (clock or index) and len(gaps) >= _FEWEST_NAMED - 1:
         if index and not falls:
             repeats = rises < len(gaps) / 2
@@ -70,7 +66,7 @@ def recognise(name: str, position: int, runs: list[np.ndarray], key: str) -> Clo
                 "to pool them, --chain or --replication" * repeats,
             )
         if not falls and rises > 1:
-            return Clock(True, weigh)
+            return Clock(True, "")
         restarts = np.concatenate([run[1:] for run in runs])[gaps < 0]
         afresh = falls > 1 and rises >= 3 * falls and (restarts == values.min()).all()
         if falls and (afresh or rises >= 15 * falls):
@@ -78,9 +74,7 @@ def recognise(name: str, position: int, runs: list[np.ndarray], key: str) -> Clo
                 "it goes back, so if the file holds several runs, name their column with "
                 f"--by, --chain or --replication, or pass --split-on {key}"
             )
-            return Clock(True, f"{weigh}; {several}" if clock else several)
+            return Clock(True, several)
     climbs = not falls and 2 * rises >= len(gaps) >= _FEWEST_UNNAMED - 1
     # Under another name it may be a sorted or a cumulative output.
-    return (
-        Clock(not name, weigh) if climbs and (position == 0 or "time" in bare_name(name)) else None
-    )
+    return Clock(not name, "") if climbs and (position == 0 or "time" in bare_name(name)) else None

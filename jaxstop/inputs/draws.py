@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from . import checks
+from .ambiguity import weighing
 from .axes import lean
 from .chains import Chains, Output, check_size, checked_weights
+from .columns import Column, names_log_weights, weights_named
 from .frames import ARGUMENTS, as_frame, read_frame, read_series
 from .observations import column_names, real_array
 from .questions import Question
-from .tables import Column, names_log_weights, weighing
 
 # This many of an array's outputs are looked at for signs that its axes were misread.
 _EXAMINED = 8
@@ -34,9 +35,12 @@ def _elements(
     lengths = np.full(chains, draws)
     check_size(name, lengths, int(np.prod(shape)), layout)
     rows = array.reshape(chains * draws, -1).T
+    widest = float(np.ptp(rows, axis=1).max(initial=0)) if np.isfinite(rows).all() else 0.0
     for index, row in zip(itertools.product(*(labels or map(range, shape))), rows, strict=True):
         suffix = f"[{', '.join(map(str, index))}]" if index else ""
-        yield Output(name, name + suffix, Chains(np.ascontiguousarray(row), lengths))
+        yield Output(
+            name, name + suffix, Chains(np.ascontiguousarray(row), lengths), range_of_array=widest
+        )
 
 
 def _labelled(name: str, data: Any) -> Iterator[Output]:
@@ -54,7 +58,8 @@ def _labelled(name: str, data: Any) -> Iterator[Output]:
         "chain", "draw", ...
     )
     labels = [data[dimension].values.tolist() for dimension in data.dims[2:]]
-    return _elements(name, real_array(name, data.values), layout, labels)
+    outputs = _elements(name, real_array(name, data.values), layout, labels)
+    return (output._replace(of_sampler=True) for output in outputs)
 
 
 def _entry(
@@ -86,6 +91,7 @@ def _entry(
             yield Output(name, name, Chains(np.concatenate(runs), lengths))
             return
     array = real_array(name, data)
+    of_sampler = True if array.ndim > 1 else None
     array = array.swapaxes(0, 1) if axis and array.ndim > 1 else np.atleast_2d(array)
     outputs, question = list(_elements(name, array, layout)), None
     if axis is None and len(array) > 1:
@@ -93,7 +99,7 @@ def _entry(
             array, f"{layout} If it is (draws, ...), pass it with [None]", len(array) in steps
         )
     question = _FRAMES if axis is None and hasattr(data, "columns") else question
-    yield from (output._replace(question=question) for output in outputs)
+    yield from (output._replace(question=question, of_sampler=of_sampler) for output in outputs)
 
 
 def _misread(array: np.ndarray, other_way: str, suspect: bool = False) -> Question | None:
@@ -148,7 +154,10 @@ def _array(data: Any, axis: int | None) -> list[Output]:
 
 
 def _with_weights(outputs: list[Output], weights: Any, axis: int | None) -> list[Output]:
+    logs = False
     if isinstance(weights, str):
+        if weights.startswith("exp("):
+            weights, logs = weights_named(weights, ARGUMENTS.weights)
         if (named := next((x for x in outputs if x.name == weights), None)) is None:
             raise ValueError(
                 f"weights={weights!r} is not among draws. Pass the weights themselves."
@@ -159,7 +168,7 @@ def _with_weights(outputs: list[Output], weights: Any, axis: int | None) -> list
         sizes = given.chains
     if not all(np.array_equal(output.chains.lengths, sizes.lengths) for output in outputs):
         raise ValueError("weights must have one weight for each draw: (draws,) or (chains, draws).")
-    values = checked_weights("weights", sizes.values)
+    values = checked_weights("weights", sizes.values, logs=logs)
     return [output._replace(weights=values) for output in outputs]
 
 
@@ -182,6 +191,7 @@ def read_draws(
     by: str | Sequence[str] | None = None,
     weights: Any = None,
     chain_axis: int | None = None,
+    **asked: bool,
 ) -> list[Output]:
     """`notes` gains what was used or left out unasked."""
     if isinstance(draws, list) and draws and isinstance(draws[0], Mapping):
@@ -200,11 +210,13 @@ def read_draws(
         raise ValueError("chain_axis is for arrays. Name a frame's column of chains with chain=.")
     if framed:
         keys = [] if by is None else by if isinstance(by, list | tuple) else [by]
-        outputs = read_frame(frame, chain, list(map(str, keys)), weights, notes)
+        outputs = read_frame(frame, chain, list(map(str, keys)), weights, notes, **asked)
     elif hasattr(draws, "posterior") and hasattr(draws, "groups"):
         outputs = list(_entry("", draws.posterior, axis, set()))
     elif _fields(draws) is not None:
-        outputs = list(_entry("", draws, axis, set(), weights is None))
+        outputs = list(
+            _entry("", draws, axis, set(), weights is None and not asked.get("independent"))
+        )
         outputs = outputs if weights is not None else _asking_of_weights(outputs, draws)
     elif hasattr(draws, "dims") and not all(str(d).startswith("dim_") for d in draws.dims):
         outputs = list(_labelled("x" if draws.name is None else str(draws.name), draws))

@@ -6,30 +6,30 @@ from typing import Any
 import numpy as np
 
 from .chains import Chains, Output, aligned, check_size, checked_weights
-from .clocks import names_a_clock, recognise
-from .observations import column_names, real_array
-from .tables import (
+from .clocks import names_a_clock
+from .columns import (
     Arguments,
     Column,
-    Rows,
-    arranged,
+    Labels,
     gaps_of,
     has_a_role,
     label_values,
     names_chains,
-    names_log_weights,
     names_weights,
+    weights_named,
 )
+from .observations import column_names, real_array
+from .tables import LAST_ROWS, Group, Table
 
 ARGUMENTS = Arguments(
     "by={}",
     "chain={}",
     "weights={}",
     "pass weights=False",
-    "drop that column",
+    "drop the column {}",
     "weights={}",
+    "chain= with a new column that numbers them",
 )
-_CLOCK_SAMPLE, _MOST_GROUPS = 1000, 100_000
 
 
 def _labels(data: Any) -> tuple[np.ndarray, list[str]]:
@@ -74,37 +74,38 @@ def _named(argument: str, name: object, contents: dict[str, Any]) -> Any:
     return contents[str(name)]
 
 
-def _parts(argument: str, names: Sequence[str], contents: dict[str, Any], count: int) -> Any:
-    """Each row's part, by the labels in these columns; and each part's name."""
-    codes, parts = np.zeros(count, int), list[tuple[str, ...]]([()])
-    for name in names:
-        own, labels = _labels(_named(argument, name, contents))
-        if {"nan", "None", "<NA>"} & set(labels):
-            raise ValueError(
-                f"{argument}={name!r} is missing in some rows. Fill it in, or drop those rows."
-            )
-        codes, pairs = _labels(codes * len(labels) + own)
-        parts = [(*parts[int(x) // len(labels)], labels[int(x) % len(labels)]) for x in pairs]
-    return codes, [", ".join(part) for part in parts]
-
-
-def _split(rows: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
-    ordered = rows[np.argsort(codes[rows], kind="stable")]
-    return np.split(ordered, np.flatnonzero(np.diff(codes[ordered])) + 1)
-
-
-def _is_named_clock(column: Column) -> bool:
-    return column.is_text or names_a_clock(column.name)
-
-
-def _durations(clock: Column, order: np.ndarray, runs: np.ndarray) -> np.ndarray | None:
-    """From each row to the next of its run; None if the column is no clock."""
-    parts, found = _split(order, runs), np.zeros(len(runs))
-    if gaps_of(clock.values[max(parts, key=len)]) is None:
-        return None
-    for rows in parts:
-        found[rows[:-1]] = np.maximum(np.diff(clock.values[rows]), 0)
+def _labels_in(argument: str, name: str, contents: dict[str, Any]) -> Labels:
+    cells = np.asarray(_named(argument, name, contents))
+    found = Labels(name, *_labels(cells))
+    # The text "None" is a label like any other.
+    doubtful = [
+        i for i, label in enumerate(found.labels) if label in ("nan", "None", "<NA>", "NaT")
+    ]
+    if not all(isinstance(cell, str) for cell in cells[np.isin(found.codes, doubtful)]):
+        raise ValueError(
+            f"{argument}={name!r} is missing in some rows. Fill it in, or drop those rows."
+        )
     return found
+
+
+def _by_time(clock: Column, groups: list[Group]) -> tuple[list[Group], np.ndarray] | None:
+    """Return the groups in a clock's order, and the time from each row to the next of its run."""
+    places, spans = np.arange(len(clock.values)), np.zeros(len(clock.values))
+
+    def is_clock() -> bool:
+        runs = (clock.values[rows] for group in groups for rows in group.runs)
+        return gaps_of(max(runs, key=len)) is not None
+
+    if not is_clock() and (clock.is_text or names_a_clock(clock.name)):
+        groups = [
+            group._replace(
+                runs=[places[x][np.argsort(clock.values[x], kind="stable")] for x in group.runs]
+            )
+            for group in groups
+        ]
+    for rows in (places[rows] for group in groups for rows in group.runs):
+        spans[rows[:-1]] = np.maximum(np.diff(clock.values[rows]), 0)
+    return (groups, spans) if is_clock() else None
 
 
 def as_frame(draws: Any) -> Any:
@@ -120,13 +121,13 @@ def as_frame(draws: Any) -> Any:
     return None if column_names(draws) is None else draws
 
 
-def read_series(name: str, series: Any) -> Output | None:
+def read_series(name: str, series: Any, *, independent: bool = False) -> Output | None:
     """A pandas Series in the order of its index, and with any question that this raises."""
     if not hasattr(series, "iloc") or series.ndim != 1 or series.index.nlevels > 1:
         return None
     if len(series) < 2 or series.dtype.kind not in "fiub" or series.index.name == name:
         return None
-    (found,) = read_frame(series.to_frame(name), None, [], None, [])
+    (found,) = read_frame(series.to_frame(name), None, [], None, [], independent=independent)
     if found.question:
         remedy = f"Pass it to summary by itself. {found.question.remedy}"
         return found._replace(question=found.question._replace(remedy=remedy))
@@ -140,93 +141,76 @@ def _is_flat(data: Any) -> bool:
 
 
 def read_frame(
-    frame: Any, chain: str | None, by: Sequence[str], weights: Any, notes: list[str]
+    frame: Any, chain: str | None, by: Sequence[str], weights: Any, notes: list[str], **asked: bool
 ) -> list[Output]:
+    """`asked` are the `Table`'s fields that say what is asked of the outputs."""
     everything = _contents(frame)
-    count = len(everything[0][1]) if everything else 0
     contents = {name: data for name, data, _ in everything}
-    if chain is None and (
-        chain := next((x for x in contents if names_chains(x) and x not in by), None)
-    ):
-        notes.append(f"The column {chain!r} names the chains.")
-    taken, sizes, clock = {*by, *([] if chain is None else [str(chain)])}, None, None
+    marked = next((x for x in contents if names_chains(x) and x not in by), None)
+    runs = marked if chain is None else str(chain)
+    taken, sizes, clock, logs = {*by, runs}, None, None, False
     weighted = weights is not None and weights is not False
     if names_a_clock(name := str(getattr(weights, "name", ""))) and name in contents:
         weights = name if np.array_equal(weights, contents[name]) else weights
     if weighted and not np.ndim(weights):
-        if names_log_weights(name := str(weights)):
-            raise ValueError(
-                f"weights={weights!r} is named like logarithms. Pass their exponentials as an "
-                "array; or if they are plain weights, the column itself."
-            )
+        name, logs = weights_named(str(weights), ARGUMENTS.weights)
         taken.add(name)
         weights = _named("weights", name, contents)
-        clock = None if names_weights(name) else _column(name, weights, is_label=False)
-    chains, _ = _parts("chain", [] if chain is None else [chain], contents, count)
-    groups, labels = _parts("by", by, contents, count)
-    if len(labels) > _MOST_GROUPS:
-        raise ValueError(f"by makes {len(labels):,} groups; the limit is {_MOST_GROUPS:,}.")
-    order, run_codes = np.arange(count), groups * count + chains
-    if weighted:
-        if clock and _durations(clock, order, run_codes) is None and _is_named_clock(clock):
-            order = np.argsort(clock.values, kind="stable")
-        if clock and (weights_in_time := _durations(clock, order, run_codes)) is not None:
-            weights = weights_in_time
-            notes.append(f"Each row is weighted by the time to the next, by {clock.name!r}.")
-        if (sizes := real_array("weights", aligned(weights, frame))).shape != (count,):
-            raise ValueError("weights must name a column, or have one weight for each row.")
-        sizes = checked_weights("weights", sizes)
+        clock = None if logs or names_weights(name) else _column(name, weights, is_label=False)
     columns = [_column(n, x, is_label=level) for n, x, level in everything if n not in taken]
-    numbers = [column for column in columns if not (column.is_text or column.is_label)]
+    if columns and columns[0].name == "0" and columns[0].name == everything[0][0]:
+        columns[0] = columns[0]._replace(leads_unnamed=True)  # as pandas names it
     others = [column for column in columns if column.is_text or column.is_label]
-    found: list[list[Output]] = []
-    orders = set[str]()
-    for label, rows in zip(labels, _split(order, groups), strict=False) if numbers else ():
-        runs: list[Rows] = [*_split(rows, chains)]
-        lengths = np.array(list(map(np.size, runs)))  # type: ignore[arg-type]
-        check_size(
-            f"The group {label!r}" if by else "draws", lengths, 1, "Each row of a frame is a draw."
+    table = Table(
+        [column for column in columns if not (column.is_text or column.is_label)],
+        others,
+        ARGUMENTS,
+        notes,
+        [_labels_in("by", name, contents) for name in by],
+        None if runs is None else _labels_in("chain", runs, contents),
+        chain_is_given=chain is not None,
+        is_weighted=weights is not None,
+        last_cells=[
+            list(map(str, np.asarray(contents[name])[-LAST_ROWS:]))
+            for name in (*(column.name for column in others if column.is_text), runs)
+            if name is not None
+        ],
+        **asked,  # type: ignore[arg-type]
+    )
+    if not (table.outputs and len(table.outputs[0].values)):
+        return []
+    groups, places = table.groups(), np.arange(len(table.outputs[0].values))
+    lengths = [np.array([len(places[rows]) for rows in group.runs]) for group in groups]
+    for group, own in zip(groups, lengths, strict=True):
+        name = f"The group {group.label!r}" if by else "draws"
+        check_size(name, own, 1, "Each row of a frame is a draw.")
+    if clock and (timed := _by_time(clock, groups)):
+        table.clock, (groups, weights) = clock, timed
+        notes.append(f"Each row is weighted by the time to the next, by {clock.name!r}.")
+    if weighted:
+        if (sizes := real_array("weights", aligned(weights, frame))).shape != places.shape:
+            raise ValueError("weights must name a column, or have one weight for each row.")
+        sizes = checked_weights("weights", sizes, logs=logs)
+    if text := [column.name for column in others if not column.is_label]:
+        notes.append(f"Left out, as not numbers: {', '.join(text)}.")
+    groups = table.examined(groups)
+    rows = [np.concatenate([places[run] for run in group.runs]) for group in groups]
+    # Runs that some other column numbers are a model's, and their constants its settings.
+    of_sampler = False if runs not in (None, marked) else None
+    return [
+        Output(
+            column.name,
+            _name(column.name, group.label, alone=len(table.outputs) == 1),
+            Chains(column.values[own], counts),
+            None if sizes is None else sizes[own],
+            group.questions[place],
+            group.label,
+            of_sampler,
         )
-        runs, sorter, questions = arranged(
-            numbers,
-            others,
-            runs,
-            ARGUMENTS,
-            may_sort=not (np.diff(order) < 0).any(),
-            may_weigh=weights is None,
-        )
-        orders.update([sorter.name] if sorter else [])
-        rows = np.concatenate(runs)  # type: ignore[arg-type]
-        own, group = None if sizes is None else sizes[rows], label if by else None
-        found.append(
-            [
-                Output(c.name, c.name, Chains(c.values[rows], lengths), own, question, group)
-                for c, question in zip(numbers, questions, strict=True)
-            ]
-        )
-    clocks = [_is_clock(place, first) for place, first in enumerate(found[0] if found else ())]
-    clocks = [False] * len(clocks) if all(clocks) else clocks
-    skipped = {
-        "not numbers": [c.name for c in others if not c.is_label],
-        "a clock or an index": [c.name for c, clock in zip(numbers, clocks, strict=True) if clock],
-    }
-    notes += [f"The rows were put in the order of {name!r}." for name in sorted(orders)]
-    notes += [f"Left out, as {why}: {', '.join(names)}." for why, names in skipped.items() if names]
-    kept = [
-        outputs
-        for outputs, clock in zip(zip(*found, strict=True), clocks, strict=True)
-        if not clock
+        for place, column in enumerate(table.outputs)
+        for group, own, counts in zip(groups, rows, lengths, strict=True)
     ]
-    return [_in_its_group(output, alone=len(kept) == 1) for outputs in kept for output in outputs]
 
 
-def _is_clock(place: int, output: Output) -> bool:
-    first = output.chains.values[: min(output.chains.lengths[0], _CLOCK_SAMPLE)]
-    clock = recognise(output.name, place, [first], output.name)
-    return bool(clock and clock.certain)
-
-
-def _in_its_group(output: Output, *, alone: bool) -> Output:
-    if output.group is None:
-        return output
-    return output._replace(name=output.group if alone else f"{output.name} ({output.group})")
+def _name(column: str, group: str | None, *, alone: bool) -> str:
+    return column if group is None else group if alone else f"{column} ({group})"

@@ -1,331 +1,218 @@
-"""The columns of a table that order, group or weigh its rows, for frames and files alike.
+"""From a table's columns to its groups, chains and order. Frames and files share all of this."""
 
-Each is used; or else the outputs that it bears on get a question, and are not "ok".
-"""
-
-import contextlib
-import datetime
-import itertools
-import math
+import dataclasses
 import re
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from .axes import centred, groups_differ, neighbour_correlation, ranks_of
-from .clocks import bare_name, names_a_clock, names_an_index
+from ..pieces.messages import listed, warn
+from .ambiguity import moves_like_a_queue, questions, spans_of
+from .clocks import names_a_clock, recognise
+from .columns import Arguments, Column, Labels, Rows
+from .ordering import order_of
 from .questions import Question
 
-_DRAW = re.compile(r"draw|iter|iteration|step")
-_WEIGHT = re.compile(
-    r"(?:norm|normali[sz]ed)?(?:block|sample|importance|imp|is)?(?:weights?|wts?)(?:norm\w*)?"
-    r"|mult(?:iplicity)?|importance(?:ratio)?"
-)
-_LOG_WEIGHT = re.compile(r"(?:log|ln|l)(?:weights?|wts?|w)")
-_DURATION = re.compile(r"duration|dt|tau|deltat|(?:dwell|holding|sojourn)(?:time)?|timeinstate")
-_VARIABLE = re.compile(r"variable|param(?:eter)?|metric")
-_KEY = re.compile(
-    rf"{_VARIABLE.pattern}|var|name|quantity|measure|output|stat(?:istic)?|key|group"
-    r"|scenario|setting|config(?:uration)?|case|policy|treatment|walker"
-)
-# These go round with the clock, and a mean over their cycle is meant.
-_SEASON = re.compile(r"weekday|dayofweek|dow|hourofday|timeofday|season|quarter|shift|phase")
-_MOST_SETTINGS, _SHORTEST_BLOCK, _FEWEST_TO_SORT = 50, 3, 10
-_BATCHES, _SIZE = 8, 0.002
-
-Rows = slice | np.ndarray
+# A table's summary is sought among the last half of so many rows.
+LAST_ROWS = 40
+_STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
+    "mean|average|avg": np.mean,
+    "median": np.median,
+    "min|minimum": np.min,
+    "max|maximum": np.max,
+    "sum|(?:grand )?totals?": np.sum,
+    "count": np.size,
+    "sd|std|std?.? ?dev.?|standard deviation": lambda x: np.std(x, ddof=1),
+}
+_MOST_GROUPS, _MOST_EXAMINED, _CLOCK_SAMPLE = 100_000, 200, 1000
 
 
-class Column(NamedTuple):
-    name: str
-    # Numbers; or for text, those of `label_values`.
-    values: np.ndarray
-    # How an argument names it.
-    key: str
-    is_text: bool = False
-    # The table itself says that it labels the rows, as of a level of a frame's index.
-    is_label: bool = False
-
-
-class Arguments(NamedTuple):
-    """What to pass, with a place for the column."""
-
-    by: str
-    chain: str
-    weights: str
-    no_weights: str
-    ignore: str
-    time: str
-
-
-class Arranged(NamedTuple):
+class Group(NamedTuple):
+    label: str | None
+    # The rows of each chain, and its label.
     runs: list[Rows]
-    # The column that put the rows in order, if they were not.
-    order: Column | None
-    questions: list[Question | None]
+    run_labels: list[str | None]
+    # One for each output.
+    questions: Sequence[Question | None] = ()
 
 
-def label_values(labels: Sequence[str]) -> np.ndarray:
-    """Seconds, for ISO dates; and otherwise a number for each."""
-    with contextlib.suppress(ValueError, TypeError):
-        if labels and "-" in labels[0]:
-            moments = list(map(datetime.datetime.fromisoformat, labels))
-            return np.array([(moment - moments[0]).total_seconds() for moment in moments])
-    return np.arange(len(labels), dtype=float)
+@dataclasses.dataclass
+class Table:
+    """A reader fills this in. `groups` and then `examined` do the rest, and add to `notes`."""
 
+    outputs: list[Column]
+    # The columns that are neither outputs nor in use, and may yet order, group or weigh the rows.
+    others: list[Column]
+    arguments: Arguments
+    notes: list[str]
+    by: Sequence[Labels] = ()
+    chain: Labels | None = None
+    # The user named the column of chains, where otherwise its name marked it.
+    chain_is_given: bool = False
+    # The user has said whether the rows have weights; and if they are weighted by time, by which.
+    is_weighted: bool = False
+    clock: Column | None = None
+    # The user chose the outputs, so none is taken for a clock or for weights.
+    is_chosen: bool = False
+    independent: bool = False
+    # More than the mean is estimated.
+    of_spread: bool = False
+    # The rows before this one are left out.
+    start: int = 0
+    # The last cells of each column that may label the rows, as text.
+    last_cells: Sequence[Sequence[str]] = ()
+    _question: Question | None = None
 
-def gaps_of(stamps: np.ndarray) -> np.ndarray | None:
-    """The time from each row to the next, if they are a clock's. It may start again."""
-    gaps = np.diff(stamps, append=stamps[-1:])
-    rises = len(gaps) >= _FEWEST_TO_SORT and (gaps > 0).sum() > max(
-        9 * (gaps < 0).sum(), len(gaps) / 2
-    )
-    return np.maximum(gaps, 0) if rises else None
-
-
-def names_chains(name: str) -> bool:
-    """As `chain`, `chain__`, `.chain` and `Chain` do in ArviZ, CmdStanPy, posterior and ggmcmc."""
-    return bare_name(name) == "chain"
-
-
-def names_weights(name: str) -> bool:
-    return bool(_WEIGHT.fullmatch(bare_name(name)))
-
-
-def names_log_weights(name: str) -> bool:
-    return bool(_LOG_WEIGHT.fullmatch(bare_name(name)))
-
-
-def has_a_role(name: str) -> bool:
-    """By its name alone."""
-    known = any(kind.fullmatch(bare_name(name)) for kind in (_DRAW, _WEIGHT, _LOG_WEIGHT, _KEY))
-    return known or names_an_index(name)
-
-
-def _is_count(x: np.ndarray, *, named: bool) -> bool:
-    if not named and not math.isclose(x.mean(), x.min() / 2 + x.max() / 2, rel_tol=1e-9):
-        return False
-    levels, counts = np.unique(x, return_counts=True)
-    if len(levels) < _FEWEST_TO_SORT:
-        return False
-    # Each of several runs may count its own rows. One after another, they are in order.
-    shuffled = np.mean(x[1:] < x[:-1]) > 0.25 and np.mean(counts == counts.max()) > 0.8
-    gaps = np.diff(levels)
-    even = np.ptp(gaps) <= 1e-6 * gaps[0] or (named and (gaps % 1 == 0).all())
-    return bool(even and (counts.max() == 1 or (named and shuffled)))
-
-
-def _is_a_path(x: np.ndarray, unsorted: np.ndarray) -> bool:
-    """Near rows are more alike than far ones. Sorting by a related output does not do that."""
-    x, far = centred(ranks_of(x)), max(len(x) // 50, 5)
-    apart = 1 - np.mean((x[far:] - x[:-far]) ** 2) / (2 * x.var())
-    usual = max(apart, neighbour_correlation(ranks_of(unsorted)))
-    return neighbour_correlation(x) - usual > 0.1 + 4 / math.sqrt(len(x))
-
-
-def _order(outputs: Sequence[Column], columns: Iterable[Column], rows: Rows) -> Column | None:
-    for column in columns:
-        places, named = column.values[rows], bool(_DRAW.fullmatch(bare_name(column.name)))
-        if len(places) < _FEWEST_TO_SORT or (places[1:] >= places[:-1]).all():
-            continue
-        series = (one.values[rows] for one in outputs[:_MOST_SETTINGS] if one is not column)
-        if not column.is_text and _is_count(places, named=named):
-            # Any other count may be the one that is out of order, as an index is after a sort.
-            order, least = np.argsort(places), 4 / math.sqrt(len(places))
-            gains = (neighbour_correlation(x[order]) - neighbour_correlation(x) for x in series)
-            if named or any(gain > least for gain in gains):
-                return column
-        elif names_a_clock(column.name) and (places[1:] < places[:-1]).all():
-            return column  # newest first
-        elif names_a_clock(column.name) or column.is_label or column.is_text:
-            order = np.argsort(places, kind="stable")
-            distinct = np.count_nonzero(np.diff(places[order])) > 0.9 * len(places)
-            if distinct and any(_is_a_path(x[order], x) for x in series):
-                return column
-    return None
-
-
-def _is_balanced(x: np.ndarray, turns: int | None) -> bool:
-    """Whether every stretch of so many turns holds the levels more evenly than chance would."""
-    levels = np.unique(x[: 100 * _MOST_SETTINGS])
-    if len(levels) > _MOST_SETTINGS or not np.isin(x, levels).all():
-        return False
-    size = len(x) if turns is None else turns * len(levels)
-    if not (count := len(x) // size):
-        return False
-    codes = np.searchsorted(levels, x[: count * size])
-    cells = np.arange(len(codes)) // size * len(levels) + codes
-    expected, dof = size / len(levels), count * (len(levels) - 1)
-    found = np.bincount(cells, minlength=count * len(levels))
-    # The half row allows for counts being whole.
-    squares = (((found - expected) ** 2).sum() + 0.5) / expected
-    return bool(squares < dof / 4 and special.chdtr(dof, squares) < 5 * _SIZE)
-
-
-def _pattern(column: Column, rows: Rows) -> str | None:
-    """Whether its levels were laid out: in "blocks", by "turns", or "anyhow" if only named so."""
-    x, bare = column.values[rows], bare_name(column.name)
-    if names_a_clock(column.name) or _SEASON.fullmatch(bare) or _DRAW.fullmatch(bare):
-        return None
-    plain = column.is_label or float(f"{x[0]:.6g}") == x[0]
-    if not plain or np.count_nonzero(x == x[0]) < 2:
-        return None
-    starts = np.flatnonzero(np.diff(x, prepend=np.nan) != 0)
-    if len(starts) == 1:
-        return None
-    labelled = column.is_text or column.is_label or has_a_role(column.name)
-    if not len(again := starts[1:][x[starts[1:]] == x[0]]):
-        ample = (
-            len(starts) <= _MOST_SETTINGS
-            and np.diff(starts, append=len(x)).min() >= _SHORTEST_BLOCK
-        )
-        if len(np.unique(x[starts])) == len(starts) and (labelled or ample):
-            return "blocks"
-    elif (
-        (2 * again[0] <= len(x) and (x[again[0] :] == x[: -again[0]]).all() and len(starts) > 3)
-        or _is_balanced(x, 8)
-        or _is_balanced(x, None)
-    ):
-        return "turns"
-    # In the plural it is a count.
-    counts = names_an_index(column.name) and not bare.endswith("s")
-    named = _KEY.fullmatch(bare) or counts or column.name.lower().endswith("_id")
-    return "anyhow" if column.is_label or named else None
-
-
-def _differ(x: np.ndarray, codes: np.ndarray) -> bool:
-    """By the means of a few stretches of each level, since its values may be correlated."""
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
-    places = np.arange(len(x)) - np.repeat(sizes.cumsum() - sizes, sizes)
-    batches = codes[order] * _BATCHES + places * _BATCHES // sizes[codes[order]]
-    counts = np.bincount(batches)
-    means = np.bincount(batches, x[order] - x[0])[counts > 0] / counts[counts > 0]
-    return groups_differ(means, np.flatnonzero(counts) // _BATCHES, _SIZE)
-
-
-def _side_by_side(x: np.ndarray, codes: np.ndarray) -> bool:
-    apart = neighbour_correlation(x[np.argsort(codes, kind="stable")])
-    return apart - max(neighbour_correlation(x), 0) > 0.1 + 4 / math.sqrt(len(x))
-
-
-def _grouping(
-    output: Column, column: Column, pattern: str, rows: Rows, arguments: Arguments
-) -> Question | None:
-    x, labels = output.values[rows], column.values[rows]
-    x, labels = x[usable := np.isfinite(x)], labels[usable]
-    codes = np.unique(labels, return_inverse=True)[1]
-    by, chain, _, _, ignore, _ = (argument.format(column.key) for argument in arguments)
-    if len(x) < 4:
-        return None
-    if _differ(x, codes):
-        cause = f"differs from one value of the column {column.name!r} to the next"
-    elif column.is_text and _VARIABLE.fullmatch(bare_name(column.name)):
-        cause = f"holds each of the variables that the column {column.name!r} names"
-    elif pattern == "turns" and _side_by_side(x, codes):
-        cause = f"has a series for each value of the column {column.name!r}, by turns"
-    else:
-        return None
-    remedy = f"For a row each, pass {by}. If they are chains, pass {chain}. To pool them, {ignore}"
-    return Question(f"{column.name} groups the rows", cause, remedy)
-
-
-def weighing(column: Column, rows: Rows, arguments: Arguments) -> Question | None:
-    logarithms = names_log_weights(column.name)
-    if column.is_text or not (logarithms or names_weights(column.name)):
-        return None
-    x = column.values[rows]
-    if not np.ptp(x) > 0 or (x.min() < 0 and not logarithms):
-        return None
-    use = arguments.weights.format(column.key)
-    return Question(
-        f"{column.name} may weigh the rows",
-        f"stands beside a column {column.name!r}, which may weigh its rows",
-        f"If it does, {'take its exponential, and ' * logarithms}pass {use}. If not, "
-        f"{arguments.no_weights.format(column.key)}",
-    )
-
-
-def _spans(column: Column, rows: Rows) -> np.ndarray | None:
-    """How long each row lasts, if the column may tell that and they differ."""
-    values = column.values[rows]
-    spans = values if _DURATION.fullmatch(bare_name(column.name)) else gaps_of(values)
-    if spans is None or len(spans) < 2 * _FEWEST_TO_SORT or not spans.min() >= 0:
-        return None
-    # Whole steps are those of a counter.
-    uneven = np.mean(np.isclose(spans, np.median(spans))) < 0.9
-    return spans if uneven and np.ptp(spans[:-1]) > spans.mean() / 2 else None
-
-
-def _jumps(x: np.ndarray) -> bool:
-    """Whether it is a state that is written when it changes: at every row, or by single steps."""
-    steps, levels = np.abs(np.diff(x[:10_000])), len(np.unique(x[:10_000]))
-    changing = np.mean(steps == 0) < 0.02 or (levels > 2 and np.mean(steps > 1) < 0.02)
-    return bool(changing and levels <= len(steps) / 4)
-
-
-def _holding(
-    output: Column, column: Column, spans: np.ndarray, rows: Rows, arguments: Arguments
-) -> Question | None:
-    """Of a state that is written whenever it changes, and is held longer at some levels."""
-    x, is_clock = output.values[rows], not _DURATION.fullmatch(bare_name(column.name))
-    levels, codes = np.unique(x[: 10**5], return_inverse=True)
-    # Replications have counts and durations too, but are no path.
-    is_path = is_clock or abs(neighbour_correlation(x)) > 0.1 + 4 / math.sqrt(len(x))
-    if len(levels) > len(codes) / 4 or not is_path:
-        return None
-    if not groups_differ(spans[: len(codes)], codes, _SIZE):
-        return None
-    use = (arguments.time if is_clock else arguments.weights).format(column.key)
-    return Question(
-        f"{column.name} may weigh the rows",
-        f"stays longer at some values than at others, by the column {column.name!r}",
-        f"For its average over time, as of a queue's length, pass {use}. For that over the rows, "
-        f"{arguments.no_weights.format(column.key)}",
-    )
-
-
-def arranged(
-    outputs: Sequence[Column],
-    others: Sequence[Column],
-    runs: list[Rows],
-    arguments: Arguments,
-    *,
-    may_sort: bool = True,
-    may_weigh: bool = True,
-) -> Arranged:
-    """`runs` has the rows of each chain of one group, and `others` the columns that are neither
-    outputs nor already in use. There is a question, or None, for each output."""
-    columns, count = [*others, *outputs], len(outputs[0].values)
-    longest = max(runs, key=lambda rows: len(outputs[0].values[rows]))
-    if not len(outputs[0].values[longest]):
-        return Arranged(runs, None, [None] * len(outputs))
-    with np.errstate(all="ignore"):
-        order = _order(outputs, columns, longest) if may_sort else None
-        if order is not None:
-            runs = [np.arange(count)[r][np.argsort(order.values[r], kind="stable")] for r in runs]
-            longest = max(runs, key=np.size)  # type: ignore[arg-type]
-        # Where one column counts the replications and another names the settings, ask of that one.
-        laid_out = [(c, pattern) for c in columns if (pattern := _pattern(c, longest))]
-        laid_out.sort(key=lambda found: names_an_index(found[0].name))
-        weights = [(c, q) for c in columns if may_weigh and (q := weighing(c, longest, arguments))]
-        timed = columns[: 4 * _MOST_SETTINGS] if may_weigh and may_sort else []
-        clocks = [(c, spans) for c in timed if (spans := _spans(c, longest)) is not None]
-        if clocks and not any(_jumps(one.values[longest]) for one in outputs[:_MOST_SETTINGS]):
-            clocks = []
-        everywhere: Rows = longest
-        if laid_out and len(runs) > 1:
-            everywhere = np.concatenate([np.arange(count)[rows] for rows in runs])
-
-        def question(output: Column) -> Question | None:
-            found = (
-                _grouping(output, column, pattern, everywhere, arguments)
-                for column, pattern in laid_out[:_BATCHES]
-                if all(output is not design for design, _ in laid_out)
+    def _summary_rows(self) -> int:
+        """Return how many of the last rows give the mean, the least and so on of those above."""
+        for cells in self.last_cells:
+            rows = [
+                (len(cells) - place, cell, statistic)
+                for place, cell in enumerate(cells)
+                for words, statistic in _STATISTICS.items()
+                if re.fullmatch(words, cell.strip(" :"), re.IGNORECASE)
+            ]
+            # In a table in long form, such labels come again.
+            if not rows or any(cells.count(cell) > 1 for _, cell, _ in rows):
+                continue
+            count, label, _ = rows[0]
+            if count > min(LAST_ROWS // 2, len(cells) - 2):
+                continue
+            columns = [output.values[self.start :] for output in self.outputs]
+            if all(cell.strip().isdecimal() for cell in cells[:-count]) or any(
+                np.isclose(statistic(x[:-count][np.isfinite(x[:-count])]), x[-back], 0.01, 0)
+                for x in columns
+                for back, _, statistic in rows
+                if np.isfinite(x[:-count]).sum() > 1
+            ):
+                last = "row is" if count == 1 else f"{count} rows are"
+                self.notes.append(f"The last {last} left out, since {label!r} marks a summary.")
+                return count
+            self._question = Question(
+                "the last rows may be a summary",
+                f"has a row labelled {label!r} near its end, which may sum up the rows above",
+                "If it does, delete the rows of the summary. If it is data, give it another label",
             )
-            asked = (question for column, question in weights if column is not output)
-            held = (_holding(output, *c, longest, arguments) for c in clocks if c[0] is not output)
-            return next(filter(None, itertools.chain(found, asked, held)), None)
+        return 0
 
-        return Arranged(runs, order, list(map(question, outputs)))
+    def groups(self) -> list[Group]:
+        """Split the rows by their groups and chains, each in order of first appearance."""
+        end = len(self.outputs[0].values) - self._summary_rows()
+        rows: Rows = slice(self.start, end)
+        if self.chain and (self.independent or not self.chain_is_given):
+            if 2 * len(np.unique(self.chain.codes[rows])) > end - self.start:
+                self.notes.append(f"The column {self.chain.name!r} only numbers the rows.")
+                self.chain = None
+            elif not self.chain_is_given:
+                self.notes.append(f"The column {self.chain.name!r} names the chains.")
+        parts: list[tuple[tuple[str, ...], Rows]] = [((), rows)]
+        for column in self.by:
+            parts = [((*key, x), own) for key, rows in parts for x, own in _split(column, rows)]
+            if len(parts) > _MOST_GROUPS:
+                raise ValueError(
+                    f"That makes over {_MOST_GROUPS:,} groups. Check the column {column.name!r}."
+                )
+        parts.sort(key=lambda part: part[1][0] if self.by else 0)  # type: ignore[index]
+        found = []
+        for key, rows in parts:
+            labels, runs = zip(
+                *(_split(self.chain, rows) if self.chain else [(None, rows)]), strict=True
+            )
+            found.append(Group(", ".join(key) if key else None, list(runs), list(labels)))
+        return found
+
+    def _longest(self, runs: list[Rows]) -> Rows:
+        return max(runs, key=lambda rows: len(self.outputs[0].values[rows]))
+
+    def _in_order(self, group: Group) -> Group:
+        # Independent rows have no order, and an output of theirs may well be named like a counter.
+        if self.independent or self.clock:
+            return group
+        columns = [*self.others, *self.outputs]
+        if (order := order_of(self.outputs, columns, self._longest(group.runs))) is None:
+            return group
+        self._note(f"The rows were put in the order of {order.name!r}.")
+        places = np.arange(len(order.values))
+        runs = [places[rows][np.argsort(order.values[rows], kind="stable")] for rows in group.runs]
+        return group._replace(runs=list(runs))
+
+    def _note(self, note: str) -> None:
+        self.notes += [] if note in self.notes else [note]
+
+    def _leave_out_clocks(self, rows: Rows) -> None:
+        found = [
+            recognise(x.name, place, [x.values[rows][:_CLOCK_SAMPLE]], x.key)
+            for place, x in enumerate(self.outputs)
+        ]
+        clocks = [
+            x for x, clock in zip(self.outputs, found, strict=True) if clock and clock.certain
+        ]
+        if 0 < len(clocks) < len(self.outputs):
+            self._note(f"Left out, as a clock or an index: {', '.join(x.name for x in clocks)}.")
+            self.outputs = [x for x in self.outputs if all(x is not clock for clock in clocks)]
+            self.others = [*self.others, *clocks]
+
+    def _uneven_clocks(self, rows: Rows) -> list[tuple[Column, np.ndarray]]:
+        """Return the columns that may say how long each row lasts, if an output is a state."""
+        columns = [] if self.is_weighted else [*self.others, *self.outputs][:_MOST_EXAMINED]
+        clocks = [(c, spans) for c in columns if (spans := spans_of(c, rows)) is not None]
+        states = (x for x in self.outputs[:_MOST_EXAMINED] if moves_like_a_queue(x.values[rows]))
+        if not clocks or not (state := next(states, None)):
+            return []
+        for clock, _ in clocks:
+            if clock.is_text or clock.leads_unnamed or names_a_clock(clock.name):
+                self._note(
+                    f"The rows count equally. If each value of {state.name!r} holds until the next "
+                    f"row, as a queue's length does, pass {self.arguments.time.format(clock.key)}."
+                )
+        return clocks
+
+    def _warn_of_weighting_by_time(self, clock: Column, rows: Rows) -> None:
+        if spans_of(clock._replace(name=""), rows) is None:
+            return
+        values = [x.values[rows][:10_000] for x in self.outputs]
+        is_log = any(map(moves_like_a_queue, values))
+        # In a log of events, another state with few levels need not change at every row.
+        names = [
+            output.name
+            for output, x in zip(self.outputs, values, strict=True)
+            if not moves_like_a_queue(x) and len(np.unique(x)) > (len(x) / 4 if is_log else 2)
+        ]
+        if names:
+            warn(
+                f"With {self.arguments.time.format(clock.key)}, each value counts for the time to "
+                "the next row. That is right for a state such as a queue's length, but "
+                f"{listed(names)} does not move like one. If it has a value for each customer, as "
+                "a wait does, leave that argument out, or the mean will be wrong."
+            )
+
+    def examined(self, groups: list[Group]) -> list[Group]:
+        """Put each group's rows in order, leave clocks out of `outputs`, and find any questions."""
+        with np.errstate(all="ignore"):
+            groups = list(map(self._in_order, groups))
+            if not self.is_chosen:
+                self._leave_out_clocks(groups[0].runs[0])
+            if self.clock:
+                self._warn_of_weighting_by_time(self.clock, self._longest(groups[0].runs))
+            weighers = [*self.others, *([] if self.is_chosen else self.outputs)]
+            found = []
+            for group in groups:
+                asked = questions(
+                    self.outputs,
+                    self.others,
+                    group.runs,
+                    self.arguments,
+                    weighers=[] if self.is_weighted else weighers,
+                    clocks=self._uneven_clocks(self._longest(group.runs)),
+                    of_spread=self.of_spread,
+                )
+                found.append(group._replace(questions=[self._question or x for x in asked]))
+        return found
+
+
+def _split(column: Labels, rows: Rows) -> list[tuple[str, Rows]]:
+    places = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+    order = np.argsort(codes := column.codes[places], kind="stable")
+    parts = np.split(places[order], np.flatnonzero(np.diff(codes[order])) + 1)
+    return [(column.labels[column.codes[x[0]]], x) for x in sorted(parts, key=lambda x: x[0])]

@@ -144,6 +144,8 @@ class Context:
     accelerated: bool = False
     # The user's own cap.
     max_time: float | None = None
+    # False with warmup=0, which asks that nothing be deleted.
+    may_delete: bool = True
 
     @functools.cached_property
     def estimand(self) -> Estimand:

@@ -29,7 +29,8 @@ class Estimate(Generic[Value]):
     Args:
         value: The point estimate: a number, or an array for a vector.
         half_width: Half the width of the interval. For a vector, volume^(1/k)/2 of the ellipsoid.
-        interval: The ends of the interval. For a vector, two arrays: the box around the ellipsoid.
+        interval: The ends of the interval. Those of a chance stay within 0 and 1. For a vector,
+            two arrays: the box around the ellipsoid.
         standard_error: The estimated standard deviation of `value`.
         confidence: The nominal coverage.
         time: The time that the estimate uses, per section and after the warm-up.
@@ -92,7 +93,9 @@ class Estimate(Generic[Value]):
         low, high = self.interval
         if isinstance(value := self.value, np.ndarray):
             text = f"{number(value, 6)}, half-width {number(self.half_width, 3)}"
-        elif math.isclose(float(high) - float(value), self.half_width, abs_tol=4 * math.ulp(value)):
+        elif math.isclose(
+            max(high - value, value - low), self.half_width, abs_tol=4 * math.ulp(value)
+        ):
             text = with_error(float(value), self.half_width)
         else:
             text = f"{number(self.value, 6)} in {number([low, high], 6)}"
@@ -112,15 +115,25 @@ class Estimate(Generic[Value]):
         return printable(f"{text}{answer} ({', '.join(parts)})")
 
 
+def _ends(centre: float, verdict: Verdict) -> tuple[float, float]:
+    low, high = centre - verdict.half_width, centre + verdict.half_width
+    return (max(low, 0.0), min(high, 1.0)) if verdict.is_chance else (low, high)
+
+
+def revised(estimate: Estimate, verdict: Verdict) -> Estimate:
+    """Give the estimate the width, the note and the forecast of this verdict."""
+    parts: dict[str, Any] = {x: getattr(verdict, x) for x in ("half_width", "note", "remaining")}
+    return dataclasses.replace(estimate, interval=_ends(estimate.value, verdict), **parts)
+
+
 def judged(
     value: float, verdict: Verdict, confidence: float, time: float, cost: float, **more: Any
 ) -> Estimate:
     """Of output that the engine did not run. What its time falls short of its cost was warm-up."""
-    reach = verdict.half_width
     return Estimate(
         value=value,
-        half_width=reach,
-        interval=(value - reach, value + reach),
+        half_width=verdict.half_width,
+        interval=_ends(value, verdict),
         standard_error=verdict.standard_error,
         confidence=confidence,
         time=time,
@@ -140,13 +153,16 @@ def estimate_of(outcomes: Outcomes, confidence: float, verdict: Verdict) -> Esti
     value, half_width = regions.squeezed(one["estimates"]), verdict.half_width
     with np.errstate(invalid="ignore"):
         ellipsoid = one["shapes"] * half_width**2 if "shapes" in one else None
-        reach = half_width if ellipsoid is None else np.sqrt(np.diag(one["shapes"])) * half_width
         centre = value + np.nan_to_num(one["offsets"], posinf=0, neginf=0)
-    plain = float if ellipsoid is None else np.array
+        if ellipsoid is None:
+            value, interval = float(value), _ends(float(centre), verdict)
+        else:
+            reach = np.sqrt(np.diag(one["shapes"])) * half_width
+            value, interval = np.array(value), (centre - reach, centre + reach)
     return Estimate(
-        value=plain(value),
+        value=value,
         half_width=half_width,
-        interval=(plain(centre - reach), plain(centre + reach)),
+        interval=interval,
         standard_error=verdict.standard_error,
         confidence=confidence,
         time=float(one["times"]),

@@ -4,7 +4,8 @@ A ZIP of `.npy` arrays, as `numpy.savez` writes and with no pickles. `header` is
 format's name and version, the kind of table, package versions, and each row's settings. Array
 `<row>/<column>` has an entry for each replication; one with status −1 has not been run. A
 summary table has no such rows, and is whole in the header's `content`. A checkpoint keeps each
-row's fingerprint there. Version 2 adds to a summary's entries, and version 1 reads as it is.
+row's fingerprint there. Versions 2 and 3 each add to a summary's entries, and the earlier versions
+read as they are.
 """
 
 import contextlib
@@ -26,7 +27,7 @@ from ..inference.statuses import STATUSES
 from ..version import __version__
 from .row_data import RowData
 
-FORMAT, FORMAT_VERSION = "jaxstop", 2
+FORMAT, FORMAT_VERSION = "jaxstop", 3
 MOST_BYTES = 16 * 2**30
 _COLUMNS = {
     "status",

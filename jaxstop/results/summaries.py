@@ -1,5 +1,6 @@
 """A table of estimates, one for each output."""
 
+import enum
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -7,6 +8,8 @@ from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
 
+from ..inference.critical_values import normal
+from ..inference.judge import NOTABLY_WIDE
 from ..pieces.messages import listed
 from . import storage
 from .estimate import Estimate
@@ -15,6 +18,23 @@ from .export.formats import Sheet, number, to_error, with_error
 
 _COPIED = "half_width standard_error confidence time warmup effective_sample_size remaining status"
 _STATUS_WORDS = {"converged": "ok", "running": "run longer"}
+
+
+class Excuse(enum.StrEnum):
+    """Why a row that is not "ok" does not count against its table. Stored tables hold these."""
+
+    CONSTANT = "constant"
+    OF_THE_SAMPLER = "sampler"
+    NO_EPS = "no eps"
+
+
+_EXCUSES = {
+    Excuse.CONSTANT: "the same in every run or draw, so there is no interval. A rare event that "
+    "has not yet come would look the same",
+    Excuse.OF_THE_SAMPLER: "the sampler's own records, whose status says nothing of the model",
+    Excuse.NO_EPS: "too few runs for a reliable interval. To wait for more, add it to eps",
+}
+_MOST_WIDE_ROWS = 5
 
 
 class Entry(NamedTuple):
@@ -33,6 +53,13 @@ class Entry(NamedTuple):
     statistic: list[Any] | None = None
     # From `select`: "best", "out" or "still in".
     standing: str | None = None
+    excuse: str | None = None
+
+    @property
+    def widening(self) -> float:
+        """The half-width, over that of the normal interval for the same standard error."""
+        found = self.estimate
+        return found.half_width / (normal(found.confidence) * found.standard_error or math.inf)
 
     def of_target(self, label: str | None) -> "Entry":
         """As one of several rows of its output."""
@@ -77,7 +104,9 @@ class Entry(NamedTuple):
             "chains": str(self.chains) if self.chains > 1 else None,
             "n": number(self.observations),
             "estimate": with_error(found.value, half_width),
-            f"{100 * found.confidence:g}% interval": "-" if math.isnan(half_width) else interval,
+            f"{100 * found.confidence:g}% interval": "-"
+            if math.isnan(half_width) or self.excuse == Excuse.CONSTANT
+            else interval,
             "std error": number(found.standard_error, 2),
             "warm-up": number(found.warmup) if self.values is None else None,
             "effective n": rough(found.effective_sample_size),
@@ -130,12 +159,16 @@ class SummaryTable(Exports, Sequence[Estimate]):
 
     @property
     def converged(self) -> bool:
-        """Whether every row has the status "converged". Of `select`, whether it has chosen, and no
-        scenario's runs have a fault that would mislead the choice."""
+        """Whether every row has the status "converged", apart from those that a note excuses.
+
+        Those are constants such as settings, a sampler's own columns, and outputs of `replicate`
+        that have no eps and merely need more runs. Of `select`, it says whether a scenario was
+        chosen, and no scenario's runs have a fault that would mislead the choice.
+        """
         if any(entry.standing for entry in self._entries):
             sound = ("converged", "too_short", "zero_variance")
             return all(estimate.status in sound for estimate in self) and self.best is not None
-        return all(estimate.converged for estimate in self)
+        return all(entry.estimate.converged or entry.excuse for entry in self._entries)
 
     @property
     def best(self) -> str | None:
@@ -204,11 +237,20 @@ class SummaryTable(Exports, Sequence[Estimate]):
         return Sheet([], header, body, [*self._obstacles(), *self._notes], words)
 
     def _obstacles(self) -> list[str]:
-        """What stands in the way of each row that has failed."""
+        """Say what stands in the way of each row that has failed, and why any is very wide."""
         names: dict[str, list[str]] = {}
+        wide = []
         for entry in self._entries:
-            if entry.estimate.note and entry.estimate.status not in _STATUS_WORDS:
-                names.setdefault(entry.estimate.note, []).append(entry.name)
+            note = _EXCUSES[Excuse(entry.excuse)] if entry.excuse else entry.estimate.note
+            if note and entry.estimate.status not in _STATUS_WORDS:
+                names.setdefault(note, []).append(entry.name)
+            elif note and entry.widening > NOTABLY_WIDE:
+                wide.append(entry)
+        wide.sort(key=lambda entry: -entry.widening)
+        for entry in wide[:_MOST_WIDE_ROWS]:
+            names.setdefault(str(entry.estimate.note), []).append(entry.name)
+        if rest := [entry.name for entry in wide[_MOST_WIDE_ROWS:]]:
+            names["also widened, by less. Each row's note says why"] = rest
         return [f"{listed(which)}: {note}." for note, which in names.items()]
 
     def _records(self) -> list[dict[str, Any]]:
@@ -241,6 +283,7 @@ class SummaryTable(Exports, Sequence[Estimate]):
     def _restored(cls, stored: storage.Stored) -> Self:
         def entry(estimate: dict[str, Any], **rest: Any) -> Entry:
             estimate["interval"] = tuple(estimate["interval"])
+            rest["excuse"] = rest.get("excuse") and Excuse(rest["excuse"])
             return Entry(**rest, estimate=Estimate(**estimate))
 
         entries, notes, data = (stored.content[name] for name in ("entries", "notes", "data"))

@@ -9,10 +9,10 @@ from ..execution.host_run import HostRun
 from ..execution.job import Design, Job
 from ..execution.stages import Stage
 from ..inference.judge import Verdict
-from ..inference.sample import Sample
+from ..inference.run_summary import RunSummary
 from ..results.estimate import Estimate, estimate_of
 from ..results.outcomes import Outcomes
-from .verdicts import empty_samples, evidence_of, must_go_on, span_of, verdict_on, warn_of
+from .verdicts import Summaries, empty_summaries, extended, must_go_on, span_of, verdict_on, warn_of
 
 # A fault that holds the run up is warned of, once, from this step on. It is looked for at each
 # doubling.
@@ -30,27 +30,27 @@ class JudgedRun(HostRun):
     def _start(self, stage: Stage, saved: dict[str, np.ndarray] | None = None) -> None:
         super()._start(stage, saved)
         if saved is None:
-            self._samples = empty_samples(self.design, self.warmup)
+            self._summaries = empty_summaries(self.design, self.warmup)
 
-    def _samples_until(self, times: list[float]) -> list[Sample]:
+    def _summaries_until(self, times: list[float]) -> Summaries:
         timed = self.design.traits.continuous
         return [
-            sample.extended(buffer.between(sample.time, time, timed=timed), time)
-            if time > sample.time
-            else sample
-            for sample, buffer, time in zip(self._samples, self.buffers, times, strict=True)
+            extended(section, buffer.between(section[0].time, time, timed=timed), time)
+            if time > section[0].time
+            else section
+            for section, buffer, time in zip(self._summaries, self.buffers, times, strict=True)
         ]
 
     def _read_on(self) -> None:
         if not self.piloting:
             pairs = zip(self.buffers, self._cursors, strict=True)
-            self._samples = self._samples_until([b.began(int(cursor)) for b, cursor in pairs])
+            self._summaries = self._summaries_until([b.began(int(cursor)) for b, cursor in pairs])
 
     def _judged(self, outcomes: Outcomes, ending: str | None = None, wait: float = 0.0) -> Verdict:
-        begin, end = span_of(outcomes)
-        samples = self._samples_until([min(end, self.time)] * len(self.buffers))
-        evidence = evidence_of(self.design, samples, begin)
-        return verdict_on(self.job, self.design, outcomes, evidence, ending, wait)
+        ends = [min(span_of(outcomes)[1], self.time)] * len(self.buffers)
+        return verdict_on(
+            self.job, self.design, outcomes, self._summaries_until(ends), ending, wait
+        )
 
     def _accepts(self, outcomes: Outcomes) -> bool:
         verdict = self._judged(outcomes)
@@ -60,14 +60,14 @@ class JudgedRun(HostRun):
             verdict = (
                 self._judged(outcomes, self._earlier_fault) if self._earlier_fault else verdict
             )
-        self._verdict, self._samples = verdict, []
+        self._verdict, self._summaries = verdict, []
         return True
 
     def end(self, code: int) -> None:
         if self.result is None:
             super().end(code)
             assert self.result is not None
-            self._verdict, self._samples = self._judged(self.result), []
+            self._verdict, self._summaries = self._judged(self.result), []
 
     def _run_if_due(self) -> None:
         super()._run_if_due()
@@ -93,10 +93,10 @@ class JudgedRun(HostRun):
 
     def state(self) -> dict[str, Any]:
         state = super().state()
-        # A path that will be run again gives its samples again.
-        samples = self._samples if state["lanes"] else []
+        # A path that will be run again gives its summaries again.
+        sections = self._summaries if state["lanes"] else []
         return state | {
-            "samples": [sample.state() for sample in samples],
+            "summaries": [[summary.state() for summary in section] for section in sections],
             "verdict": self._verdict and self._verdict._asdict(),
             "earlier_fault": self._earlier_fault,
         }
@@ -110,11 +110,11 @@ class JudgedRun(HostRun):
             stored = state["verdict"] and Verdict(**state["verdict"])
             run._verdict = stored or verdict_on(job, run.design, run.result, [])
             return run
-        if state["samples"]:
-            run._samples = [Sample.restored(sample) for sample in state["samples"]]
+        if sections := state["summaries"]:
+            run._summaries = [[RunSummary.restored(**one) for one in part] for part in sections]
         elif state["lanes"]:
             # Earlier formats kept none. They begin with what the buffers still hold.
             start = max(run.warmup, *(buffer.start_time for buffer in run.buffers))
-            run._samples = empty_samples(run.design, start)
+            run._summaries = empty_summaries(run.design, start)
         run._catch_up()
         return run

@@ -1,9 +1,11 @@
 """Reading monitors that were pickled in an earlier format.
 
 Format 1 holds private objects, whose attributes are read here, and a lane's arrays by position.
-Format 2 is plain data like the present one, but kept less for the tests of the output.
+Format 2 is plain data like the present one, but kept less for the checks. Format 3 kept a sample of
+the values, their hashes and their sums, from which the summaries are made.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,7 +13,10 @@ import numpy as np
 
 from ..execution.host_run import HostRun
 from ..execution.job import Job
+from ..inference.run_summary import ROOM, RunSummary, Tallies
 from ..inference.sample import Sample
+from ..inference.stretch_hashes import StretchHashes
+from ..inference.tallies import Segments
 from ..inputs.observations import Observations, read_chunk
 from ..pieces.messages import warn
 
@@ -26,7 +31,39 @@ def upgraded_monitor(state: dict[str, Any]) -> dict[str, Any]:
         state["_outputs"] = [_output(**vars(output)) for output in state["_outputs"]]
     if version < 3:
         state["_outputs"] = list(map(_from_format_2, state["_outputs"]))
+    if version < 4:
+        state["_outputs"] = list(map(_from_format_3, state["_outputs"]))
     return state
+
+
+def _from_format_3(output: dict[str, Any]) -> dict[str, Any]:
+    job = {name: value for name, value in output["job"].items() if name != "explains"}
+    if run := output["run"]:
+        sections = [
+            [_summary(column, **sample).state() for column in range(sample["values"].shape[1])]
+            for sample in run["samples"]
+        ]
+        run = run | {"summaries": sections}
+    return output | {"job": job, "run": run}
+
+
+def _summary(column: int, room: int, start: float, time: float, **old: Any) -> RunSummary:
+    values, times = old["values"][:, [column]], old["times"]
+    if old["stride"] == 1:
+        run = Observations(values, None if times is None else times[:, 0])
+        return RunSummary.empty(start, room, timed=times is not None).extended(run, time)
+    marks = np.vstack([np.zeros(2), old["marks"], old["latest"]])
+    durations, sums = np.diff(marks, axis=0)[: -(-old["count"] // old["mark_stride"])].T
+    # Only the first output had sums and hashes. Holds and extremes are counted from here on.
+    origins = np.full(len(sums), values.mean() if column else values[0, 0])
+    tallies = dataclasses.replace(
+        Tallies.empty(room),
+        segments=Segments(origins, sums * (column == 0), durations, old["mark_stride"]),
+        hashes=StretchHashes() if column else StretchHashes(**old["stretch_hashes"], prefix=0),
+        is_binary=bool(np.isin(values, (0, 1)).all()),
+    )
+    entries = values if times is None else np.hstack([values, times])
+    return RunSummary(start, time, Sample(room, entries, old["count"], old["stride"]), tallies)
 
 
 def _from_format_2(output: dict[str, Any]) -> dict[str, Any]:
@@ -44,8 +81,9 @@ def _samples(run: dict[str, Any], tests: dict[str, Any]) -> list[dict[str, Any]]
     if not (tests.get("opening") and run["lanes"]) or run.get("other_buffers"):
         return []
     values, end = Observations(**tests["opening"]), run["screened_until"]
-    (width, timed), start = values.layout, end - values.time
-    return [Sample.empty(start, 1, width, timed=timed).extended(values, end).state()]
+    times = None if values.durations is None else values.durations[:, None]
+    span = {"start": end - values.time, "time": end}
+    return [span | {"room": ROOM, "stride": 1, "values": values.values, "times": times}]
 
 
 def _output(job: Any, feed: Any, chunks: Any, values: Any, durations: Any, **rest: Any) -> Any:

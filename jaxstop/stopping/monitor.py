@@ -23,7 +23,7 @@ from ..targets.mean import MEAN, Mean
 from . import migration
 from .monitored_output import MonitoredOutput
 
-PICKLE_VERSION = 3
+PICKLE_VERSION = 4
 _HARDLY_OUTPUTS = 500
 
 

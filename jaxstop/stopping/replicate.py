@@ -4,9 +4,9 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ..inference import faults
+from ..inference import findings
+from ..inference.duplication import looks_drawn
 from ..inference.judge import warning_lines
-from ..inference.repeats import looks_drawn
 from ..pieces.binding import Relative
 from ..pieces.messages import listed, warn
 from ..results.summaries import SummaryTable
@@ -32,12 +32,12 @@ def _warn_if_stuck(rows: ReplicationRows) -> None:
             if any(map(looks_drawn, values)):
                 warn(
                     f"{subject(scenario)} returned the same many digits for {len(rows)} different "
-                    f"seeds. {faults.CONSTANT_DRAW.remedy}."
+                    f"seeds. {findings.CONSTANT_DRAW.remedy}."
                 )
     elif len(rows) == _SAME_VALUES_AT and (names := rows.constant()):
         warn(
             f"The study waits for {listed(names)}, which in {len(rows)} runs "
-            f"{faults.CONSTANT.cause}. {faults.CONSTANT.remedy}: leave it out of a dict of eps."
+            f"{findings.CONSTANT.seen}. {findings.CONSTANT.remedy}: leave it out of a dict of eps."
         )
 
 

@@ -1,20 +1,23 @@
 """One simulation, until it is precise enough."""
 
-import dataclasses
 from typing import TypedDict, Unpack, overload
 
 import numpy as np
 
+from jaxstop_kernels.functions import programs_in
+
 from ..execution.external import external_run
 from ..execution.job import Design, Job
-from ..execution.sampling import paths_between
-from ..execution.study import Options, announce, run_study
-from ..inference.evidence import Evidence
+from ..execution.pace import Forecast
+from ..execution.single_run import slices
+from ..execution.stages import Stage
+from ..execution.study import Options, announce
 from ..inference.judge import Verdict
 from ..inputs.observations import Observations
 from ..models.base import Model
 from ..models.external import External
 from ..pieces.binding import Relative
+from ..pieces.jax_settings import engine_settings
 from ..results.estimate import (
     Estimate,
     estimate_of,
@@ -26,59 +29,48 @@ from ..rules.risk_efficient import need_estimate, need_precision_rule
 from ..targets.base import Target
 from ..targets.mean import MEAN
 from .judged_run import JudgedRun
-from .verdicts import (
-    empty_samples,
-    evidence_of,
-    method_of,
-    must_go_on,
-    span_of,
-    verdict_on,
-    warn_of,
-)
+from .verdicts import empty_summaries, extended, method_of, must_go_on, verdict_on, warn_of
 
-# A JAX model's values are drawn again for the tests, and this many at most.
-_MOST_REDRAWN = 2**16
 _OPTIONS = Options(1, progress=False)
-_GROWTH = 1.5
 
 
-def _needs_values(design: Design) -> bool:
-    """Theory vouches for a model whose σ² is known, unless the rule assumes more."""
-    path, traits = design.plan.path, design.traits
-    method = method_of(design)
+def _needs_checks(design: Design) -> bool:
+    """Theory vouches for a built-in model whose σ² is known, unless the rule assumes more."""
+    path, traits, method = design.plan.path, design.traits, method_of(design)
     in_doubt = traits.covariance is None or method.assumes_independence or method.assumes_variance
-    return in_doubt and traits.own_target is None and not (path.jumps or path.averages)
+    has_values = traits.own_target is None and not (path.jumps or path.averages)
+    return has_values and bool(in_doubt or programs_in(path))
 
 
-def _evidence(design: Design, outcomes: Outcomes) -> list[Evidence]:
-    begin, end = span_of(outcomes)
-    if not (_needs_values(design) and np.isfinite(outcomes.columns["estimates"]).all()):
-        return []
-    paths, whole = paths_between(design, begin, end, _MOST_REDRAWN)
-    pairs = zip(empty_samples(design, begin), paths, strict=True)
-    evidence = evidence_of(design, [one.extended(path, end) for one, path in pairs], begin)
-    cut_short = {} if whole else {"reaches_the_end": False, "ending_shift": 0.0}
-    return [dataclasses.replace(one, **cut_short) for one in evidence]  # type: ignore[arg-type]
-
-
-def _in_its_own_units(job: Job, design: Design) -> Job:
-    if not _needs_values(design):
-        return job
-    paths, _ = paths_between(design, 0, 256 * design.traits.time_scale, _MOST_REDRAWN)
-    sizes = np.abs(Observations.join(paths).values)
-    return job.but(magnitude=design.better_magnitude(sizes[np.isfinite(sizes) & (sizes > 0)]))
-
-
-def _in_the_engine(job: Job, design: Design) -> tuple[Outcomes, Verdict]:
-    while True:
-        (row,) = run_study("run", [(job, design)], _OPTIONS)
-        outcomes = Outcomes(np.zeros(1), row.columns)
-        verdict = verdict_on(job, design, outcomes, _evidence(design, outcomes))
+def _in_the_engine(job: Job, stage: Stage) -> tuple[Outcomes, Verdict]:
+    """Run until the rule stops and the checks let it. A stage that must be repeated calls this."""
+    design, checked = stage.design, stage.awaiting is None and _needs_checks(stage.design)
+    summaries = empty_summaries(design, float(stage.warmups[0])) if checked else []
+    forecast, is_sized = Forecast(job, design, 1), job.magnitude is not None
+    for part in slices(stage, tapped=checked):
+        forecast.observe(part.outcomes)
+        if part.chunks and not is_sized:
+            sizes = np.abs(Observations.join(part.chunks).values)
+            is_sized = len(sizes := sizes[np.isfinite(sizes) & (sizes > 0)]) > 0
+            # Squares in the units of eps could vanish, so start again in the output's own.
+            if magnitude := design.better_magnitude(sizes):
+                job = job.but(magnitude=magnitude)
+                return _in_the_engine(
+                    job, Stage.first(job, job.design(most_lanes=1), stage.replications)
+                )
+        summaries = list(map(extended, summaries, part.chunks))
+        if not len(part.outcomes):
+            continue
+        if stage.goes_on(part.outcomes).any():
+            return _in_the_engine(job, stage.following(part.outcomes))
+        outcomes, whole = (
+            stage.reported(part.outcomes),
+            list(map(extended, summaries, part.unfinished)),
+        )
+        verdict = verdict_on(job, design, outcomes, whole or summaries)
         if not must_go_on(design, outcomes, verdict):
             return outcomes, verdict
-        later = _GROWTH * (span_of(outcomes)[1] - job.fixed_warmup)
-        job = job.but(rule=job.rule._changed(min_time=later), max_time=design.max_time)  # type: ignore[attr-defined]
-        design = job.design(most_lanes=1)
+    raise AssertionError("The slices never end.")
 
 
 class _Options(TypedDict, total=False):
@@ -138,13 +130,13 @@ def run(  # type: ignore[misc]
     need_estimate(target)
     job = Job(model, rule, eps, relative, confidence, target, None, seed, warmup, max_time)
     design = job.design(most_lanes=1)
+    announce([(job, design)], _OPTIONS)
     if isinstance(model, External):
-        announce([(job, design)], _OPTIONS)
         judged = JudgedRun(job, design, "The run")
         external_run(judged, model, 0)
         judged.warn_if_failed()
         return judged.estimate()
-    job = _in_its_own_units(job, design).but(explains=True)
-    outcomes, verdict = _in_the_engine(job, job.design(most_lanes=1) if job.magnitude else design)
+    with engine_settings():
+        outcomes, verdict = _in_the_engine(job, Stage.first(job, design, np.zeros(1, np.int64)))
     warn_of(verdict, "The run")
     return estimate_of(outcomes, job.confidence, verdict)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..inference.judge import warning_lines
-from ..inference.statuses import CAPS
+from ..inference.statuses import Status
 from ..inputs import checks
 from ..pieces.binding import Relative
 from ..pieces.messages import listed, warn
@@ -96,7 +96,7 @@ def select(
             "a lambda in a loop made them, all use the loop's last value: use functools.partial."
         )
     if not contest.done():
-        lines.append(f"No choice was made among {listed(table.contenders)}. {CAPS[unmet]}.")
+        lines.append(f"No choice was made among {listed(table.contenders)}. {Status(unmet).limit}.")
     if lines:
         warn("\n".join(lines))
     return table

@@ -1,7 +1,6 @@
 """What the engine reports of one run, put before the judge."""
 
 import math
-from collections.abc import Sequence
 
 from ..execution.job import Design, Job
 from ..inference.evidence import Course, Evidence, Method
@@ -9,10 +8,14 @@ from ..inference.forecasts import tolerance_of
 from ..inference.judge import Verdict, judge
 from ..inference.look import Look
 from ..inference.obstacles import Obstacle
-from ..inference.sample import Sample, evidence_in
-from ..inference.statuses import STATUSES
+from ..inference.run_summary import RunSummary, room_for
+from ..inference.statuses import STATUSES, Status
+from ..inputs.observations import Observations
 from ..pieces.messages import warn
 from ..results.outcomes import Outcomes
+
+# A summary for each output of each section.
+Summaries = list[list[RunSummary]]
 
 
 def method_of(design: Design) -> Method:
@@ -32,6 +35,7 @@ def method_of(design: Design) -> Method:
         exponent=design.limit.exponent,
         fixed=bound.fixed,
         threshold=bound.threshold,
+        of_chance=True if traits.marginal and traits.marginal.support == (0, 1) else None,
     )
 
 
@@ -41,23 +45,27 @@ def span_of(outcomes: Outcomes) -> tuple[float, float]:
     return begin, begin + float(outcomes.columns["times"][0])
 
 
-def empty_samples(design: Design, start: float) -> list[Sample]:
+def empty_summaries(design: Design, start: float) -> Summaries:
     plan = design.plan
-    empty = Sample.empty(start, plan.sections, plan.width, timed=design.traits.continuous)
-    return [empty] * plan.sections
+    empty = RunSummary.empty(start, room_for(plan.sections), timed=design.traits.continuous)
+    return [[empty] * plan.width] * plan.sections
 
 
-def evidence_of(design: Design, samples: Sequence[Sample], begin: float) -> list[Evidence]:
-    method = method_of(design)
-    # `Auto` counts the last values in full.
-    return evidence_in(samples, begin, ending=method.of_mean and method.look is None)
+def extended(
+    section: list[RunSummary], chunk: Observations, time: float | None = None
+) -> list[RunSummary]:
+    """Add the values that held until this time to the summary of each output of one section."""
+    columns = (Observations(values[:, None], chunk.durations) for values in chunk.values.T)
+    return [
+        summary.extended(column, time) for summary, column in zip(section, columns, strict=True)
+    ]
 
 
 def verdict_on(
     job: Job,
     design: Design,
     outcomes: Outcomes,
-    evidence: Sequence[Evidence],
+    summaries: Summaries,
     ending: str | None = None,
     wait: float = 0.0,
 ) -> Verdict:
@@ -67,8 +75,12 @@ def verdict_on(
     value, time = one["estimates"], float(one["times"])
     figures = float(one["standard_errors"]), float(one["half_widths"])
     look = Look(float(value[0]), *figures, Obstacle(int(obstacle)), float(inflation))
-    ending, step = ending or STATUSES[one["status"]], design.traits.time_scale
-    course = Course(time, time / step, ending, wait, float(one["warmups"]) / step)
+    begin, step = float(one["warmups"]), design.traits.time_scale
+    course = Course(
+        time, time / step, Status(ending or STATUSES[one["status"]]), wait, begin / step
+    )
+    evidence = [Evidence(output, [begin] * len(output)) for output in zip(*summaries, strict=True)]
+    evidence = [one for one in evidence if one.chains.lengths.min() >= 2]
     tolerance = tolerance_of(value, job.eps, job.relative, float(one.get("spreads", math.nan)))
     return judge(look, evidence, method_of(design), course, tolerance)
 

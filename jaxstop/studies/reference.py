@@ -23,7 +23,7 @@ from ..execution.job import LONGEST_TIME, Design, Job
 from ..execution.sampling import paths_between
 from ..execution.study import MOST_REPLICATIONS, Options, announce, outcomes_of_rows
 from ..inference import critical_values
-from ..inference.statuses import ADVICE, STATUSES
+from ..inference.statuses import STATUSES, Status
 from ..inference.tails import heavy_tailed
 from ..inference.tuning import TUNING
 from ..inputs.observations import Observations
@@ -120,7 +120,7 @@ class Reference:
                     bar.update(min(max(gained, 0) / self._runs / (time + warmup), 1 - bar.n))
         found = Outcomes.join(parts).columns
         if (code := found["status"].max()) != status.CONVERGED:
-            raise self._refusal(ADVICE[STATUSES[code]])
+            raise self._refusal(str(Status(STATUSES[code]).advice))
         return found["estimates"]
 
     def _need_a_variance(self, stage: ReferenceStage) -> None:

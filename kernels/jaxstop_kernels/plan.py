@@ -4,8 +4,8 @@ from .protocols import Accumulator, Path, Precision, RuleKernel
 from .structs import PyTree, Traced, kernel, nodes_in, static
 
 
-def accumulators_in(rule: RuleKernel[PyTree]) -> dict[str, Accumulator[PyTree]]:
-    """Those that the rule and its parts hold, by name."""
+def accumulators_in(rule: PyTree) -> dict[str, Accumulator[PyTree]]:
+    """Return the accumulators that a rule and its parts hold, by name."""
     return {found.name: found for found in nodes_in(rule, Accumulator)}
 
 
@@ -27,7 +27,9 @@ class Plan:
     accelerated: bool = static(default=False)
     blocks: int = static(default=1)
     ticks: int = static(default=1)
+    # Keeps the values for the host, whatever the rule needs.
+    tap: Accumulator[PyTree] | None = None
 
     @property
     def accumulators(self) -> dict[str, Accumulator[PyTree]]:
-        return accumulators_in(self.rule)
+        return accumulators_in((self.rule, self.tap))

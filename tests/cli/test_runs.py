@@ -103,7 +103,7 @@ def test_a_value_with_no_time_and_a_total_row_are_not_passed_over(analyze):
     text = stacked("").replace(f"\n{STAMPS[1, 0]},", "\n,", 1)
     assert "line 602" in analyze(text, "--time", "t", "--split", code=2)
     _, notes = analyze("run,x\na,1\nb,2\nc,4\nTotal,7\n", "--replication", "run")
-    assert "if 'Total' marks a summary" in notes
+    assert "left out, since 'Total' marks a summary" in notes
 
 
 def test_an_arrays_rows_as_chains(analyze):

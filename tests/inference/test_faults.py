@@ -6,13 +6,10 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import signal, stats
 
 import jaxstop as js
-from jaxstop.inference import sample
-from jaxstop.inputs.observations import Observations
+from jaxstop.inference.run_summary import ROOM
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstop.JaxstopWarning")
 NOISE = np.random.default_rng(0).normal(size=300_000)
@@ -91,22 +88,9 @@ def test_auto_waits_for_what_a_longer_run_clears():
     assert js.analyze(x[: int(cut.estimate.cost / 4)]).converged
 
 
-@given(st.lists(st.integers(1, 3000), min_size=1, max_size=8), st.integers(0, 2000))
-def test_a_sample_is_even_and_ignores_the_chunks(sizes, begin):
-    values = np.arange(float(sum(sizes)))[:, None]
-    whole = cut = sample.Sample.empty(0, 256, 1, timed=False)
-    whole = whole.extended(Observations(values), len(values))
-    for chunk in np.split(values, np.cumsum(sizes)[:-1]):
-        cut = cut.extended(Observations(chunk), cut.time + len(chunk))
-    expected = values[(values // 31 % whole.stride == 0) & (values >= begin)]
-    assert cut.after(begin).values.ravel().tolist() == expected.tolist()
-    assert min(len(values), 128) <= len(cut.values) <= 256
-    assert (cut.stride, cut.ending_shift()) == (whole.stride, whole.ending_shift())
-
-
 def test_a_long_monitor_stays_small_and_keeps_its_evidence_through_a_pickle():
     monitor = monitored(NOISE / NOISE[::-1] ** 3)
-    assert len(stored := pickle.dumps(monitor)) < 8 * 1.3 * sample.ROOM
+    assert len(stored := pickle.dumps(monitor)) < 8 * 2.5 * ROOM
     assert pickle.loads(stored).estimate == monitor.estimate
 
 
@@ -224,7 +208,7 @@ def messages(model, **settings):
 
 
 def test_a_message_names_the_real_obstacle():
-    said = messages(lambda seed: 50 + (seed % 25 == 0), eps=50, max_replications=40)
+    said = messages(lambda seed: 50 + (seed % 25 == 0), eps=0.3, max_replications=40)
     assert "rests on a few large values" in said and "did not reach eps" not in said
     said = messages(lambda seed: seed % 7, eps=50, max_replications=10)
     assert "20 independent runs" in said and "did not reach eps" not in said

@@ -5,6 +5,7 @@ import io
 import json
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,8 +15,9 @@ from scipy import signal
 
 import jaxstop as js
 from jaxstop.cli import main
-from jaxstop.inference import diagnostics
-from jaxstop.inference.faults import Fault
+from jaxstop.inference import judge
+from jaxstop.inference.findings import Finding
+from jaxstop.inference.statuses import Status
 from jaxstop.stopping.replication.seeds import Seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstop.JaxstopWarning")
@@ -139,12 +141,13 @@ def test_no_rule_stops_on_what_analyze_would_not_trust(kind, chains, seed):
 
 
 @pytest.mark.parametrize("independent", [False, True])
-def test_a_new_test_is_one_function(monkeypatch, independent):
-    def holds_a_seven(evidence, look, method):
-        return Fault("odd", "a seven", "holds a 7") if 7 in evidence.chains.values else None
+def test_a_new_family_is_one_function(monkeypatch, independent):
+    def findings(evidence, look, method):
+        if 7 in evidence.chains.values:
+            yield Finding(Status.AMBIGUOUS, "a seven", "holds a 7")
 
-    monkeypatch.setattr(diagnostics, "TESTS", [*diagnostics.TESTS, holds_a_seven])
+    monkeypatch.setattr(judge, "FAMILIES", [*judge.FAMILIES, SimpleNamespace(findings=findings)])
     x = data("normal", 0, 1, 1200)
     x[0, 600] = 7
     found = [recorded(x, independent), *running(x, js.Auto(independent=independent))]
-    assert {(one.status, one.note) for one in found} == {("odd", "a seven")}
+    assert {(one.status, one.note) for one in found} == {("ambiguous", "a seven")}

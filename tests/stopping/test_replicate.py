@@ -171,8 +171,8 @@ def test_the_cap_is_a_status_with_a_forecast(capsys):
 
 def test_scenarios_share_seeds_and_get_paired_differences():
     scenarios = {"now": day, "later": functools.partial(day, shift=0.1)}
-    with pytest.warns(js.JaxstopWarning, match="later - now: cost had the same value"):
-        table = js.replicate(scenarios, eps=0.2, relative=True)
+    table = js.replicate(scenarios, eps=0.2, relative=True)
+    assert table.converged and table["later - now: cost"].status == "zero_variance"
     frame = pd.DataFrame(table.data).pivot(index="seed", columns="scenario", values="wait")
     gaps, found = frame["later"] - frame["now"], table["later - now"]["wait"]
     assert (found.value, found.standard_error) == pytest.approx((gaps.mean(), gaps.sem()))

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxstop as js
-from jaxstop.inference import sample
+from jaxstop.inference.run_summary import ROOM
 from jaxstop.pieces import binding
 from jaxstop.stopping import monitor as module
 from tests.stored.cases import MONITORS, WAITS, feed
@@ -105,5 +105,5 @@ def test_overlapping_batches_grow_without_the_path(monkeypatch):
             growing = pickle.loads(pickled)
     assert growing._outputs[0].run.design.context.tier == 1
     assert growing.estimate == roomy.estimate
-    # Besides the batches, it holds the sample for the tests of the output.
-    assert size < 8 * (roomy.estimate.time / 5 + sample.ROOM)
+    # Besides the batches, it holds the run's summary for the checks.
+    assert size < 8 * (roomy.estimate.time / 5 + 2 * ROOM)

@@ -1,11 +1,13 @@
 """Convert the cells of one column, settling its decimal mark on the way."""
 
 import math
+import unicodedata
+from collections.abc import Sequence
 from datetime import datetime
 
 import numpy as np
 
-from ...inputs.tables import label_values
+from ...inputs.columns import Labels, label_values
 from .cells import (
     BOOLEANS,
     PADDING,
@@ -122,28 +124,45 @@ class DateColumn(NumberColumn):
             return math.nan
 
 
+class LabelColumn:
+    """A column of labels. Those that look alike are one, whatever their spaces and accents."""
+
+    def __init__(self, position: int) -> None:
+        self.position, self.labels = position, dict[str, int]()
+        self._parts: list[np.ndarray] = []
+
+    def add(self, cells: Sequence[str], table: dict[int, int] | None = None) -> None:
+        """`table` undoes a translation of the text."""
+        codes = {}
+        for cell in dict.fromkeys(cells):  # Labels repeat, so only the distinct ones are cleaned.
+            label = unicodedata.normalize("NFC", cell.translate(table or {}).strip(PADDING))
+            codes[cell] = self.labels.setdefault(" ".join(label.split()), len(self.labels))
+        self._parts.append(np.fromiter(map(codes.__getitem__, cells), np.int32, len(cells)))
+
+    def finish(self, name: str) -> Labels:
+        return Labels(name, np.concatenate(self._parts), list(self.labels))
+
+
 class OtherColumn:
     """One that is read only to see whether it orders, groups or weighs the rows. No cell is bad."""
 
     def __init__(self, position: int, is_text: bool) -> None:
         self.position, self.is_text = position, is_text
         self._parts: list[np.ndarray] = []
-        self._labels: dict[str, int] = {}
+        self._text = LabelColumn(position)
 
     def add(self, cells: np.ndarray | list[str]) -> None:
-        if self.is_text and len(self._labels) > _MOST_LABELS:
-            cells = np.full(len(cells), math.nan)
-        elif self.is_text:
-            known = self._labels
-            cells = np.array([known.setdefault(cell.strip(PADDING), len(known)) for cell in cells])
-        self._parts.append(np.array(cells, np.float64))
+        if self.is_text and len(self._text.labels) <= _MOST_LABELS:
+            self._text.add(list(cells))
+        else:
+            self._parts.append(np.full(len(cells), math.nan) if self.is_text else np.array(cells))
 
     def add_cells(self, cells: list[str]) -> None:
         mark = evident_mark(cells) or "."
         self.add(cells if self.is_text else np.array([parse_number(x, mark) for x in cells], float))
 
     def finish(self) -> tuple[np.ndarray, bool]:
-        values = np.concatenate(self._parts)
-        if self.is_text and not np.isnan(values).any():
-            values = label_values(list(self._labels))[values.astype(int)]
-        return values, self.is_text
+        if not self.is_text:
+            return np.concatenate(self._parts), False
+        _, codes, labels = self._text.finish("")
+        return np.concatenate([label_values(labels)[codes], *self._parts]), True

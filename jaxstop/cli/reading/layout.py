@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import chain
 
-from ...inputs.tables import has_a_role
+from ...inputs.columns import has_a_role
 from .cells import BOOLEANS, PADDING, is_missing, is_number, is_text
 from .preambles import declared_names
 from .records import COMMENT_MARKS, SINGLE, SPACES, TextRow, filled_width, split
@@ -202,7 +202,12 @@ def _could_be_header(row: TextRow, width: int, delimiter: str) -> bool:
 
 def _is_units(cells: list[str]) -> bool:
     """Of the numeric columns. One of labels may have any word there."""
-    return all(map(_UNITS.fullmatch, cells)) and not all(map(is_missing, cells))
+    return all(map(_UNITS.fullmatch, cells)) and not all(map(_is_missing_value, cells))
+
+
+def _is_missing_value(cell: str) -> bool:
+    """Right below the header, a dash says that a column has no unit."""
+    return is_missing(cell) and set(cell) != {"-"}
 
 
 def _header_below_settings(rows: list[TextRow], width: int) -> int | None:

@@ -8,6 +8,7 @@ from typing import IO
 
 import numpy as np
 
+from ...inputs.columns import Labels
 from .runs import may_separate
 from .selection import Request, Sample, Selection, select
 from .series import ParsedTable, ReadError
@@ -52,20 +53,21 @@ def read_npy(stream: IO[bytes], request: Request) -> ParsedTable:
     table = ParsedTable(
         [(chosen.labels[i], floats(i)) for i in chosen.values], notes, place_word="row"
     )
-    table.numbered, table.weighted = chosen.run is not None or lengths is not None, chosen.weighted
+    table.weighted, table.has_header = chosen.weighted, any(names)
     for i in (i for i, _ in chosen.others if columns[i].dtype.kind in _REAL + "SU"):
         text = columns[i].dtype.kind not in _REAL
         with np.errstate(all="ignore"):
             found = np.unique(columns[i], return_inverse=True)[1] if text else columns[i]
             table.others.append((chosen.labels[i], found.astype(np.float64), text))
+    table.by = [_labels(columns[i], chosen, i) for i in chosen.by]
+    table.chain = None if chosen.run is None else table.by.pop()
     if lengths is not None:
-        table.codes = np.repeat(np.arange(len(lengths)), lengths)
-        table.groups = [(str(chain + 1),) for chain in range(len(lengths))]
+        chains = np.arange(len(lengths))
+        table.chain = Labels("chain", np.repeat(chains, lengths), list(map(str, chains + 1)))
     if chosen.time is not None:
         table.stamps = _stamps(columns[chosen.time], chosen, chosen.time, notes, gaps)
         table.places = np.arange(1, len(table.stamps) + 1)
-    if chosen.by:
-        table.codes, table.groups = _groups(columns, chosen)
+        table.time_name = chosen.labels[chosen.time]
     return table
 
 
@@ -176,19 +178,11 @@ def _stamps(
     return _floats(column, chosen, i, gaps)
 
 
-def _groups(
-    columns: list[np.ndarray], chosen: Selection
-) -> tuple[np.ndarray, list[tuple[str, ...]]]:
-    codes = np.zeros(len(columns[0]), dtype=np.intp)
-    for i in chosen.by:
-        if columns[i].dtype.kind == "f":
-            _require_finite(columns[i], chosen, i)
-        levels, level = np.unique(columns[i], return_inverse=True)
-        _, first, codes = np.unique(
-            codes * len(levels) + level, return_index=True, return_inverse=True
-        )
-    names = [tuple(_label(columns[i][row]) for i in chosen.by) for row in np.sort(first)]
-    return np.argsort(np.argsort(first))[codes], names
+def _labels(column: np.ndarray, chosen: Selection, i: int) -> Labels:
+    if column.dtype.kind == "f":
+        _require_finite(column, chosen, i)
+    levels, codes = np.unique(column, return_inverse=True)
+    return Labels(chosen.labels[i], codes, list(map(_label, levels)))
 
 
 def _label(value: object) -> str:

@@ -4,15 +4,16 @@ NumPy's parser takes each block that is clean. It never reports an error: whatev
 read exactly as the cell-by-cell path would goes to that path, which knows lines and columns.
 """
 
+import collections
 import re
-import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from ...inputs.tables import LAST_ROWS
 from .cells import PADDING, WIDE_SPACES, is_missing, is_number
-from .columns import BooleanColumn, DateColumn, NumberColumn, OtherColumn
+from .columns import BooleanColumn, DateColumn, LabelColumn, NumberColumn, OtherColumn
 from .layout import Layout, column_of
 from .preambles import declared_names
 from .records import (
@@ -31,7 +32,6 @@ from .series import ParsedTable, ReadError, quoted
 
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _COMMENT = re.compile(rf"^[{PADDING.replace(chr(10), '')}]*[{COMMENT_MARKS}]", re.MULTILINE)
-_SUMMARY = re.compile(r"(?:grand )?total|sum|mean|average", re.IGNORECASE)
 
 
 class Parser:
@@ -63,10 +63,9 @@ class Parser:
         self._notes = notes
         self._parts: list[list[np.ndarray]] = [[] for _ in columns]
         self._lines: list[np.ndarray] = []
-        self._codes: list[np.ndarray] = []
-        self._groups: dict[tuple[str, ...], int] = {}
+        self._keys = list(map(LabelColumn, chosen.by))
         self._oddities: dict[str, list[int]] = {}  # what -> [first line, count]
-        self._last: TextRow | None = None
+        self._last = collections.deque[TextRow](maxlen=LAST_ROWS)
 
     def add_block(self, block: TextBlock) -> None:
         if not self._add_clean_block(block):
@@ -106,22 +105,16 @@ class Parser:
                     raise ReadError(f"line {row.line}, {title}: the group is empty")
             if "\n" in row.text:
                 self._count("a quoted cell runs on into the next line", row.line)
-        codes = self._encode(zip(*labels, strict=True))
-        self._store(arrays, np.array([row.line for row in rows]), codes)
+        self._store(arrays, np.array([row.line for row in rows]))
+        for key, cells in zip(self._keys, labels, strict=True):
+            key.add(cells)
         for other in self._others:
             other.add_cells(column_of(rows, other.position))
-        self._last = rows[-1]
+        self._last += rows[-LAST_ROWS:]
 
     def finish(self) -> ParsedTable:
         for what, (line, count) in self._oddities.items():
             self._notes.append(f"line {line}{f' and {count - 1} more' * (count > 1)}: {what}")
-        # A group may well be called Total, but as a further run it would be pooled with the rest.
-        labelled = 0 in self._chosen.by and self._chosen.run != 0
-        if self._last and _SUMMARY.fullmatch(self._last.cells[0]) and not labelled:
-            self._notes.append(
-                f"line {self._last.line} is read as data; if {quoted(self._last.cells[0])} "
-                "marks a summary, start the line with #"
-            )
         arrays = []
         for parts in self._parts:
             arrays.append(np.concatenate(parts))
@@ -129,29 +122,23 @@ class Parser:
         labels = [self._chosen.labels[i] for i in self._chosen.values]
         table = ParsedTable(list(zip(labels, arrays, strict=False)), self._notes)
         table.others = [(self._chosen.labels[o.position], *o.finish()) for o in self._others]
-        table.numbered, table.weighted = self._chosen.run is not None, self._chosen.weighted
+        table.weighted, table.has_header = self._chosen.weighted, any(self._names)
         if self._chosen.time is not None:
             table.stamps, table.places = arrays[-1], np.concatenate(self._lines)
-        if self._chosen.by:
-            table.codes = np.concatenate(self._codes)
-            table.groups = list(self._groups)
+            table.time_name = self._chosen.labels[self._chosen.time]
+        table.by = [key.finish(self._chosen.labels[key.position]) for key in self._keys]
+        table.chain = None if self._chosen.run is None else table.by.pop()
+        # A group may well be called Total, but as a further run it would be pooled with the rest.
+        used = {*self._chosen.values, *self._chosen.by} - {self._chosen.run}
+        last = list(self._last)
+        table.last_cells = [column_of(last, i) for i in range(self._width) if i not in used]
         return table
 
-    def _store(self, arrays: list[np.ndarray], lines: np.ndarray, codes: np.ndarray) -> None:
+    def _store(self, arrays: list[np.ndarray], lines: np.ndarray) -> None:
         for parts, array in zip(self._parts, arrays, strict=True):
             parts.append(array)
-        self._codes.append(codes)
         if self._chosen.time is not None:
             self._lines.append(lines)
-
-    def _encode(self, keys: Iterable[tuple[str, ...]]) -> np.ndarray:
-        return np.array([self._code(key) for key in keys], dtype=np.int32)
-
-    def _code(self, key: tuple[str, ...]) -> int:
-        if key not in self._groups:
-            # Labels that look alike are one group, whatever their spaces and accents are made of.
-            key = tuple(" ".join(unicodedata.normalize("NFC", x).split()) for x in key)
-        return self._groups.setdefault(key, len(self._groups))
 
     def _count(self, what: str, line: int) -> None:
         self._oddities.setdefault(what, [line, 0])[1] += 1
@@ -208,22 +195,15 @@ class Parser:
         arrays = [data[f"f{column.position}"].astype(np.float64) for column in self._columns]
         if not all(np.isfinite(array).all() for array in arrays):
             return False
-        codes = np.empty(0, dtype=np.int32)
-        if self._chosen.by:
-            # Labels repeat, so only the distinct ones are cleaned.
-            raw = list(zip(*(data[f"f{i}"].tolist() for i in self._chosen.by), strict=True))
-            keys = {
-                key: tuple((x.translate(_SWAP_MARKS) if swap else x).strip(PADDING) for x in key)
-                for key in dict.fromkeys(raw)
-            }
-            if not all(map(all, keys.values())):
-                return False
-            code = dict(zip(keys, self._encode(keys.values()).tolist(), strict=True))
-            codes = np.fromiter(map(code.__getitem__, raw), np.int32, len(raw))
-        self._store(arrays, numbers, codes)
+        labels = [data[f"f{key.position}"].tolist() for key in self._keys]
+        if not all(cell.strip(PADDING) for cells in labels for cell in set(cells)):
+            return False
+        self._store(arrays, numbers)
+        for key, cells in zip(self._keys, labels, strict=True):
+            key.add(cells, _SWAP_MARKS if swap else None)
         for other in self._others:
             other.add(data[f"f{other.position}"])
-        self._last = TextRow(int(numbers[-1]), lines[-1], split(lines[-1], self._delimiter))
+        self._last += (TextRow(0, x, split(x, self._delimiter)) for x in lines[-LAST_ROWS:])
         return True
 
     def _is_plain(self, text: str) -> bool:

@@ -27,6 +27,8 @@ def read_series(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    independent: bool = False,
+    of_spread: bool = False,
 ) -> list[Series]:
     """Read one series for each column, group and run of a file; ``"-"`` is standard input.
 
@@ -43,6 +45,8 @@ def read_series(
         skip_missing: leave out empty and NaN cells of outputs.
         chain_axis: the axis of an array, 0 or 1, that counts runs. The other counts steps.
         encoding, delimiter, decimal: override what is detected in a text file.
+        independent: the rows are independent, so they have no order.
+        of_spread: more than the mean is estimated.
 
     Returns:
         The series column by column, and within a column in the order that groups first appear.
@@ -70,7 +74,10 @@ def read_series(
                 notes: list[str] = []
                 with open_text(stream, encoding, notes) as text:
                     table = read_text(text, request, delimiter, decimal, notes)
-        return build_series(name, table, asked=bool(columns), split=split, timed=timed)
+        given = run is not None or chain_axis is not None
+        asked = {"independent": independent, "of_spread": of_spread}
+        asked |= {"is_chosen": bool(columns), "chain_is_given": given}
+        return build_series(name, table, split=split, timed=timed, **asked)
     except ReadError as error:
         cause = str(error)
     except OSError as error:

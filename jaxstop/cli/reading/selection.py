@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...inputs.clocks import Clock, names_a_clock, recognise
-from ...inputs.spacing import even_step
-from ...inputs.tables import has_a_role, names_chains, names_log_weights
+from ...inputs.columns import has_a_role, names_chains, weights_named
+from ...inputs.tables import LAST_ROWS
 from .cells import is_number
-from .series import ReadError, quoted
+from .series import ARGUMENTS, ReadError, quoted
 
 # Columns examined for clocks, so that a very wide table is not parsed for one --column.
 _MOST_CLOCKS, _MOST_OTHERS = 200, 8
@@ -39,7 +39,8 @@ class Request:
     @property
     def keys(self) -> tuple[str, ...]:
         run = self.run[1:] if self.run else ()
-        single = tuple(key for key in (self.time, self.weights) if key is not None)
+        weights = self.weights and weights_named(self.weights, ARGUMENTS.weights)[0]
+        single = tuple(key for key in (self.time, weights) if key is not None)
         return self.columns + self.by + run + single + self.ignore
 
     @property
@@ -97,28 +98,19 @@ def select(
         by.append(run)
     asked = [_find(key, names, "--column") for key in request.columns]
     aside = [_find(key, names, "--ignore") for key in request.ignore]
-    weights = [] if request.weights is None else [_find(request.weights, names, "--weights")]
+    weights = []
+    if request.weights is not None:
+        weights = [_find(weights_named(request.weights, ARGUMENTS.weights)[0], names, "--weights")]
     if weights and weights[0] in (*asked, *by, time):
         raise ReadError("the column of --weights is also given to another option; give it once")
-    if weights and request.weights and names_log_weights(request.weights):
-        raise ReadError(
-            f"--weights {quoted(request.weights)} is named like logarithms; write their "
-            "exponentials, or if they are plain weights, give the column's number"
-        )
     if weights and names_a_clock(request.weights or ""):
         raise ReadError(f"--weights {quoted(names[weights[0]])} is named like a clock; use --time")
     numbered = bool(request.run)
     if not (numbered or request.split or request.chain_axis is not None):
-        free = (
-            i
-            for i, name in enumerate(names)
-            if names_chains(name) and i not in (*by, *asked, *aside)
-        )
-        # Where each row has its own label, they are replications.
-        for i in (i for i in free if len(set(cells := sample.labels(i))) <= len(cells) / 2):
-            by, numbered = [*by, i], True
-            notes.append(f"the column {quoted(names[i])} names the chains")
-            break
+        marked = [
+            i for i, x in enumerate(names) if names_chains(x) and i not in (*by, *asked, *aside)
+        ]
+        by, numbered = [*by, *marked[:1]], bool(marked)
     taken = {time, *by, *weights, *aside}
     values = list(dict.fromkeys(asked))
     clocks = _clocks(names, [i for i in range(len(names)) if i not in taken], by, sample)
@@ -159,7 +151,7 @@ def select(
 def _others(
     names: Sequence[str], positions: list[int], sample: Sample
 ) -> tuple[tuple[int, bool], ...]:
-    """Those worth reading whole: uneven clocks, recurring labels, unsorted counts, or so named."""
+    """Those worth reading whole: clocks, recurring labels, counts, or so named."""
     found = []
     for i in sorted(positions[:_MOST_CLOCKS], key=lambda i: not has_a_role(names[i])):
         x, cells = sample.numbers(i), sample.labels(i)
@@ -170,7 +162,7 @@ def _others(
             rising = ordered and bool((np.diff(x) > 0).all())
             counts = ordered and (not numeric or bool((x % 1 == 0).all()))
         named = names_a_clock(names[i]) or has_a_role(names[i])
-        if even_step(x) is None if rising else recurs or counts or named:
+        if rising or recurs or counts or named:
             found.append((i, not numeric))
     return tuple(found[:_MOST_OTHERS])
 
@@ -186,7 +178,10 @@ def _clocks(
         name, numbers = names[i], sample.numbers(i)
         usable = name and name.isprintable() and len(name) <= 60 and names.count(name) == 1
         key = shlex.quote(name) if usable else str(i + 1)
-        if clock := recognise(name, i, [numbers[r] for r in groups.values()] or [numbers], key):
+        # A counter's cells may label the rows of a summary below the table.
+        body = np.trim_zeros(np.isfinite(numbers), "b")
+        whole = numbers[: len(body)] if len(numbers) - len(body) <= LAST_ROWS // 2 else numbers
+        if clock := recognise(name, i, [numbers[r] for r in groups.values()] or [whole], key):
             found[i] = clock
     return found
 

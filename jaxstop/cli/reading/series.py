@@ -4,22 +4,23 @@ import dataclasses
 import math
 import shlex
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from ...inputs.columns import Arguments, Column, Labels, Rows
 from ...inputs.questions import Question
 from ...inputs.spacing import even_step
-from ...inputs.tables import Arguments, Column, arranged
+from ...inputs.tables import Group, Table
 from .runs import runs_between_falls
 
-_ARGUMENTS = Arguments(
+ARGUMENTS = Arguments(
     "--by {}",
     "--chain {0}, or --replication {0}",
     "--weights {}",
     "pass --ignore {}",
     "pass --ignore {}",
     "--time {}",
+    "--split-on {}",
 )
 
 
@@ -51,17 +52,19 @@ class ParsedTable:
     columns: list[tuple[str, np.ndarray]]
     notes: list[str]
     stamps: np.ndarray | None = None
+    time_name: str = ""
     places: np.ndarray | None = None  # where each stamp is in the file
     place_word: str = "line"
-    codes: np.ndarray | None = None  # each row's index into `groups`
-    groups: list[tuple[str, ...]] = field(default_factory=list)
+    by: list[Labels] = field(default_factory=list)
+    chain: Labels | None = None
     start: int = 0  # the rows before this one are left out
-    # The last part of each group's key only tells its runs apart.
-    numbered: bool = False
     # The last of `columns` holds weights.
     weighted: bool = False
     # Columns that may order, group or weigh the rows: names, values, and whether of text.
     others: list[tuple[str, np.ndarray, bool]] = field(default_factory=list)
+    has_header: bool = True
+    # The last cells of each column that may label the rows.
+    last_cells: list[list[str]] = field(default_factory=list)
 
 
 def quoted(text: str) -> str:
@@ -69,155 +72,102 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def _arranged(
-    table: ParsedTable, keyed: list["_Part"], notes: list[str], *, asked: bool
-) -> tuple[list["_Part"], dict[tuple[str, ...], list[Question | None]], set[int]]:
-    """The runs in order, each group's questions, and the columns that only gave the order."""
-    values = table.columns[: len(table.columns) - table.weighted]
-    outputs = [Column(name, x, shlex.quote(name)) for name, x in values]
-    others = [Column(name, x, shlex.quote(name), text) for name, x, text in table.others]
-    groups: dict[tuple[str, ...], list[int]] = {}
-    for place, (key, _) in enumerate(keyed):
-        groups.setdefault(key[: len(key) - table.numbered], []).append(place)
-    keyed, questions, orders = list(keyed), {}, dict[str, None]()
-    free = {"may_sort": table.stamps is None, "may_weigh": not table.weighted}
-    for group, places in groups.items():
-        runs, order, questions[group] = arranged(
-            outputs, others, [keyed[i][1] for i in places], _ARGUMENTS, **free
-        )
-        for place, rows in zip(places, runs, strict=True):
-            keyed[place] = keyed[place][0], rows
-        orders |= {order.name: None} if order else {}
-    if asked:  # as an output, so it is one
-        named = {f"{output.name} may weigh the rows" for output in outputs}
-        questions = {
-            k: [None if q and q.note in named else q for q in v] for k, v in questions.items()
-        }
-    notes += [f"the rows were put in the order of {quoted(name)}" for name in orders]
-    counts = {i for i, output in enumerate(outputs) if output.name in orders and not asked}
-    return keyed, questions, counts if len(counts) < len(outputs) else set()
-
-
 def build_series(
-    path: str, table: ParsedTable, *, asked: bool, split: bool = False, timed: bool = True
+    path: str, parsed: ParsedTable, *, split: bool = False, timed: bool = True, **asked: bool
 ) -> list[Series]:
-    """`asked` says that the user chose the columns. Unless `timed`, stamps only split the runs."""
-    notes, numbered = list(table.notes), table.numbered
-    count = len(table.columns[0][1])
-    if len(table.columns) > max(count, 10):
+    """Unless `timed`, stamps only split the runs. `asked` are further fields of the `Table`."""
+    notes, count = parsed.notes, len(parsed.columns[0][1])
+    if len(parsed.columns) > max(count, 10):
         notes.append(
-            f"there are more columns ({len(table.columns)}) than rows ({count}); "
+            f"there are more columns ({len(parsed.columns)}) than rows ({count}); "
             "each column is read as one series"
             + "; if the rows are chains, pass --chain-axis 0"
-            * (table.place_word == "row")
+            * (parsed.place_word == "row")
         )
-    keyed = _split_runs(table, notes) if split else _rows_by_group(table)
-    keyed, questions, counts = _arranged(table, keyed, notes, asked=asked)
-    table = table if timed else dataclasses.replace(table, stamps=None)
-    parts = [
-        (_name(key[:-1] if numbered else key), rows, _durations(table, _name(key), rows))
-        for key, rows in keyed
-    ]
-    ends = [None if durations is None else len(durations) for _, _, durations in parts]
-    if table.stamps is not None:
-        short = sum(end != len(table.stamps[p[1]]) for p, end in zip(parts, ends, strict=True))
-        if short:
-            part = "run" if numbered or split else "group"
-            some = f"each {part}" if short == len(parts) else f"each unevenly spaced {part}"
-            which = (
-                f"the last row of {some}" if table.codes is not None or split else "the last row"
-            )
-            notes.append(f"{which} has no duration and is left out")
-    weights = table.columns[-1][1] if table.weighted else None
-    found = []
-    for place, (name, values) in enumerate(table.columns[: len(table.columns) - table.weighted]):
+
+    def column(name: str, values: np.ndarray, is_text: bool = False) -> Column:
+        first = name == "1" and not parsed.has_header
+        return Column(name, values, shlex.quote(name), is_text, leads_unnamed=first)
+
+    outputs = [column(*found) for found in parsed.columns]
+    weights = outputs.pop().values if parsed.weighted else None
+    table = Table(
+        outputs,
+        [column(*found) for found in parsed.others],
+        ARGUMENTS,
+        notes,
+        parsed.by,
+        parsed.chain,
+        is_weighted=parsed.weighted or parsed.stamps is not None,
+        start=parsed.start,
+        last_cells=parsed.last_cells,
+        **asked,  # type: ignore[arg-type]
+    )
+    groups = _split_runs(parsed, table.groups()) if split else table.groups()
+    if parsed.stamps is not None:
+        # Stamps that only split the runs still fix the rows' order, but weigh nothing.
+        table.clock = column(parsed.time_name, 1.0 * parsed.stamps if timed else np.zeros(count))
+    runs = [(group, rows) for group in groups for rows in group.runs]
+    spans = [_durations(parsed, group.label, rows) if timed else None for group, rows in runs]
+    pairs = zip(runs, spans, strict=True)
+    if short := sum(
+        x is not None and len(x) < len(outputs[0].values[rows]) for (_, rows), x in pairs
+    ):
+        part = "run" if table.chain or split else "group"
+        some = f"each {part}" if short == len(runs) else f"each unevenly spaced {part}"
+        which = f"the last row of {some}" if table.by or part == "run" else "the last row"
+        notes.append(f"{which} has no duration and is left out")
+    groups, found = table.examined(groups), []
+    runs = [(group, rows) for group in groups for rows in group.runs]
+    labels, several = [x for group in groups for x in group.run_labels], bool(table.chain or split)
+    for place, output in enumerate(table.outputs):
         missing = 0
-        for run, ((key, _), (group, rows, durations), end) in enumerate(
-            zip(keyed, parts, ends, strict=True)
+        for run, ((group, rows), durations, label) in enumerate(
+            zip(runs, spans, labels, strict=True)
         ):
-            arrays: list[Any] = [
-                values[rows][:end],
-                durations,
-                None if weights is None else weights[rows][:end],
-            ]
-            if (gaps := np.isnan(arrays[0])).any():
-                missing, arrays = (
-                    missing + gaps.sum(),
-                    [x if x is None else x[~gaps] for x in arrays],
-                )
-            if place not in counts and (len(arrays[0]) or not (numbered or split)):
-                label, question = (
-                    key[-1] if numbered else None,
-                    questions[key[: len(key) - numbered]][place],
-                )
-                found.append(
-                    Series(
-                        path,
-                        name,
-                        group,
-                        arrays[0],
-                        arrays[1],
-                        (),
-                        run * (numbered or split),
-                        label,
-                        arrays[2],
-                        question,
-                    )
-                )
-        notes += [f"column {quoted(name)}: {missing:,} missing value(s) left out"] * bool(missing)
+            values = output.values[rows][: None if durations is None else len(durations)]
+            parts = [values, durations, None if weights is None else weights[rows][: len(values)]]
+            if (gaps := np.isnan(values)).any():
+                missing, parts = missing + gaps.sum(), [x if x is None else x[~gaps] for x in parts]
+            if len(values) > gaps.sum() or not several:
+                names = path, output.name, group.label
+                details = run * several, label, parts[2], group.questions[place]
+                found.append(Series(*names, parts[0], parts[1], (), *details))  # type: ignore[arg-type]
+        if missing:
+            notes.append(f"column {quoted(output.name)}: {missing:,} missing value(s) left out")
     if not found:
         raise ReadError("every value is missing")
     return [dataclasses.replace(series, notes=tuple(notes)) for series in found]
 
 
-_Part = tuple[tuple[str, ...], slice | np.ndarray]
-
-
-def _name(key: tuple[str, ...]) -> str | None:
-    return ", ".join(key) if key else None
-
-
-def _split_runs(table: ParsedTable, notes: list[str]) -> list[_Part]:
+def _split_runs(table: ParsedTable, groups: list[Group]) -> list[Group]:
     assert table.stamps is not None and table.places is not None
     columns, word = [values for _, values in table.columns], table.place_word
-    everything, kept = np.arange(len(table.stamps)), np.zeros(len(table.stamps), bool)
-    usable = np.isfinite(table.stamps) & np.isfinite(columns).all(0)
-    parts: list[_Part] = []
-    for key, rows in _rows_by_group(table):
-        group = everything[rows]
-        for run in runs_between_falls(table.stamps, columns, group[usable[group]]):
+    everything, dropped = np.arange(len(table.stamps)), np.zeros(len(table.stamps), bool)
+    usable, found = np.isfinite(table.stamps) & np.isfinite(columns).all(0), []
+    for group in groups:
+        dropped[rows := everything[group.runs[0]]] = True
+        for run in (runs := runs_between_falls(table.stamps, columns, rows[usable[rows]])):
             # A row that fails as the clock goes on is a fault of the run, and no separator.
-            own = group[np.searchsorted(group, run[0]) : np.searchsorted(group, run[-1]) + 2]
+            own = rows[np.searchsorted(rows, run[0]) : np.searchsorted(rows, run[-1]) + 2]
             inside = (own < run[-1]) | (table.stamps[own] >= table.stamps[run[-1]])
             if len(bad := own[inside & ~usable[own]]):
                 raise ReadError(
                     f"{word} {table.places[bad[0]]}: a cell is not a finite number, and the row "
                     "does not lie between two runs"
                 )
-            parts.append((key, run))
-            kept[run] = True
-    if not parts:
+            dropped[run] = False
+        found += [Group(group.label, list(runs), [None] * len(runs))] if runs else []
+    if not (count := sum(len(group.runs) for group in found)):
         raise ReadError("no time passes; --split needs runs whose time stamps rise")
-    if len(dropped := table.places[table.start :][~kept[table.start :]]):
-        more = f" and {len(dropped) - 1} more" * (len(dropped) > 1)
-        notes.append(f"{word} {dropped[0]}{more}: only separates runs, and is left out")
-    notes.append(f"--split found {len(parts):,} run{'s' * (len(parts) > 1)}")
-    return parts
+    if len(lines := table.places[dropped]):
+        more = f" and {len(lines) - 1} more" * (len(lines) > 1)
+        table.notes.append(f"{word} {lines[0]}{more}: only separates runs, and is left out")
+    table.notes.append(f"--split found {count:,} run{'s' * (count > 1)}")
+    return found
 
 
-def _rows_by_group(table: ParsedTable) -> list[_Part]:
-    if table.codes is None:
-        return [((), slice(table.start, None))]
-    codes = table.codes[table.start :]
-    order = table.start + np.argsort(codes, kind="stable")
-    ends = np.cumsum(np.bincount(codes, minlength=len(table.groups)))
-    parts = zip(table.groups, np.split(order, ends[:-1]), strict=True)
-    return [(group, rows) for group, rows in parts if len(rows)]
-
-
-def _durations(
-    table: ParsedTable, group: str | None, rows: slice | np.ndarray
-) -> np.ndarray | None:
+def _durations(table: ParsedTable, group: str | None, rows: Rows) -> np.ndarray | None:
     if table.stamps is None or table.places is None:
         return None
     stamps, places, word = table.stamps[rows], table.places[rows], table.place_word

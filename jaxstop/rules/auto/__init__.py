@@ -98,7 +98,8 @@ class Auto(Sequential):
     def _criteria(self, context: Context) -> Criteria:
         # The user's own chains may be the walkers of an ensemble, or share a generator.
         tests = ChainTests.of(np.ones(self.chains), may_interact=context.traits.on_host)
-        return Criteria(critical_values.student_kernel(context.confidence), tests, self._tuning)
+        student = critical_values.student_kernel(context.confidence)
+        return Criteria(student, tests, self._tuning, context.may_delete)
 
     def _threshold(self, context: Context) -> Threshold | None:
         first = FEWEST if self.independent else FIRST_CHECK * context.traits.time_scale

@@ -19,7 +19,7 @@ from jaxstop_kernels.structs import PyTree, Traced, kernel, static
 
 from ...inference.arrays import first_that_holds
 from ...inference.assessment import Criteria
-from ...inference.batches import BATCHES, Batches, warmup_batches
+from ...inference.batches import BATCHES, Batches
 from ...inference.look import Look, look_at_independent, look_at_mean, look_at_sd
 from ...inference.obstacles import Obstacle
 from ...inference.thresholds import Exits, Threshold
@@ -169,7 +169,7 @@ class AutoMean(AutoKernel):
 
     def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
         (batches, means, size), overall = self.read(summary, lane), self.overall(summary, lane)
-        time, first = at(summary.time, lane), warmup_batches(batches, self.criteria.tuning)
+        time, first = at(summary.time, lane), self.criteria.warmup(batches)
         squares = at(self.squares.pooled(summary, self.chains), lane, 2)[..., None]
         variance = self.estimator.propagate(overall, squares).reshape(())
         sd = jnp.sqrt(jnp.maximum(variance, 0)) * summary.unit
@@ -192,7 +192,7 @@ class AutoSd(AutoKernel):
 
     def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
         batches, _, size = self.read(summary, lane)
-        time, first = at(summary.time, lane), warmup_batches(batches, self.criteria.tuning)
+        time, first = at(summary.time, lane), self.criteria.warmup(batches)
         look = look_at_sd(batches, first, time / precision.time_scale, self.criteria)
         count = self.chains * (time - first * size)
         value = look.value * jnp.sqrt(count / jnp.maximum(count - self.lost, self.lost))

@@ -23,7 +23,7 @@ from jaxstop_kernels.protocols import LaneDecision, Precision, StatelessRule, Su
 from jaxstop_kernels.structs import PyTree, Traced, kernel, static
 
 from ...inference.assessment import Criteria
-from ...inference.batches import BATCHES, warmup_batches
+from ...inference.batches import BATCHES
 from ...inference.look import (
     CHECKS_A_DOUBLING,
     Edge,
@@ -121,7 +121,7 @@ class AutoQuantile(AutoKernel):
 
     def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
         (batches, _, size), history = self.read(summary, lane), summary.of(self.history)
-        time, first = at(summary.time, lane), warmup_batches(batches, self.criteria.tuning)
+        time, first = at(summary.time, lane), self.criteria.warmup(batches)
         paths = lane + len(summary.time) // self.chains * jnp.arange(self.chains)
         begins = lax.map(lambda path: _entries_before(history, path, first * size), paths)
         kept = self.chains * (time - first * size)

@@ -137,7 +137,7 @@ class Contest:
         """At a level at which all the scenarios' intervals hold together."""
         joint = 1 - (1 - self._goal.confidence) / len(self._scenarios)
         rows = ReplicationRows([name], Goal({}, False, joint))
-        rows.unreliable = self.unreliable
+        rows.unreliable, rows.named = self.unreliable, {self._output}
         for run in self._runs[name]:
             rows.add([run])
         return rows.table(seeds, "converged")
@@ -159,7 +159,9 @@ class Contest:
             estimate = dataclasses.replace(
                 entry.estimate, status=status, confidence=self._goal.confidence
             )
-            entries.append(entry._replace(name=str(name), estimate=estimate, standing=standing))
+            entries.append(
+                entry._replace(name=str(name), estimate=estimate, standing=standing, excuse=None)
+            )
             verdicts.append(verdict if doubted else verdict._replace(message=None))
             data.append(rows.data)
         shared = [name for name in data[0] if all(name in columns for columns in data)]

@@ -7,19 +7,21 @@ import numpy as np
 
 from jaxstop_kernels.grid import STEPS_PER_DOUBLING
 
+from ...analysis.excuses import excused
 from ...inference.evidence import Course, Evidence, Method
 from ...inference.forecasts import further_observations
 from ...inference.judge import Verdict, judge
 from ...inference.look import CHECKS_A_DOUBLING, FEWEST, Look
 from ...inference.obstacles import Obstacle
 from ...inference.recorded import RunningMoments
-from ...inference.textbook import PATIENCE, share_never_seen
+from ...inference.statuses import Status
+from ...inference.textbook import PATIENCE, allowing_for_unseen, share_never_seen
 from ...inference.thresholds import Exits, Threshold, confidence_of_no_event
 from ...inputs.chains import Chains
 from ...pieces.messages import listed
 from ...pieces.statistics import Statistic
 from ...results.estimate import judged
-from ...results.summaries import Entry, SummaryTable
+from ...results.summaries import Entry, Excuse, SummaryTable
 from .goal import Goal
 from .looks import look_at, look_at_difference
 from .names import Names, is_undefined
@@ -45,6 +47,8 @@ class _State(NamedTuple):
     reaches: np.ndarray
     met: np.ndarray
     awaited: np.ndarray
+    # It is constant, and that is taken for a setting or an identity.
+    harmless: np.ndarray
 
     def look_of(self, place: tuple[int, ...]) -> Look:
         return Look(*(part[place].item() for part in self.look))
@@ -59,6 +63,9 @@ class ReplicationRows:
         # Of each scenario, the outputs whose runs are not those of its seeds alone.
         self.unreliable: dict[str | None, set[str]] = {}
         self._runs: list[list[Outputs]] = []
+        # The outputs that the user has asked about by name, and so expects to vary.
+        dicts = (given for given in (goal.eps, goal.threshold) if isinstance(given, dict))
+        self.named = {name for given in dicts for name in given}
 
     def __len__(self) -> int:
         return len(self._runs)
@@ -84,6 +91,8 @@ class ReplicationRows:
         goal, count, outputs = self._goal, len(self._scenarios), self.names.outputs
         shape = 2 * count - 1, len(outputs), len(self._statistics)
         self._eps = np.ones(shape) * np.array([goal.of(name) for name in outputs])[:, None]
+        arrays = [array_of(name) or name for name in outputs]
+        self._arrays = np.unique(arrays, return_inverse=True)[1]
         self._eps[: count * goal.differences_only] = math.nan
         self._levels, known = np.full(shape, math.nan), set[str | None]()
         for place in (
@@ -114,7 +123,8 @@ class ReplicationRows:
         with np.errstate(invalid="ignore"):
             values = np.concatenate([values, values[1:] - values[0]])
         if not self._values:
-            self._moments = RunningMoments(values.ravel())
+            self._moments, self._lows, self._highs = RunningMoments(values.ravel()), values, values
+        self._lows, self._highs = np.fmin(self._lows, values), np.fmax(self._highs, values)
         self._values.append(values)
         self._moments.add(values.reshape(1, -1))
 
@@ -166,33 +176,63 @@ class ReplicationRows:
         widths = np.where(has, found.half_width, look.half_width)
         return look._replace(half_width=widths), np.where(has, reaches, tolerances)
 
-    def _never_seen(self, look: Look, tolerances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of rows that have not varied: those whose chance of doing so is known to be small enough,
-        and those that are no longer waited for."""
+    def _over_arrays(self, values: np.ndarray) -> np.ndarray:
+        """Return, for each of [groups, outputs], the largest among the elements of its array."""
+        largest = np.zeros(values.shape)
+        np.fmax.at(largest.T, self._arrays, values.T)
+        return largest[:, self._arrays]
+
+    def _suspect(self, constant: np.ndarray) -> np.ndarray:
+        """Return which rows may well be constant through a fault, or for want of a rare event."""
+        count, outputs = len(self._scenarios), self.names.outputs
+        flat = np.asarray(constant[:count].all(2))
+        is_scalar = [array_of(name) is None for name in outputs]
+        suspect = (
+            np.asarray(flat.all(1, keepdims=True))
+            | [name in self.named for name in outputs]
+            | (is_scalar & np.isin(self._lows[:count], (0, 1)))
+            | ([array_of(x) in self.named for x in outputs] & (self._over_arrays(1.0 * ~flat) == 0))
+        )
+        # Common seeds make some outputs the same in all scenarios. Such a difference is doubted
+        # only if nothing else is waited for, or if it is one of rare events.
+        alone = (constant | np.isnan(self._eps)).all()
+        rare = (constant[0] & suspect[0, :, None]) | self._of_events()[count:, :, None]
+        differences = (alone | rare) & self._goal.differences_only
+        return np.concatenate(
+            [np.broadcast_to(suspect[..., None], constant[:count].shape), differences]
+        )
+
+    def _never_varied(self, look: Look, tolerances: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Sort the rows that have not varied.
+
+        Returns those whose chance of doing so is known to be small enough, those that are no longer
+        waited for, and those that are no cause for alarm.
+        """
         count, constant = len(self._scenarios), look.obstacle == Obstacle.CONSTANT
         undefined = np.maximum(self._undefined[1:], self._undefined[0])
         defined = len(self) - np.concatenate([self._undefined, undefined])[..., None]
         of_mean = [statistic.kind == "mean" for statistic in self._statistics]
-        unseen = constant & ((look.value == 0) | (look.value == 1)) & of_mean
         confidences = self._goal.confidence, confidence_of_no_event(self._goal.confidence)
         plain, strict = (share_never_seen(np.maximum(defined, 1), x) for x in confidences)
         reaches = np.fmax(tolerances, np.abs(look.value - self._levels))
         within = np.where(np.isnan(self._levels), plain, strict) < reaches
         # An eps of a half or more is not meant for a chance.
-        is_chance = self._of_events()[..., None] & (tolerances < 0.5)
-        patient = (defined >= PATIENCE) & (within | ~(tolerances > 0))
-        settled = unseen & patient
-        # Common seeds make some outputs the same in all scenarios. Such a difference is waited for
-        # only if nothing else is, or if it is one of rare events.
-        settled[count:] = constant[count:]
-        if self._goal.differences_only:
-            alone = (constant | np.isnan(self._eps)).all()
-            rare = constant[0] | is_chance[count:]
-            settled[count:] &= ~(alone | rare) | (defined >= PATIENCE)[count:]
-            settled[count:] &= ~(is_chance & unseen)[count:]
+        is_chance = self._of_events()[..., None] & of_mean & (tolerances < 0.5)
+        is_chance &= constant & np.isin(look.value, (0, 1))
+        # A few values say too little, where most runs leave the output undefined.
+        harmless = constant & ~self._suspect(constant) & (defined >= min(FEWEST, len(self)))
+        settled = constant & ~(is_chance & (tolerances > 0)) & (harmless | (defined >= PATIENCE))
         if not isinstance(self._goal.eps, dict):
             settled |= ~defined[:count].any(0)
-        return unseen & within & is_chance & (defined >= FEWEST), settled
+        return is_chance & within & (defined >= FEWEST), settled, harmless
+
+    def _despite_few_values(self, look: Look, tolerances: np.ndarray) -> np.ndarray:
+        """Return which means rest on a few values, and are within eps even if more should come."""
+        if not (skewed := (look.obstacle == Obstacle.SKEWED) & ~self._needs_all_runs()).any():
+            return skewed
+        ranges = self._highs - self._lows
+        sizes = ranges[..., None], self._over_arrays(ranges)[..., None]
+        return skewed & (allowing_for_unseen(look.half_width, *sizes, len(self)) < tolerances)
 
     def _of_events(self) -> np.ndarray:
         """[groups, outputs]. Differences count only where no scenario's own row is waited for."""
@@ -209,9 +249,10 @@ class ReplicationRows:
             scale = scales[self._goal.relative]
             tolerances = self._eps * np.concatenate([scale[:count], *[scale[:1]] * (count - 1)])
             look, reaches = self._at_nearer_exit(look, tolerances)
-            bounded, settled = self._never_seen(look, tolerances)
-            met = look.meets(reaches) | bounded
-        return _State(look, tolerances, reaches, met, ~(np.isnan(self._eps) | met | settled))
+            bounded, settled, harmless = self._never_varied(look, tolerances)
+            met = look.meets(reaches) | bounded | self._despite_few_values(look, tolerances)
+        awaited = ~(np.isnan(self._eps) | met | settled)
+        return _State(look, tolerances, reaches, met, awaited, harmless)
 
     def done(self) -> bool:
         """Checks fall where the engine's would: for means, at each run up to 256."""
@@ -265,43 +306,60 @@ class ReplicationRows:
         return title if lone else f"{title}: {name}", title, labels
 
     def _verdict(
-        self, state: _State, place: tuple[int, ...], values: np.ndarray, unmet: str
-    ) -> Verdict:
+        self, state: _State, place: tuple[int, ...], values: np.ndarray, unmet: str, widest: float
+    ) -> tuple[Verdict, Excuse | None]:
         (group, output, target), tolerance = place, float(state.tolerances[place])
         sources, statistic = self._sources(group), self._statistics[target]
         governed, n = not np.isnan(self._eps[place]), len(values) or len(self)
-        ending = unmet if state.awaited[place] else "converged"
-        course = Course(n, n, "not_finite" if self._not_finite[sources, output].any() else ending)
+        ending = Status(unmet) if state.awaited[place] else Status.CONVERGED
+        course = Course(
+            n, n, Status.NOT_FINITE if self._not_finite[sources, output].any() else ending
+        )
         if len(sources) > 1 and statistic.kind != "quantile":
             statistic = Statistic()
         threshold = None if np.isnan(self._levels[place]) else self._threshold(self._levels[place])
         assumes = statistic.kind != "quantile", True
         method = Method(
-            self._goal.confidence, "independent", statistic, *assumes, threshold=threshold
+            self._goal.confidence,
+            "independent",
+            statistic,
+            *assumes,
+            threshold=threshold,
+            of_chance=None if len(sources) == 1 else False,
         )
         doubted = (self.unreliable.get(self._scenarios[source], ()) for source in sources)
-        more = {
+        more: dict[str, Any] = {
             "repeatable": all(self.names.outputs[output] not in names for names in doubted),
             "of_events": self._of_events()[group, output] and tolerance != 0,
+            "range_of_array": widest,
         }
         evidence = [Evidence.of(Chains(values, np.array([n])), **more)] if len(values) else []
         verdict = judge(
             state.look_of(place), evidence, method, course, tolerance if governed else None
         )
-        return verdict._replace(remaining=verdict.remaining and verdict.remaining * len(self) / n)
+        excuse = Excuse.NO_EPS if verdict.has_too_few and not governed else None
+        excuse = Excuse.CONSTANT if verdict.is_constant and state.harmless[place] else excuse
+        verdict = verdict._replace(
+            remaining=verdict.remaining and verdict.remaining * len(self) / n
+        )
+        return excused(verdict, excuse), excuse
 
     def table(self, seeds: Seeds, unmet: str) -> tuple[SummaryTable, list[Verdict]]:
         """`unmet` is the status of a row that has not reached its eps."""
         state, columns, n = self._state(), np.moveaxis(np.array(self._values), 0, -1), len(self)
         entries, verdicts, labels = [], [], list(self._goal.statistics)
         outputs, count = self.names.outputs, len(self._scenarios)
+        widest = self._over_arrays(self._highs - self._lows)
         never = (self._undefined == n).all(0) & (not isinstance(self._goal.eps, dict))
         for place in (place for place in np.ndindex(state.met.shape) if not never[place[1]]):
             group, output, target = place
             values = self._series.get(place, columns[group, output])
             if not self._not_finite[self._sources(group), output].any():
                 values = values[~np.isnan(values)]
-            verdicts.append(verdict := self._verdict(state, place, values, unmet))
+            verdict, excuse = self._verdict(
+                state, place, values, unmet, float(widest[group, output])
+            )
+            verdicts.append(verdict)
             used = len(values) if group < count else n
             estimate = judged(
                 state.look_of(place).value, verdict, self._goal.confidence, used, used
@@ -316,6 +374,7 @@ class ReplicationRows:
                 values.tolist(),
                 tolerance,
                 statistic,
+                excuse=excuse,
             )
             entries.append(entry.of_target(labels[target]))
         # Python's own whole numbers, since `random.Random` refuses NumPy's.

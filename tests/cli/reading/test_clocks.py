@@ -8,6 +8,7 @@ import pytest
 RNG = np.random.default_rng(0)
 X, EVENTS = RNG.exponential(size=200), RNG.exponential(size=200).cumsum()
 COUNT = np.arange(200)
+QUEUE = np.abs(RNG.choice([-1, 1], 200).cumsum())
 
 
 def table(columns):
@@ -32,10 +33,11 @@ def table(columns):
     ],
 )
 def test_a_clock_is_skipped_and_the_flag_is_named(read, name, values, advice):
-    text = table({name: values, "x": X})
+    assert "--time" not in "".join(read(table({name: values, "x": X}))[0].notes)
+    text = table({name: values, "x": QUEUE})
     for options in ({}, {"columns": ["2"]}):
         (series,) = read(text, **options)
-        np.testing.assert_array_equal(series.values, X)
+        np.testing.assert_array_equal(series.values, QUEUE)
         notes = "\n".join(series.notes)
         assert advice in notes if advice else "pass" not in notes
 
@@ -54,7 +56,7 @@ def test_clocks_within_groups_and_beside_the_time(read):
 
 
 def test_a_clock_in_npy(read):
-    np.save(file := io.BytesIO(), np.column_stack([EVENTS, X]))
+    np.save(file := io.BytesIO(), np.column_stack([EVENTS, QUEUE]))
     (series,) = read(file.getvalue())
     assert "pass --time 1" in series.notes[-1]
 

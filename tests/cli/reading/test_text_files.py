@@ -171,7 +171,7 @@ def test_errors(read, text, options, message):
         ("g,x\np,1\nq,2\n", "skipped column 'g': text"),
         (",x\n0,1\n1,2\n", "skipped column 1: row labels"),
         ("g,x\np,1\n#2,2\nq,3\n", "line 3: skipped as a comment"),
-        ("g,x\np,1\nq,2\nTotal,3\n", "line 4 is read as data"),
+        ("g,x\np,1\nq,2\nTotal,3\n", "The last row is left out"),
         ("a;b\n0,5;1\n1.234;1\n", "thousands separator"),
         ("0\n0.5\n1.5\n", "pandas"),
     ],

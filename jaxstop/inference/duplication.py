@@ -1,24 +1,39 @@
-"""Finding independent values that are copies of others, as a seed that is used twice gives.
+"""The duplication family: are some values copies of others?
 
-Ties alone prove nothing: counts, shares and resampled values have them by chance.
+A seed that is used twice gives the same numbers twice. The copies add no precision, but they make
+the interval narrower. Ties alone prove nothing, since counts, shares and resampled values have them
+by chance. So the checks look for long stretches that come again, and for values that recur more
+evenly than any law would have them. The stretches are sampled by their hashes, as in Broder, "On
+the Resemblance and Containment of Documents".
 """
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
 from scipy import special
 
-from ..inputs.chains import Chains
 from .dependence import correlated
-from .stretch_hashes import window_hashes
+from .evidence import Evidence, Method
+from .findings import Finding
+from .look import Look
+from .statuses import Status
+from .stretch_hashes import may_repeat, share_of_originals, window_hashes
 
 # The size of each test.
 _SIZE = 1e-4
 _FEWEST_IN_POOL, _USES_OF_A_POOL = 10, 3
-# A period is sought in this many values. A ramp or a wave turns twice in one, and a cycle of a few
-# plain numbers may be meant.
-_SEARCHED, _FEWEST_TURNS, _LONGEST_PLAIN_CYCLE = 2**17, 3, 16
+# A ramp or a wave turns twice in a period, and a cycle of a few plain numbers may be meant.
+_FEWEST_TURNS, _LONGEST_PLAIN_CYCLE = 3, 16
+
+COPIES = Finding(
+    Status.NOT_INDEPENDENT,
+    "the values repeat",
+    "repeats its own values exactly, and copies add no precision",
+    "Give each run or worker its own seed, seed it only once, and pass each value only once. If "
+    "they are draws from a short list, take the list's own mean",
+)
 
 
 def looks_drawn(value: float) -> bool:
@@ -64,7 +79,7 @@ def _in_repeated_stretches(codes: np.ndarray, commonest: float) -> np.ndarray:
     return (np.pad(again, (0, length)) - np.pad(again, (length, 0))).cumsum()[:n] > 0
 
 
-def originals_among_independent(values: np.ndarray) -> int | None:
+def _originals_among_independent(values: np.ndarray) -> int | None:
     """How many of these are not copies; None unless some plainly are."""
     levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(counts) in (1, len(values)):
@@ -78,7 +93,6 @@ def originals_among_independent(values: np.ndarray) -> int | None:
 
 def _ragged_period(values: np.ndarray, *, thinned: bool) -> int | None:
     """The length of a block that comes again and again, exactly, and looks drawn."""
-    values = values[-_SEARCHED:]
     if len(values) < 2 * _LONGEST_PLAIN_CYCLE or np.count_nonzero(values == values[-1]) < 2:
         return None
     words = np.ascontiguousarray(values).view(np.uint64)
@@ -94,9 +108,27 @@ def _ragged_period(values: np.ndarray, *, thinned: bool) -> int | None:
     return None
 
 
-def share_of_one_period(chains: Chains, thinning: float) -> float | None:
+def _share_of_one_period(evidence: Evidence) -> float | None:
     """None unless a chain is one block over and over, as when a model is seeded again each day."""
-    for run in chains.runs():
-        if period := _ragged_period(run.values[:, 0], thinned=thinning > 1):
-            return period / len(run) / thinning
+    for run in evidence.chains.runs():
+        if period := _ragged_period(run.values[:, 0], thinned=evidence.thinning > 1):
+            return period / len(run) / evidence.thinning
     return None
+
+
+def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding]:
+    chains, hashes = evidence.chains, []
+    if evidence.thinning > 1 or may_repeat(chains.values):
+        hashes = [summary.hashes for summary in evidence.summaries]
+    if method.look == "batches":
+        # The interval itself allows for chains that are the same step for step.
+        hashes = list({one.hashes.tobytes(): one for one in hashes}.values())
+    originals = method.assumes_independence and _originals_among_independent(chains.values)
+    shares = (
+        share_of_originals(hashes),
+        originals / len(chains.values) if originals else _share_of_one_period(evidence),
+    )
+    if any(shares):
+        dof = max(round(min(filter(None, shares)) * evidence.thinning * len(chains.values)) - 1, 1)
+        least = (chains.whole.sd() / math.sqrt(dof), dof) if method.of_mean else None
+        yield COPIES._replace(least_error=least)
