@@ -179,10 +179,11 @@ def risk() -> str:
 
 def warnings_given() -> str:
     rows = [
-        [case.name, "clean" if case.clean else "faulty", f"{case.share(ALARM_RUNS):.1%}"]
+        [case.family, case.name, *(share, "")[:: 1 if case.sound else -1]]
         for case in alarms.CASES
+        for share in [f"{case.share(ALARM_RUNS):.1%}"]
     ]
-    return report.table(["Output", "It is", "Warned"], rows)
+    return report.table(["Family", "Output", "False alarms", "Faults caught"], rows)
 
 
 STUDIES: dict[str, tuple[Callable[[], str], str]] = {
@@ -194,6 +195,7 @@ STUDIES: dict[str, tuple[Callable[[], str], str]] = {
     "peers": (peers, "coverage.md"),
     "walkers": (walkers, "coverage.md"),
     "few": (few, "coverage.md"),
+    "quiet": (replications.quiet_rows, "coverage.md"),
     "thresholds": (decisions.thresholds, "coverage.md"),
     "selection": (decisions.selection, "coverage.md"),
     "which": (which_rules.tables, "coverage.md"),

@@ -55,14 +55,19 @@ class ChainTests:
         # What all chains share is in neither sum.
         waves -= waves.sum(-1, keepdims=True) * (lengths / lengths.sum())
         between, powers = (totals**2).sum(-1), 2 * (waves**2).sum(-1)
-        within = powers.mean(0)
+        within, critical = powers.mean(0), self.critical
         if len(lengths) > _MANY_CHAINS:
             # A chain that is not much longer than its correlation time has less power at each
             # higher frequency, and more still at frequency zero. For an autoregression, the square
             # of this slope is about the right factor. It is taken one standard error low.
             slope = powers[0] / (within + _ROUNDING**2) - 1.3 / math.sqrt(len(lengths))
+            own = (waves**2).mean(0) / (within[:, None] + _ROUNDING**2)
             within *= xp.maximum(slope, 1) ** 2
-        return (between > self.critical * within + _ROUNDING**2).any()
+            # Of skewed output, a few chains hold most of both sums. This is Satterthwaite's count
+            # of them, and nearly the F law's quantile for so many.
+            dof = xp.maximum(1.5 * own.sum(-1) ** 2 / ((own**2).sum(-1) + _ROUNDING**2), 1)
+            critical = xp.maximum(critical, xp.exp(3.2 * xp.sqrt(2.5 / dof)))
+        return (between > critical * within + _ROUNDING**2).any()
 
 
 def _neighbours(width: int) -> np.ndarray:

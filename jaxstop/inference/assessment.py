@@ -89,7 +89,9 @@ def _total(
         # The least power keeps logarithms finite where nothing varies.
         squares = xp.append(between, powers + 1e-200 * counted) * chains
         if 1 < len(x) < tuning.ample_chains:
-            odds = tuning.against_few_white * math.log((len(x) - 1) / (tuning.ample_chains - 1))
+            odds = tuning.against_few_white * math.log(
+                max(len(x) - 1, 3) / (tuning.ample_chains - 1)
+            )
             log_prior = log_prior + alone.has_slow_part * (is_white * odds)
         table = alone._replace(log_prior=log_prior)
         return error_at_zero(banded(squares, counts), table, length, criteria.student, tuning)

@@ -28,7 +28,7 @@ from .terms import are_ordered
 _SIZE, _LONG_RUN = 0.001, 1000
 # A lag-one correlation below this widens the true interval by less than 5%.
 _HARMLESS_CORRELATION = 0.05
-_STRETCHES, _PARTS_OF_A_LONG_RUN = 20, 64
+_STRETCHES, _PARTS_OF_A_LONG_RUN = 20, 128
 # A distant likeness is sought in twice this many steps.
 _SEARCHED, _NEAR, _ERRORS, _EVENTS = 2**16 - 2, 8, 5.5, 16
 # An interval for correlated output allows for a distance that the run holds this many times.
@@ -149,7 +149,8 @@ def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding
             yield _ORDERED_WEIGHTS
         return
     # A slow drift that is slight shows only in the means of all the values.
-    means = evidence.means(_PARTS_OF_A_LONG_RUN) if independent and evidence.thinning > 1 else None
+    parts = max(_PARTS_OF_A_LONG_RUN // len(chains.lengths), 1)
+    means = evidence.means(parts) if independent and evidence.thinning > 1 else None
     if independent and any(x is not None and correlated(x.ravel()) for x in (chains.values, means)):
         yield CORRELATED
     if len(chains.lengths) == 1:

@@ -24,7 +24,7 @@ from .look import (
     sd_of_independent,
 )
 from .obstacles import Obstacle
-from .terms import Ordered, are_ordered, terms_of, weighted
+from .terms import Ordered, are_ordered, error_of_ordered_weights, terms_of, weighted
 
 
 def _through_quantiles(look: Look, run: Observations, p: float) -> Look:
@@ -132,6 +132,13 @@ class RecordedLooks:
         series[kept] = weighted(terms, run.weights)
         if self._independent:
             look = _of_independent(series, self._student.confidence)
+            if look.standard_error > 0 and are_ordered(run.weights):
+                wider = np.hypot(
+                    1, error_of_ordered_weights(series, run.weights) / look.standard_error
+                )
+                look = look._replace(
+                    standard_error=look.standard_error * wider, half_width=look.half_width * wider
+                )
         else:
             batches = self._cuts.batches(series)
             arguments = first, batches.after(first).sd(), self._cuts.steps, self._criteria

@@ -18,14 +18,15 @@ from ..inputs.axes import centred, groups_differ, ranks_of
 from ..inputs.chains import Chains
 from .agreement import ChainTests
 from .arrays import cosine_transform
+from .assessment import PLAIN_INFLATION
 from .cutting import Cuts
 from .evidence import Evidence, Method
-from .findings import CHAINS_DISAGREE, Finding, too_short
+from .findings import CHAINS_DISAGREE, OF_OBSTACLE, Finding, too_short
 from .look import Look
 from .obstacles import Obstacle
 from .run_summary import RunSummary
 from .statuses import Status
-from .tallies import Holds
+from .tallies import HOLD
 from .terms import are_ordered
 from .tuning import TUNING
 
@@ -33,6 +34,7 @@ _SIZE = 0.001
 # Long, sound chains seldom have a higher R-hat, so the test that follows it can be a keen one.
 _WORST_RHAT, _SIZE_AFTER_RHAT = 1.05, 0.01
 _DRIFT_PARTS, _DRIFT_COEFFICIENTS, _DRIFT_SIZE, _SIZE_AMONG_CHAINS = 64, 24, 0.0006, 0.005
+_MANY_CHAINS = 16
 # A hold counts from this share of the run.
 _FEWEST_HOLDS, _LEAST_HOLD = 20, 0.02
 # A way in from a far start is wide too, but does not cross its own middle this often.
@@ -83,25 +85,36 @@ BAD_ENDING = too_short(
 )
 
 
-def _has_frozen(holds: Holds, count: int) -> bool:
-    """Whether one value has held for much of the run, and far longer than others do."""
-    if len(holds.sample.entries) < _FEWEST_HOLDS:
-        return False
-    if holds.latest["length"][0] > max(10 * holds.longest["length"].max(initial=1), count / 4):
-        return True
-    longest = np.sort(np.append(holds.longest, holds.latest), order="length")
-    # A level that the output comes back to, such as 0, may well hold for long.
-    others = np.append(holds.sample.entries, longest)
-    alone = (others[others["level"] == longest[-1]["level"]] == longest[-1]).all()
-    return alone and longest[-1]["length"] > max(
-        20 * longest[-4:][0]["length"], _LEAST_HOLD * count
+def _has_frozen(evidence: Evidence) -> bool:
+    """Whether a chain has held one value for much of its run, and far longer than any other."""
+    every = [holds for holds in evidence.holds if holds]
+    finished = np.concatenate(
+        [x for holds in every for x in (holds.sample.entries, holds.longest)] or [np.zeros(0, HOLD)]
     )
+    for holds, (summary, begin) in zip(evidence.holds, evidence.each, strict=True):
+        if not holds or len(holds.sample.entries) < _FEWEST_HOLDS or not len(holds.longest):
+            continue
+        count = summary.sample.count - summary.count_before(begin)
+        *shorter, longest = np.sort(np.append(holds.longest, holds.latest), order="length")
+        if longest["length"] <= _LEAST_HOLD * count:
+            continue
+        # A level that the output comes back to, such as 0, may well hold for long.
+        alike = finished[finished["level"] == longest["level"]]
+        usual = max(shorter[-1]["length"], alike["length"].max(initial=0))
+        if longest == holds.latest[0] and longest["length"] > max(10 * usual, count / 4):
+            return True
+        if (alike["end"] == longest["end"]).all() and longest["length"] > 20 * shorter[-3:][0][
+            "length"
+        ]:
+            return True
+    return False
 
 
 def _has_collapsed(summary: RunSummary) -> bool:
     """Whether it once varied steadily, and now moves by a tiny share of that.
 
-    The warm-up is included, since the lively part would be taken for one.
+    The warm-up is included, since the lively part would be taken for one. A chain that does not
+    move at all has frozen, which is another check.
     """
     values = summary.sample.entries[:, 0]
     late = np.ptp(values[-1 - len(values) // 4 :])
@@ -109,7 +122,7 @@ def _has_collapsed(summary: RunSummary) -> bool:
         values[: len(values) // 2],
         summary.tallies.opening if summary.tallies else values[:0],
     ):
-        while len(start) >= 4 * _CROSSINGS and np.ptp(start) > _COLLAPSE * late:
+        while len(start) >= 4 * _CROSSINGS and np.ptp(start) > _COLLAPSE * late > 0:
             start, early = start[: len(start) // 2], start[len(start) // 2 :]
             first, second = (np.ptp(half) for half in np.array_split(early, 2))
             steady = first < 3 * second and second < 3 * first and second > _COLLAPSE * late
@@ -124,8 +137,8 @@ def _misfit(means: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     return means @ means - (shapes @ means) ** 2 / (shapes * shapes).sum(1)
 
 
-def _time_of_jump(summary: RunSummary, begin: float) -> float | None:
-    """Return when the warm-up ended, if it was one steady level and then an abrupt jump.
+def _time_of_jump(evidence: Evidence, summary: RunSummary, begin: float) -> float | None:
+    """Return when a chain's warm-up ended, if it was one steady level and then an abrupt jump.
 
     A true warm-up fades, so an exponential or a ramp fits it better than a step does.
     """
@@ -133,8 +146,10 @@ def _time_of_jump(summary: RunSummary, begin: float) -> float | None:
         min(2 * (begin - summary.start), summary.time - summary.start),
         np.arange(_JUMP_PARTS),
     )
-    level = summary.sample.entries[-1, 0]
-    means = centred(summary.means(summary.start, summary.start + length, _JUMP_PARTS, level))
+    levels = summary.means(
+        summary.start, summary.start + length, _JUMP_PARTS, evidence.chains.values[-1]
+    )
+    means = centred(levels)
     spans, places = (
         np.geomspace(0.25, 4 * _JUMP_PARTS, 40)[:, None],
         np.arange(3, _JUMP_PARTS - 3, 0.25),
@@ -144,9 +159,11 @@ def _time_of_jump(summary: RunSummary, begin: float) -> float | None:
     best = (abrupt := _misfit(means, steps)).argmin()
     jump = np.average(means, weights=steps[best]) - np.average(means, weights=1 - steps[best])
     plain = jump**2 > _PLAIN_JUMP**2 * abrupt[best] / _JUMP_PARTS
-    if plain and 1.5 * abrupt[best] < gradual.min():
-        return length * places[best] / _JUMP_PARTS
-    return None
+    if not (plain and 1.5 * abrupt[best] < gradual.min()):
+        return None
+    # A level that some chain reaches again is an ordinary excursion.
+    first, later = np.average(levels, weights=steps[best]), evidence.means(_JUMP_PARTS)
+    return None if later.min() <= first <= later.max() else length * places[best] / _JUMP_PARTS
 
 
 def _jumps(evidence: Evidence) -> Iterator[Finding]:
@@ -155,7 +172,9 @@ def _jumps(evidence: Evidence) -> Iterator[Finding]:
     for summary, begin in evidence.each:
         if not 0 < summary.time - begin < times * (begin - summary.start):
             continue
-        if (when := _time_of_jump(summary, begin)) and summary.time - begin < times * when:
+        if (
+            when := _time_of_jump(evidence, summary, begin)
+        ) and summary.time - begin < times * when:
             yield Finding(
                 Status.TOO_SHORT,
                 "the output jumps between two levels",
@@ -187,26 +206,39 @@ def _ranks_disagree(evidence: Evidence) -> bool:
     return tests is not None and bool(tests.disagree(cuts.batches(scores)))
 
 
-def _one_chain_drifts(evidence: Evidence) -> bool:
-    """Whether some chain's first cosine coefficient is far beyond its next ones and the others'.
+def _drifts(evidence: Evidence, look: Look) -> Iterator[Finding]:
+    """Test whether the first cosine coefficient of a chain, or of their mean, is too large.
 
-    The first condition holds false alarms down on rare excursions, and the second on slow
-    correlation.
+    It must be far beyond the same series' later coefficients, which holds false alarms down on
+    rare excursions; and far beyond the other chains' first ones, which does so on slow correlation.
     """
     count, lengths = len(evidence.summaries), evidence.chains.lengths * evidence.thinning
     if count < 2 or lengths.min() < 4 * _DRIFT_PARTS:
-        return False
+        return
+    # Of skewed output, some chains in many have a long excursion. Normal scores tame those.
+    means = (_normal_scores if count > _MANY_CHAINS else centred)(evidence.means(_DRIFT_PARTS))
     angles = np.pi * (np.arange(_DRIFT_PARTS) + 0.5) / _DRIFT_PARTS
-    # Normal scores keep one long excursion of skewed output from outweighing all the rest.
-    means = evidence.means(_DRIFT_PARTS)
-    means = centred(means) if count <= 8 else _normal_scores(means)
     times = np.array([summary.time - begin for summary, begin in evidence.each])
-    powers = cosine_transform(means, angles, _DRIFT_PARTS - 1) ** 2 * times / times.max()
+    coefficients = cosine_transform(means, angles, _DRIFT_PARTS - 1) * np.sqrt(times / times.max())
     used = math.ceil(_DRIFT_COEFFICIENTS / (count - 1))
-    low, dof = powers[:used].mean(0), used * (count - 1)
-    own = special.fdtri(1, len(powers) - 1, 1 - _DRIFT_SIZE / count) * powers[1:].mean(0)
-    others = special.fdtri(1, dof, 1 - _SIZE_AMONG_CHAINS / count) * (low.sum() - low) / (count - 1)
-    return bool((powers[0] > np.maximum(own, others) + 1e-20).any())
+
+    def stands_out(powers: np.ndarray, others: np.ndarray, size: float, tests: int) -> np.ndarray:
+        own = special.fdtri(1, len(powers) - 1, 1 - size / tests) * powers[1:].mean(0)
+        among = special.fdtri(1, used * (count - 1), 1 - _SIZE_AMONG_CHAINS / tests) * others
+        return powers[0] > np.maximum(own, among) + 1e-20
+
+    powers = coefficients**2
+    low = powers[:used].mean(0)
+    lone = stands_out(powers, (low.sum() - low) / (count - 1), _DRIFT_SIZE, count)
+    if count > _MANY_CHAINS:
+        lone &= powers[0] > 6 * np.sort(powers[0])[-3]
+    if lone.any():
+        yield _ONE_CHAIN_DRIFTS
+    # Chains that plainly move together at all frequencies have already been judged as one path.
+    elif look.inflation < PLAIN_INFLATION:
+        contrasts = coefficients[:used].var(1, ddof=1).mean()
+        if stands_out(count * coefficients.mean(1) ** 2, contrasts, _DRIFT_SIZE / 3, 1):
+            yield OF_OBSTACLE[Obstacle.SHARED_DRIFT]
 
 
 def _columns_differ(chains: Chains) -> bool:
@@ -239,12 +271,7 @@ def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding
     if look.obstacle == Obstacle.CHAINS_DISAGREE:
         flat = all(len(run) > 1 and not np.ptp(run.values) for run in chains.runs())
         yield _LEVEL_OF_EACH_CHAIN if flat else CHAINS_DISAGREE
-    counts = (
-        summary.sample.count - summary.count_before(begin) for summary, begin in evidence.each
-    )
-    if any(
-        holds and _has_frozen(holds, n) for holds, n in zip(evidence.holds, counts, strict=True)
-    ):
+    if _has_frozen(evidence):
         yield FROZEN
     elif any(map(_has_collapsed, evidence.summaries)):
         yield _COLLAPSED
@@ -252,9 +279,8 @@ def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding
         yield from _jumps(evidence)
         # With these, the interval's own calculation has already found why the chains differ.
         explained = Obstacle.CHAINS_DISAGREE, Obstacle.SHARED_DRIFT, Obstacle.TRANSIENT
-        if look.obstacle not in explained and _ranks_disagree(evidence):
-            yield HIGH_RHAT
-        if look.obstacle not in explained and _one_chain_drifts(evidence):
-            yield _ONE_CHAIN_DRIFTS
+        if look.obstacle not in explained:
+            yield from [HIGH_RHAT] * _ranks_disagree(evidence)
+            yield from _drifts(evidence, look)
     elif method.look is None and method.of_mean and _ends_badly(evidence, look):
         yield BAD_ENDING

@@ -70,3 +70,17 @@ def are_ordered(weights: np.ndarray) -> bool:
     means = np.array([part.mean() for part in np.array_split(ranks, _PARTS)])
     turns = np.count_nonzero(np.diff(np.diff(means) > 0))
     return bool(turns <= 3 and means.var() > 0.75 * ranks.var() > 0)
+
+
+def error_of_ordered_weights(terms: np.ndarray, weights: np.ndarray) -> float:
+    """Return the standard error that the weights of nested sampling add, being random themselves.
+
+    Each row shrinks the prior's volume by a random factor, whose logarithm has equal mean and
+    standard deviation, and this scales the weights of all later rows (Skilling, "Nested Sampling
+    for General Bayesian Computation"). That mean is at least the weights' steepest rate of fall.
+    `terms` are those of `weighted`.
+    """
+    logs = np.log(weights[weights > 0])
+    levels = [np.median(part) for part in np.array_split(logs, min(_PARTS, len(logs)))]
+    rate = np.max(-np.diff(levels), initial=0) * len(levels) / len(logs)
+    return float(rate * np.linalg.norm(np.cumsum(terms - terms.mean())) / len(terms))

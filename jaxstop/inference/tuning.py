@@ -37,7 +37,8 @@ class Tuning:
     against_large: float = 0.25
     with_chains: float = 0.5
     # The means of a few chains often lie far apart by chance. So if the observations show no
-    # correlation at all, those odds are also multiplied by ((k − 1)/(ample_chains − 1)) to this power.
+    # correlation at all, those odds are also multiplied by this power of
+    # max(k − 1, 3)/(ample_chains − 1).
     ample_chains: int = 8
     against_few_white: float = 2
     # A run that has lasted longer has outlived more time scales, so those odds also fall as this

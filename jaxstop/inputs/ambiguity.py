@@ -193,7 +193,7 @@ def _begins_afresh(x: np.ndarray, starts: np.ndarray) -> bool:
     jump, error = abs(profile[0] - late), math.sqrt(2 * means.var(0, ddof=1).mean() / count)
     usual = np.abs(steps.mean(0)).max() - 2.5 * math.sqrt(steps.var(0, ddof=1).mean() / count)
     chance = special.stdtrit(3 * (count - 1), 1 - _SIZE) * error
-    return bool(jump > max(chance, 3 * usual, 3 * (abs(middle - late) - error / 2), 1e-9))
+    return bool(jump > max(chance, 3 * usual, 4 * (abs(middle - late) - error / 2), 1e-9))
 
 
 def _separate_runs(
@@ -280,6 +280,11 @@ def questions(
     for x in outputs:
         designs = [] if any(x is design for design, _ in laid_out) else laid_out[:_BATCHES]
         found = itertools.chain(
+            (
+                _separate_runs(counter, starts, columns, longest, arguments)
+                for counter, starts in restarts
+                if counter is not x and _begins_afresh(x.values[longest], starts)
+            ),
             (_grouping(x, column, pattern, everywhere, arguments) for column, pattern in designs),
             (question for column, question in weights if column is not x),
             (_holding(x, *clock, longest, arguments) for clock in clocks if clock[0] is not x),
@@ -287,11 +292,6 @@ def questions(
                 _multiplicity(x, c, longest, arguments, of_spread)
                 for c in weighers
                 if c.leads_unnamed and c is not x
-            ),
-            (
-                _separate_runs(counter, starts, columns, longest, arguments)
-                for counter, starts in restarts
-                if counter is not x and _begins_afresh(x.values[longest], starts)
             ),
         )
         yield next(filter(None, found), None)

@@ -133,11 +133,14 @@ def test_independent_values_get_one_verdict(kind, seed, steps):
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=3)
 @given(seed=st.integers(0, 2**32))
-def test_no_rule_stops_on_what_analyze_would_not_trust(kind, chains, seed):
+def test_wherever_a_rule_ends_analyze_agrees_with_it(kind, chains, seed):
     x = data(kind, seed, chains, 4000)
     for found in running(x, js.Auto(chains=chains), eps=1e9):
-        if found.converged:
-            assert js.analyze(x[:, : int(found.cost / chains)], chain_axis=0).converged
+        expected = js.analyze(x[:, : int(found.cost / chains)], chain_axis=0)
+        if found.status not in WAITING:
+            assert found.status == expected.status
+        else:
+            assert found.note == expected.note or found.note == "too early to stop"
 
 
 @pytest.mark.parametrize("independent", [False, True])

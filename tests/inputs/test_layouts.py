@@ -340,3 +340,127 @@ def test_a_customers_flag_is_no_state():
         waits.append(max(waits[-1] + service - gap, 0))
     log = pd.DataFrame({"time": gaps.cumsum() + waits + services, "waited": np.array(waits) > 0})
     assert js.summary(log.assign(minutes=np.round(waits))).converged
+
+
+def mesa(runs=20, steps=500, start=-0.5, fading=25, names=("RunId", "Step")):
+    step = np.tile(np.arange(steps), runs)
+    x = 0.5 + start * np.exp(-step / fading) + 0.05 * AR[: len(step)]
+    return pd.DataFrame(
+        {names[0]: np.repeat(np.arange(runs), steps), names[1]: step, "N": 50, "x": x}
+    )
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [{}, {"names": ("world", "k")}, {"fading": 3}, {"runs": 4, "steps": 3000, "fading": 200}],
+    ids=["Mesa", "other names", "quick", "long"],
+)
+def test_runs_that_follow_one_another_are_asked_about(either, layout):
+    frame = mesa(**layout)
+    assert either(frame)[-1]["note"] == "the rows may be several runs"
+    with pytest.warns(js.JaxstopWarning, match=f"pass chain='{frame.columns[0]}'"):
+        js.summary(frame)
+    found = either(frame, chain=frame.columns[0])[-1]
+    assert found["status"] == "converged" and found["low"] < 0.5 < found["high"]
+
+
+@pytest.mark.parametrize(
+    "cycle",
+    [
+        lambda hour: 0 * hour,
+        lambda hour: -np.cos(hour * np.pi / 12),
+        lambda hour: np.sin(hour * np.pi / 12),
+        lambda hour: hour / 9,
+        lambda hour: 2.0 * (hour >= 7),
+        lambda hour: NOISE[hour],
+    ],
+    ids=["flat", "trough", "wave", "ramp", "quiet night", "jagged"],
+)
+def test_the_hours_of_successive_days_are_one_run(either, cycle):
+    day, hour = np.divmod(np.arange(24 * 300), 24)
+    frame = pd.DataFrame({"day": day, "hour": hour, "x": cycle(hour) + 0.1 * AR[: len(day)]})
+    assert either(frame)[-1]["status"] == "converged"
+
+
+@pytest.mark.parametrize(
+    "labels", [np.arange(1, 31), [f"run {i}" for i in range(30)]], ids=["numbers", "text"]
+)
+@pytest.mark.parametrize("flags", [(), ("--column", "wait")])
+def test_a_summary_below_the_replications_is_left_out(command, labels, flags):
+    frame = pd.DataFrame({"wait": 5 + NOISE[:30]}, pd.Index(labels, name="rep"))
+    whole = pd.concat([frame, frame.agg(["mean", "min", "max"]).rename(index=str.title)])
+    (row,) = command(whole.to_csv(index_label="rep"), "--independent", *flags)
+    assert (row["observations"], row["estimate"]) == (30, pytest.approx(frame.wait.mean()))
+    assert "The last 3 rows are left out" in command.said
+    for table in (whole, whole.reset_index(), pd.concat([frame, frame.describe()])):
+        assert js.summary(table, independent=True)["wait"].time == 30
+
+
+def test_a_label_that_only_looks_like_a_summary_is_asked_about(either):
+    frame = pd.DataFrame({"who": [*"abcdefghij", "Max"], "x": NOISE[:11]})
+    assert either(frame)[-1]["note"] == "the last rows may be a summary"
+
+
+def test_time_is_suggested_for_a_state_and_warned_of_for_a_wait(command):
+    gaps, services = np.random.default_rng(0).exponential([[1 / 0.7], [1]], (2, 5000))
+    walk = np.append(0, services[:-1] - gaps[1:]).cumsum()
+    wait = walk - np.minimum.accumulate(walk)
+    customers = pd.DataFrame({"time": gaps.cumsum() + wait, "wait": wait})
+    assert command(customers) and "--time" not in command.said
+    assert command(customers, "--time", "time") and "wait does not move like" in command.said
+    with pytest.warns(js.JaxstopWarning, match="wait does not move like"):
+        js.summary(customers, weights="time")
+    log = event_log().rename(columns={"when": "time"})
+    assert command(log) and "pass --time time" in command.said
+    assert command(log, "--time", "time") and "warning" not in command.said
+
+
+def test_an_unnamed_column_of_counts_is_asked_about_if_it_matters(command):
+    frame, whole = metropolis_on_exponential()
+    text = frame.assign(other=NOISE[: len(frame)]).to_csv(sep=" ", header=False, index=False)
+    assert [row["status"] for row in command(text)[1:]] == ["ambiguous", "converged"]
+    assert (
+        command(text, "--column", "2")[0]["status"] == "ambiguous" and "--weights 1" in command.said
+    )
+    assert command(text, "--weights", "1")[0]["estimate"] == pytest.approx(whole.value)
+    assert js.summary(pd.DataFrame(frame.to_numpy()))[1].status == "ambiguous"
+
+
+def test_none_is_a_label_and_a_missing_value_is_not(either):
+    frame = pd.DataFrame({"policy": ["None", "FIFO"] * 500, "x": NOISE[:1000]})
+    assert [row["group"] for row in either(frame, by="policy")] == ["None", "FIFO"]
+    with pytest.raises(ValueError, match="missing in some rows"):
+        js.summary(frame.assign(policy=[None, "FIFO"] * 500), by="policy")
+
+
+def test_a_chain_column_with_one_row_for_each_label_numbers_replications(command):
+    frame = pd.DataFrame({"chain": np.arange(40), "x": NOISE[:40]})
+    expected = js.summary(frame[["x"]], independent=True)[0]
+    for chain in (None, "chain"):
+        assert list(js.summary(frame, independent=True, chain=chain)) == [expected]
+    assert command(frame, "--independent")[0]["half_width"] == pytest.approx(expected.half_width)
+
+
+@pytest.mark.parametrize("names", [["x"], ["x", "y"], ["x", "y", "z"]])
+@pytest.mark.parametrize("header_too", [False, True])
+def test_rows_that_end_in_a_tab_keep_their_header(command, names, header_too):
+    text = pd.DataFrame(NOISE[: 400 * len(names)].reshape(400, -1), columns=names).to_csv(
+        sep="\t", index=False
+    )
+    ragged = text.replace("\n", "\t\n").replace("\t\n", "\n", int(not header_too))
+    assert command(ragged) == command(text)
+
+
+@pytest.mark.parametrize("units", ["-,-", "--,--", "-,min", "–,–"])
+def test_a_row_of_units_may_be_dashes(command, units):
+    body = "".join(f"{x},{y}\n" for x, y in NOISE[:800].reshape(-1, 2))
+    assert command(f"x,y\n{units}\n{body}") == command(f"x,y\n{body}")
+
+
+def test_the_advice_on_logarithms_can_be_followed(either, command):
+    frame = pd.DataFrame({"x": NOISE[:5000], "log_weight": NOISE[:5000] / 2 - 900})
+    assert command(frame) and "--weights 'exp(log_weight)'" in command.said
+    with pytest.warns(js.JaxstopWarning, match=r"weights='exp\(log_weight\)'"):
+        js.summary(frame)
+    (row,) = either(frame, weights="exp(log_weight)")
+    assert row["estimate"] == pytest.approx(np.average(frame.x, weights=np.exp(frame.x / 2)))

@@ -25,8 +25,8 @@ def slow_cases(indices):
 
 @pytest.mark.extended
 @pytest.mark.parametrize("index", slow_cases(KNOWN_FAILURES))
-def test_known_failure_one_chain_undercovers_where_correlation_is_hidden(index):
-    assert KNOWN_FAILURES[index] <= slow_rows.CASES[index].row(js.Auto()).coverage < 0.94
+def test_one_chain_is_no_worse_than_it_was_where_correlation_is_hidden(index):
+    assert KNOWN_FAILURES[index] <= slow_rows.CASES[index].row(js.Auto()).coverage
 
 
 @pytest.mark.extended

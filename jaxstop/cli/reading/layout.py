@@ -13,7 +13,7 @@ from .selection import Request
 from .series import ReadError, quoted
 
 _UNITS = re.compile(
-    r"|\[.*\]|\(.*\)|[-=_+:]+|[mnpf\xb5u]?s|(?:sec|second|min|minute|hr|hour|day|week|year)s?|h"
+    r"|\[.*\]|\(.*\)|[-\u2013\u2014=_+:]+|[mnpf\xb5u]?s|(?:sec|second|min|minute|hr|hour|day|week|year)s?|h"
     r"|[%$\xa3\u20ac]|[kcmn]?m|[km]?g|K|eV|count|USD|EUR|GBP|(?![Nn]/[Aa])[A-Za-z]{1,9}/[A-Za-z]{1,9}\d?"
 )
 _MISTYPED = re.compile(r"[-+]?\d[\d.,]*(?:[^\W\d][\d.,]*)?")
@@ -119,7 +119,8 @@ def _find_start(
         cells = [cell for cell in values(row) if cell]
         if not cells:  # a title, unless all its label columns are filled in
             return len(row.cells) == width and (width == 1 or any(row.cells[1:]))
-        if all(is_missing(cell) or _MISTYPED.fullmatch(cell) for cell in cells):
+        missing = is_missing if row is rows[0] else _is_missing_value
+        if all(missing(cell) or _MISTYPED.fullmatch(cell) for cell in cells):
             return True
         if len(row.cells) == width and any(row.cells[i] in seen for i, seen in labels.items()):
             return True  # it shares a label with the rows below

@@ -8,7 +8,7 @@ import pytest
 RNG = np.random.default_rng(0)
 X, EVENTS = RNG.exponential(size=200), RNG.exponential(size=200).cumsum()
 COUNT = np.arange(200)
-QUEUE = np.abs(RNG.choice([-1, 1], 200).cumsum())
+QUEUE = 1.0 * np.abs(RNG.choice([-1, 1], 200).cumsum())
 
 
 def table(columns):
