@@ -109,12 +109,16 @@ _SOUND = {
         "20 normal values, as independent": _apart(lambda r: r.normal(size=20)),
         "40 × 3 lognormal values, as independent": _apart(lambda r: r.lognormal(size=(40, 3))),
         "300,000 exponential values, as independent": _apart(lambda r: r.exponential(size=_LONG)),
+        "M/M/1 waits, ρ = 0.8, n = 20,000": _run(lambda r: waits(r, 20_000)),
         "`Monitor` of M/M/1 waits, eps = 0.8": _watched(js.Auto(), 0.8, lambda r: waits(r, 10**5)),
     },
     "Tails": {
         "Lognormal, s = 1, n = 1,000": _run(lambda r: r.lognormal(0, 1, 1000)),
         "Lognormal, s = 2, n = 10,000": _run(lambda r: r.lognormal(0, 2, 10_000)),
         "Lognormal, s = 2, n = 300,000": _run(lambda r: r.lognormal(0, 2, _LONG)),
+        "`ChowRobbins` on lognormal values, eps = 0.1": _watched(
+            js.ChowRobbins(), 0.1, lambda r: r.lognormal(size=5000)
+        ),
         "Pareto(2.5), n = 10,000": _run(lambda r: r.pareto(2.5, 10_000)),
         "Normal, 5% ten times as wide, n = 5,000": _run(lambda r: _mixture(r, 5000)),
         "Normal, 5% ten times as wide, n = 1,000": _run(lambda r: _mixture(r, 1000)),
@@ -164,6 +168,7 @@ _FAULTY = {
     "Tails": {
         "Cauchy, n = 1,000": _run(lambda r: r.standard_cauchy(1000)),
         "Pareto(1.2), n = 1,000": _run(lambda r: r.pareto(1.2, 1000)),
+        "Pareto(1.2), n = 10,000": _run(lambda r: r.pareto(1.2, 10_000)),
         "Pareto(1.5), n = 10,000": _run(lambda r: r.pareto(1.5, 10_000)),
         "Pareto(1.7), n = 300,000": _run(lambda r: r.pareto(1.7, _LONG)),
     },

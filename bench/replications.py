@@ -1,6 +1,7 @@
 """A few independent replications: our rule beside sim-tools's, and what `replicate` costs."""
 
 import argparse
+import functools
 import random
 import tempfile
 import time
@@ -10,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 import jaxstop as js
+from bench import report
 from bench.auto_rows import Case
 
 LAWS = {
@@ -69,6 +71,37 @@ def sim_tools(case: Case, runs: int, seed: int = 0) -> tuple[float, float]:
         last = table.iloc[-1]
         found.append((last["Lower Interval"] <= law.mean() <= last["Upper Interval"], len(table)))
     return tuple(np.mean(found, axis=0))
+
+
+# The mean number of costs in a quiet hour, their law there, and eps. A busy hour has two
+# exponential costs of mean 1.
+QUIET_HOURS = {
+    "One small cost in 200 runs": (0.005, stats.expon(scale=0.01), 0.25),
+    "One cost in 200 runs, like a busy hour's": (0.005, stats.expon(), 0.25),
+    "One cost in 50 runs, lognormal with s = 1.5": (0.02, stats.lognorm(1.5, scale=0.3), 0.25),
+    "One cost in 200 runs, ten times a busy hour's": (0.005, stats.expon(scale=10), 0.25),
+}
+_QUIET, _BUSY = 6, 18
+
+
+def _profile(rate: float, law, seed: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(rate, _QUIET)
+    quiet = [law.rvs(count, random_state=rng).sum() if count else 0.0 for count in counts]
+    return {"cost": np.append(quiet, rng.gamma(rng.poisson(2, _BUSY)))}
+
+
+def quiet_rows(studies: int = 200) -> str:
+    """Measure the intervals of a profile's hours in which few runs have any cost."""
+    lines = []
+    for name, (rate, law, eps) in QUIET_HOURS.items():
+        model, truth = functools.partial(_profile, rate, law), rate * law.mean()
+        tables = [js.replicate(model, eps=eps, seed=seed) for seed in range(studies)]
+        rows = [table[hour] for table in tables for hour in range(_QUIET)]
+        covered = [row.interval[0] <= truth <= row.interval[1] for row in rows if row.converged]
+        figures = f"{len(covered) / len(rows):.0%}", f"{np.mean(covered):.3f}"
+        lines.append([name, f"{eps:g}", *figures, f"{np.mean([row.time for row in rows]):,.0f}"])
+    return report.table(["A quiet hour has", "eps", 'Rows "ok"', "Coverage", "Mean runs"], lines)
 
 
 def _seconds(model, runs: int, **settings) -> float:

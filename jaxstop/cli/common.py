@@ -79,7 +79,10 @@ def add_interval_arguments(parser: argparse.ArgumentParser, *, several: bool = F
         help="default: 0.95",
     )
     parser.add_argument(
-        "--warmup", type=warmup, metavar="TIME", help="a time to delete, or 'auto' for MSER-5"
+        "--warmup",
+        type=warmup,
+        metavar="TIME",
+        help="a time to delete, 0 for none, or 'auto' for MSER-5",
     )
 
 

@@ -75,7 +75,7 @@ def need_truth(job: Job, design: Design) -> None:
         )
 
 
-def _warn_if_slow(operations: list[str], steps: float, said: set[str]) -> None:
+def warn_if_slow(operations: list[str], steps: float, said: set[str]) -> None:
     """Once for each operation, and only when a row has enough steps for it to matter."""
     if steps < _MANY_STEPS or jax.default_backend() != "cpu":
         return
@@ -158,7 +158,7 @@ def run_study(
     slow = [slow_operations(design.plan) for _, design in rows]
     for (_, design), todo, operations in zip(rows, pending, slow, strict=True):
         each = design.likely_time * design.plan.sections * design.traits.steps_per_time
-        _warn_if_slow(operations, each * len(todo), said)
+        warn_if_slow(operations, each * len(todo), said)
     forecasts = [Forecast(*row, len(todo)) for row, todo in zip(rows, pending, strict=True)]
     if checkpoint:
         checkpoint.begin(rows_data)
@@ -178,7 +178,7 @@ def run_study(
                 steps[index] += (
                     np.sum(outcomes.columns.get("costs", 0)) * design.traits.steps_per_time
                 )
-                _warn_if_slow(slow[index], steps[index], said)
+                warn_if_slow(slow[index], steps[index], said)
                 if checkpoint:
                     checkpoint.save(rows_data)
         if settle is not None:

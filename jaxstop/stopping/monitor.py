@@ -96,7 +96,8 @@ class Monitor(Generic[Estimates, Times]):
             standard deviation.
         confidence: The nominal coverage.
         target: What is estimated.
-        warmup: A time to delete from the start of each path, or "auto" for MSER-5.
+        warmup: A time to delete from the start of each path, or "auto" for MSER-5. `Auto` also
+            deletes an atypical start that remains, unless you pass 0, which deletes nothing.
         max_time: The cap on the run after its warm-up. By default it is 200 times the expected run
             length, and at least 1e7 steps; or 1e8 steps where σ² is not known.
         chains: The number of chains that advance together. They may interact, as emcee's walkers

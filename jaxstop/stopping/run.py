@@ -4,14 +4,14 @@ from typing import TypedDict, Unpack, overload
 
 import numpy as np
 
-from jaxstop_kernels.functions import programs_in
+from jaxstop_kernels.functions import programs_in, slow_operations
 
 from ..execution.external import external_run
 from ..execution.job import Design, Job
 from ..execution.pace import Forecast
 from ..execution.single_run import slices
 from ..execution.stages import Stage
-from ..execution.study import Options, announce
+from ..execution.study import Options, announce, warn_if_slow
 from ..inference.judge import Verdict
 from ..inputs.observations import Observations
 from ..models.base import Model
@@ -113,7 +113,8 @@ def run(  # type: ignore[misc]
         confidence: The nominal coverage.
         target: What is estimated.
         seed: The seed of the random streams.
-        warmup: A time to delete from the start of each path, or "auto" for MSER-5.
+        warmup: A time to delete from the start of each path, or "auto" for MSER-5. `Auto` also
+            deletes an atypical start that remains, unless you pass 0, which deletes nothing.
         max_time: The cap on each run after its warm-up. By default it is 200 times the expected run
             length, and at least 1e7 steps; or 1e8 steps where σ² is not known.
 
@@ -138,5 +139,7 @@ def run(  # type: ignore[misc]
         return judged.estimate()
     with engine_settings():
         outcomes, verdict = _in_the_engine(job, Stage.first(job, design, np.zeros(1, np.int64)))
+    steps = outcomes.columns["costs"][0] * design.traits.steps_per_time
+    warn_if_slow(slow_operations(design.plan), steps, set())
     warn_of(verdict, "The run")
     return estimate_of(outcomes, job.confidence, verdict)

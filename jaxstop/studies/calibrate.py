@@ -185,7 +185,8 @@ def calibrate(
         truth: As in `coverage`: a value, an `Estimate`, or "estimate".
         replications: The runs for each model at each setting.
         seed: The seed of the search. The fresh seeds are those after it.
-        warmup: A time to delete from the start of each path, or "auto" for MSER-5.
+        warmup: A time to delete from the start of each path, or "auto" for MSER-5. `Auto` also
+            deletes an atypical start that remains, unless you pass 0, which deletes nothing.
         max_time: The cap on each run after its warm-up.
         progress: Whether to show a bar for each setting. By default, only for long runs on a
             terminal or in a notebook.

@@ -72,7 +72,8 @@ def coverage(
             an `Estimate`, is carried into the table.
         replications: The runs for each row. Run i depends on the seed and i alone.
         seed: The seed of the random streams.
-        warmup: A time to delete from the start of each path, or "auto" for MSER-5.
+        warmup: A time to delete from the start of each path, or "auto" for MSER-5. `Auto` also
+            deletes an atypical start that remains, unless you pass 0, which deletes nothing.
         max_time: The cap on each run after its warm-up. By default it is 200 times the expected run
             length, and at least 1e7 steps; or 1e8 steps where σ² is not known.
         progress: Whether to show a bar. By default, only for long runs on a terminal or in a
