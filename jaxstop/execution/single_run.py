@@ -17,7 +17,7 @@ from .stages import Stage
 from .threads import next_budget
 
 # The values of all sections and outputs in one slice; and the fewest of each, within a limit.
-_VALUES_A_SLICE, _FEWEST_OF_EACH, _MOST_VALUES = 2**17, 2**12, 2**22
+_VALUES_A_SLICE, _FEWEST_OF_EACH, _MOST_VALUES = 2**18, 2**16, 2**22
 
 
 def _with_tap(plan: Plan, continuous: bool) -> tuple[Plan, int]:
@@ -71,37 +71,32 @@ class Slice:
 def slices(stage: Stage, *, tapped: bool) -> Iterator[Slice]:
     """Run a stage for as long as more slices are asked for, even after the rule has stopped.
 
-    Call it under `engine_settings`. The engine works on the next slice while the caller reads one.
+    Call it under `engine_settings`.
     """
     plan, most, continuous = stage.design.plan, 2**40, stage.design.traits.continuous
     plan, most = _with_tap(plan, continuous) if tapped else (plan, most)
     device, reader = devices_for(plan)[0], _Reader(plan, continuous)
     program, placed = program_for(plan, device), jax.device_put(plan, device)
-    first, none = make_backlog(plan, stage.replications, stage.warmups), make_backlog(plan, [], [])
-    budget, read, in_flight, began = 1, 0, 0.0, time.perf_counter()
-    lanes, report = program.run(placed, program.idle_lanes(), first, np.int64(budget))
+    lanes, backlog = program.idle_lanes(), make_backlog(plan, stage.replications, stage.warmups)
+    budget, read, in_flight = 1, 0, 0.0
     while True:
-        report = jax.device_get(report)
+        began = time.perf_counter()
+        lanes, report = program.run(placed, lanes, backlog, np.int64(budget))
+        report, backlog = jax.device_get(report), make_backlog(plan, [], [])
         budget = min(next_budget(budget, report.work[0], time.perf_counter() - began), most)
         gained, in_flight = float(report.in_flight) - in_flight, float(report.in_flight)
         outcomes = dataclasses.replace(outcomes_of(report, plan), gained_in_flight=gained)
-        blocks = None
+        chunks = []
         if plan.tap is not None:
             tap = jax.device_get(lanes.accumulators[plan.tap.name])
             places, read = np.arange(read, tap.count) % len(tap.values), int(tap.count)
-            blocks = tap.values[places], tap.spans[places]
+            chunks = reader.chunks(tap.values[places], tap.spans[places])
             # JAX cannot reuse the stores in place while NumPy looks at them.
             del tap
-        if len(outcomes):
-            unfinished = continuous and blocks
-            yield Slice(
-                reader.chunks(*blocks) if blocks else [],
-                outcomes,
-                reader.unfinished() if unfinished else [],
-            )
+        stopped = len(outcomes) > 0
+        yield Slice(
+            chunks, outcomes, reader.unfinished() if stopped and continuous and tapped else []
+        )
+        if stopped:
             # A lane that has stopped keeps its state, and is only marked as idle.
-            lanes, blocks = lanes._replace(replication=np.zeros(1, np.int64)), None  # type: ignore[arg-type]
-        began = time.perf_counter()
-        lanes, report = program.run(placed, lanes, none, np.int64(budget))
-        if not len(outcomes):
-            yield Slice(reader.chunks(*blocks) if blocks else [], outcomes, [])
+            lanes = lanes._replace(replication=np.zeros(1, np.int64))  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """One simulation, until it is precise enough."""
 
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import TypedDict, Unpack, overload
 
 import numpy as np
@@ -18,10 +19,7 @@ from ..models.base import Model
 from ..models.external import External
 from ..pieces.binding import Relative
 from ..pieces.jax_settings import engine_settings
-from ..results.estimate import (
-    Estimate,
-    estimate_of,
-)
+from ..results.estimate import Estimate, estimate_of
 from ..results.outcomes import Outcomes
 from ..rules.auto import AUTO, Auto
 from ..rules.base import Rule
@@ -42,10 +40,14 @@ def _needs_checks(design: Design) -> bool:
     return has_values and bool(in_doubt or programs_in(path))
 
 
-def _in_the_engine(job: Job, stage: Stage) -> tuple[Outcomes, Verdict]:
-    """Run until the rule stops and the checks let it. A stage that must be repeated calls this."""
+def _in_the_engine(job: Job, stage: Stage, helper: Executor) -> tuple[Outcomes, Verdict]:
+    """Run until the rule stops and the checks let it. A stage that must be repeated calls this.
+
+    `helper` adds each slice to the summaries while the engine makes the next.
+    """
     design, checked = stage.design, stage.awaiting is None and _needs_checks(stage.design)
-    summaries = empty_summaries(design, float(stage.warmups[0])) if checked else []
+    empty = empty_summaries(design, float(stage.warmups[0])) if checked else []
+    summaries = helper.submit(list, empty)
     forecast, is_sized = Forecast(job, design, 1), job.magnitude is not None
     for part in slices(stage, tapped=checked):
         forecast.observe(part.outcomes)
@@ -55,19 +57,16 @@ def _in_the_engine(job: Job, stage: Stage) -> tuple[Outcomes, Verdict]:
             # Squares in the units of eps could vanish, so start again in the output's own.
             if magnitude := design.better_magnitude(sizes):
                 job = job.but(magnitude=magnitude)
-                return _in_the_engine(
-                    job, Stage.first(job, job.design(most_lanes=1), stage.replications)
-                )
-        summaries = list(map(extended, summaries, part.chunks))
+                again = Stage.first(job, job.design(most_lanes=1), stage.replications)
+                return _in_the_engine(job, again, helper)
+        summaries = helper.submit(list, map(extended, summaries.result(), part.chunks))
         if not len(part.outcomes):
             continue
         if stage.goes_on(part.outcomes).any():
-            return _in_the_engine(job, stage.following(part.outcomes))
-        outcomes, whole = (
-            stage.reported(part.outcomes),
-            list(map(extended, summaries, part.unfinished)),
-        )
-        verdict = verdict_on(job, design, outcomes, whole or summaries)
+            return _in_the_engine(job, stage.following(part.outcomes), helper)
+        outcomes = stage.reported(part.outcomes)
+        whole = list(map(extended, summaries.result(), part.unfinished))
+        verdict = verdict_on(job, design, outcomes, whole or summaries.result())
         if not must_go_on(design, outcomes, verdict):
             return outcomes, verdict
     raise AssertionError("The slices never end.")
@@ -137,8 +136,9 @@ def run(  # type: ignore[misc]
         external_run(judged, model, 0)
         judged.warn_if_failed()
         return judged.estimate()
-    with engine_settings():
-        outcomes, verdict = _in_the_engine(job, Stage.first(job, design, np.zeros(1, np.int64)))
+    with engine_settings(), ThreadPoolExecutor(1) as helper:
+        stage = Stage.first(job, design, np.zeros(1, np.int64))
+        outcomes, verdict = _in_the_engine(job, stage, helper)
     steps = outcomes.columns["costs"][0] * design.traits.steps_per_time
     warn_if_slow(slow_operations(design.plan), steps, set())
     warn_of(verdict, "The run")
