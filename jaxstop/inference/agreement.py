@@ -101,7 +101,10 @@ def cross_chain_inflation(
     xp = namespace(apart)
     low = counted & (xp.arange(len(apart)) < _TOGETHER_OVER[:, None])
     ratios = xp.where(low & (apart > 0), together / apart, 0).sum(1) / xp.maximum(low.sum(1), 1)
-    throughout = ratios[-1] > special.chdtri(len(apart), 5 * _SIZE) / len(apart)
+    # Chains of a few values have only a few frequencies, whose mean is the less certain.
+    dof = np.arange(1, len(apart) + 1)
+    limits = special.chdtri(dof, 5 * _SIZE) / dof
+    throughout = ratios[-1] > xp.where(dof == counted.sum(), limits, 0).sum()
     return xp.maximum(ratios.max(), 1), throughout | _share_slow_waves(
         together, apart, counted, chains
     )

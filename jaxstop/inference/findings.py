@@ -54,7 +54,9 @@ CHAINS_DISAGREE = Finding(
     "the chains disagree",
     "has chains that disagree: they still differ in level or in spread by more than their own "
     "errors allow",
-    "Some are stuck, or they do not share a steady state: mend the sampler, or run for longer",
+    "Some are stuck, or they do not share a steady state, or each is too short to move far: mend "
+    "the sampler, or run for longer. If they are independent runs of a model, you can instead pass "
+    "one number for each run, with independent=True",
 )
 
 OF_OBSTACLE = {

@@ -199,7 +199,7 @@ def _note_on_width(
     if half_width <= most * plain * error:
         return None
     if chains > 1 and method.look == "batches":
-        cause += ", which the differences or the likeness between the chains may suggest"
+        cause += ". Longer chains would narrow it more than further chains would"
     return f"widened to {half_width / error:.1f} standard errors for {cause}"
 
 

@@ -75,6 +75,14 @@ _UNLIKE_COLUMNS = Finding(
     "quantity, and their pooled mean may mean nothing",
     "Analyze each output by itself",
 )
+_SHARED_START = Finding(
+    Status.TOO_SHORT,
+    "the chains have not outlasted their start",
+    "has chains that all start away from their later level, and are too short to outlast that "
+    "start, so the estimate is biased",
+    "Make each chain longer, and delete its start with warmup=. If the start belongs to what you "
+    "study, as in a day that begins empty, pass one number for each run with independent=True",
+)
 HIGH_RHAT = too_short(
     "the chains disagree in R-hat",
     "its chains disagree, with an R-hat above 1.05 and above what their length explains",
@@ -191,19 +199,34 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
     return special.ndtri(ranks_of(values.ravel()) / values.size).reshape(values.shape)
 
 
-def _ranks_disagree(evidence: Evidence) -> bool:
-    """Whether R-hat is high, and the chains' ranks differ by more than their own errors explain.
+def _start_alike(evidence: Evidence) -> bool:
+    """Whether the chains' first values, deleted or not, lie to one side of their last ones.
 
-    Short chains have a high R-hat however sound they are. Ranks show differences between
-    heavy-tailed chains that means and squares cannot.
+    It is a paired t-test on ranks.
+    """
+    ends = np.array([one.after(one.start).values[[0, -1], 0] for one in evidence.summaries])
+    gaps = np.diff(_normal_scores(ends))
+    critical = special.stdtrit(len(gaps) - 1, 1 - _SIZE / 2)
+    return bool(abs(gaps.mean()) * math.sqrt(len(gaps)) > critical * gaps.std(ddof=1))
+
+
+def _causes_of_high_rhat(evidence: Evidence) -> Iterator[Finding]:
+    """Short chains have a high R-hat however sound they are, so it is no fault by itself.
+
+    It is one if their ranks differ by more than their own errors explain; ranks show differences
+    between heavy-tailed chains that means and squares cannot. It is one too if they start out of
+    the steady state, since no deletion can be trusted to find the end of the start in chains that short.
     """
     if (evidence.rhat or 1) <= _WORST_RHAT:
-        return False
-    chains = evidence.chains
-    scores = _normal_scores(chains.values)
-    cuts = Cuts(dataclasses.replace(chains, values=scores))
-    tests = ChainTests.of(cuts.times, may_interact=True, size=_SIZE_AFTER_RHAT)
-    return tests is not None and bool(tests.disagree(cuts.batches(scores)))
+        return
+    scores = dataclasses.replace(evidence.chains, values=_normal_scores(evidence.chains.values))
+    cuts = Cuts(scores)
+    if (tests := ChainTests.of(cuts.times, may_interact=True, size=_SIZE_AFTER_RHAT)) is None:
+        return
+    if tests.disagree(cuts.batches(scores.values)):
+        yield HIGH_RHAT
+    elif _start_alike(evidence):
+        yield _SHARED_START
 
 
 def _drifts(evidence: Evidence, look: Look) -> Iterator[Finding]:
@@ -280,7 +303,7 @@ def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding
         # With these, the interval's own calculation has already found why the chains differ.
         explained = Obstacle.CHAINS_DISAGREE, Obstacle.SHARED_DRIFT, Obstacle.TRANSIENT
         if look.obstacle not in explained:
-            yield from [HIGH_RHAT] * _ranks_disagree(evidence)
+            yield from _causes_of_high_rhat(evidence)
             yield from _drifts(evidence, look)
     elif method.look is None and method.of_mean and _ends_badly(evidence, look):
         yield BAD_ENDING

@@ -153,7 +153,7 @@ def _multiplicity(
             use, ignore = (x.format(column.key) for x in (arguments.weights, arguments.no_weights))
             return Question(
                 "the first column may weigh the rows",
-                "changes if its rows are weighted by the first column, which holds small counts",
+                "has another mean if the first column, which holds small counts, weighs the rows",
                 f"If those say how often each row came, pass {use}. If not, {ignore}",
             )
     return None

@@ -157,3 +157,9 @@ def test_a_table_says_why_an_interval_is_wide():
     x = NOISE[0, :, :5].ravel().copy()
     x[500::900] = 80
     assert "x: widened to 4.1 standard errors for skewness" in str(js.summary({"x": x}))
+
+
+@pytest.mark.parametrize("shape", [(500, 5), (200, 20)])
+def test_many_runs_of_a_few_values_do_not_drift_together(shape, quietly):
+    draws = np.random.default_rng(0).normal(size=(40, *shape))
+    assert sum(js.analyze(runs, chain_axis=0).converged for runs in draws) >= 39

@@ -111,3 +111,14 @@ def test_so_does_that_of_a_built_in_model_and_not_that_of_a_difference():
     assert found.interval[0] == 0 > found.value - found.half_width
     pair = {"a": lambda seed: False, "b": lambda seed: seed % 20 == 0}
     assert js.replicate(pair, eps=1e-3, max_replications=60)["b - a"].interval[0] < 0
+
+
+@pytest.mark.parametrize("warmup", [None, 0])
+@pytest.mark.parametrize(("runs", "length", "load"), [(30, 300, 0.9), (40, 100, 0.8)])
+def test_short_runs_that_start_empty_are_not_the_steady_state(runs, length, load, warmup):
+    for rng in map(np.random.default_rng, range(12)):
+        steps = rng.exponential(1, (runs, length)) - rng.exponential(1 / load, (runs, length))
+        steps[:, 0] = 0
+        walk = steps.cumsum(1)
+        found = js.analyze(walk - np.minimum.accumulate(walk, 1), chain_axis=0, warmup=warmup)
+        assert not found.converged
