@@ -33,6 +33,8 @@ from .tuning import TUNING
 _SIZE = 0.001
 # Long, sound chains seldom have a higher R-hat, so the test that follows it can be a keen one.
 _WORST_RHAT, _SIZE_AFTER_RHAT = 1.05, 0.01
+# Above this, each chain is worth fewer than about ten independent values.
+_RHAT_OF_SHORT_CHAINS = 1.1
 _DRIFT_PARTS, _DRIFT_COEFFICIENTS, _DRIFT_SIZE, _SIZE_AMONG_CHAINS = 64, 24, 0.0006, 0.005
 _MANY_CHAINS = 16
 # A hold counts from this share of the run.
@@ -215,7 +217,7 @@ def _causes_of_high_rhat(evidence: Evidence) -> Iterator[Finding]:
 
     It is one if their ranks differ by more than their own errors explain; ranks show differences
     between heavy-tailed chains that means and squares cannot. It is one too if they start out of
-    the steady state, since no deletion can be trusted to find the end of the start in chains that short.
+    the steady state, since deletion cannot find the end of the start in chains that short.
     """
     if (evidence.rhat or 1) <= _WORST_RHAT:
         return
@@ -225,7 +227,7 @@ def _causes_of_high_rhat(evidence: Evidence) -> Iterator[Finding]:
         return
     if tests.disagree(cuts.batches(scores.values)):
         yield HIGH_RHAT
-    elif _start_alike(evidence):
+    elif (evidence.rhat or 1) > _RHAT_OF_SHORT_CHAINS and _start_alike(evidence):
         yield _SHARED_START
 
 

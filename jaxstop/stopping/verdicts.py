@@ -79,7 +79,11 @@ def verdict_on(
     course = Course(
         time, time / step, Status(ending or STATUSES[one["status"]]), wait, begin / step
     )
-    evidence = [Evidence(output, [begin] * len(output)) for output in zip(*summaries, strict=True)]
+    # The summaries of a monitor that an earlier release stored may start after the warm-up.
+    evidence = [
+        Evidence(output, [max(begin, chain.start) for chain in output])
+        for output in zip(*summaries, strict=True)
+    ]
     evidence = [one for one in evidence if one.chains.lengths.min() >= 2]
     tolerance = tolerance_of(value, job.eps, job.relative, float(one.get("spreads", math.nan)))
     return judge(look, evidence, method_of(design), course, tolerance)

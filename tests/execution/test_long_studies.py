@@ -144,7 +144,9 @@ def test_an_edited_function_of_the_same_name_is_another_study(tmp_path):
         lambda data: b"",
         lambda data: b"my notes",
         lambda data: data[:-40],
-        lambda data: data[:2500] + bytes(8) + data[2508:],
+        lambda data: (
+            data[: (at := data.index(b"0/times.npy") + 400)] + b"damaged!" + data[at + 8 :]
+        ),
     ],
 )
 def test_a_damaged_checkpoint_is_refused_and_kept(tmp_path, damage):

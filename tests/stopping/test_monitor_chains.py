@@ -63,10 +63,11 @@ def test_a_stored_monitor_of_chains_goes_on():
         (Path(__file__).parents[1] / "fixtures" / "chains-2.pickle").read_bytes()
     )
     monitor.update(NOISE[1100:])
-    for old, new in zip(monitor.estimate, fed([NOISE]).estimate, strict=True):
-        assert (old.time, old.value, old.half_width) == pytest.approx(
-            (new.time, new.value, new.half_width)
-        )
+    # Its next check was already set, so it need not stop just where a new monitor would.
+    for output, (old, new) in enumerate(zip(monitor.estimate, fed([NOISE]).estimate, strict=True)):
+        whole = js.analyze(NOISE[: int(old.time), :, output])
+        assert old.converged and old.time == pytest.approx(new.time, rel=0.05)
+        assert (old.value, old.half_width) == pytest.approx((whole.value, whole.half_width), 1e-4)
 
 
 def test_copies_need_as_long_as_one_chain():
