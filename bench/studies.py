@@ -16,6 +16,7 @@ from scipy import stats
 import jaxstop as js
 from bench import (
     alarms,
+    any_statistic,
     decisions,
     held_out,
     other_targets,
@@ -200,6 +201,11 @@ STUDIES: dict[str, tuple[Callable[[], str], str]] = {
     "selection": (decisions.selection, "coverage.md"),
     "which": (which_rules.tables, "coverage.md"),
     "resampled": (resampling.table, "coverage.md"),
+    "functions": (lambda: any_statistic.table(any_statistic.FUNCTIONS), "coverage.md"),
+    "controls": (lambda: any_statistic.table(any_statistic.CONTROLS), "coverage.md"),
+    "pooled": (lambda: any_statistic.table(any_statistic.POOLED), "coverage.md"),
+    "ratios": (lambda: any_statistic.table(any_statistic.RATIOS), "coverage.md"),
+    "ends": (lambda: any_statistic.table(any_statistic.ENDS), "coverage.md"),
     "framework": (framework, "published-results.md"),
     "variance": (variance, "published-results.md"),
     "risk": (risk, "published-results.md"),

@@ -45,6 +45,7 @@ from .studies.simulate import simulate
 from .studies.variance_study import variance_study
 from .targets.base import Target
 from .targets.best import Best
+from .targets.controlled import Controlled
 from .targets.expected_shortfall import ExpectedShortfall
 from .targets.function_of_means import FunctionOfMeans
 from .targets.interquantile_range import InterquantileRange
@@ -77,6 +78,7 @@ __all__ = [
     "Best",
     "BrownianMotion",
     "ChowRobbins",
+    "Controlled",
     "CoverageTable",
     "Decision",
     "Estimate",

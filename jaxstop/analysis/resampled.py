@@ -10,6 +10,7 @@ from jaxstop_kernels.paths.independent import Independent
 from jaxstop_kernels.paths.recursions import StationaryBootstrap
 from jaxstop_kernels.samplers import Rows
 
+from ..inference.statistic import MEAN
 from ..inputs import checks
 from ..inputs.chains import Chains, Output
 from ..inputs.observations import read_run
@@ -18,7 +19,6 @@ from ..pieces.messages import warn
 from ..pieces.names import checked_name
 from ..pieces.traits import Marginal, Traits, known
 from ..results.estimate import Estimate
-from ..targets.mean import Mean
 from .verdicts import Settings, estimates
 
 MOST_VALUES = 2**25
@@ -35,11 +35,11 @@ _LINE, _NEIGHBOURS = 20, 41
 
 
 def _judged(values: np.ndarray, independent: bool) -> list[Estimate]:
-    settings, lengths = Settings(False, 0.95, Mean(), None, independent), np.array([len(values)])
+    settings, lengths = Settings(False, 0.95, MEAN, None, independent), np.array([len(values)])
     found = list(
         estimates(
             (Output("x", "x", Chains(x, lengths)) for x in values.T),
-            [None] * values.shape[1],
+            None,
             settings,
         )
     )

@@ -1,9 +1,13 @@
 """A table of intervals from many recorded outputs."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from ..inference.judge import Verdict, warning_lines
+import numpy as np
+
+from ..inference.judge import warning_lines
+from ..inference.statistic import MEAN as MEAN_STATISTIC
 from ..inputs import checks
 from ..inputs.chains import Output
 from ..inputs.draws import read_draws
@@ -12,39 +16,108 @@ from ..pieces.messages import listed, warn
 from ..results.estimate import revised
 from ..results.summaries import Entry, SummaryTable
 from ..targets.base import Target
+from ..targets.derived import Derived, DerivedFunctions, places_of
 from ..targets.mean import MEAN
 from .excuses import excused, excuses
-from .verdicts import Settings, estimates, targets_of
+from .ratios import ratios_as_weights
+from .request import Request, Row
+from .verdicts import RecordedOutput, Settings
+
+
+class _Planned(NamedTuple):
+    row: Row
+    # With the further outputs that the row's statistic takes.
+    output: Output
+    # Rows come in the order of their outputs, and then the derived ones.
+    place: int
+
+
+def _in_step(name: str, inputs: list[Output]) -> Output:
+    first, *others = inputs
+    for other in others:
+        pairs = zip(*((x.chains.lengths, x.chains.durations) for x in (first, other)), strict=True)
+        if not all(np.array_equal(*pair) for pair in pairs):
+            raise ValueError(
+                f"{name!r} takes {first.name!r} and {other.name!r} together, so they must have the "
+                "same chains and draws."
+            )
+    question = next((output.question for output in inputs if output.question), None)
+    return first._replace(others=tuple(x.chains.values for x in others), question=question)
+
+
+def _planned(outputs: Sequence[Output], request: Request) -> Iterator[_Planned]:
+    """The rows of one group rest on that group's outputs alone."""
+    groups: dict[str | None, list[int]] = {}
+    for place, output in enumerate(outputs):
+        groups.setdefault(output.group, []).append(place)
+    for group, places in groups.items():
+        own = [outputs[place] for place in places]
+        request.check(names := [x.name if group is None else x.variable for x in own])
+        if request.derived:
+            with np.errstate(all="ignore"):
+                means = places_of(names), np.array([x.chains.values.mean() for x in own])
+        for number, row in enumerate(request.rows(names)):
+            if not isinstance(row.statistic, Derived):
+                output = _in_step(row.name, [own[place] for place in row.inputs])
+                yield _Planned(row, output, places[row.inputs[0]])
+                continue
+            statistic, inputs = row.statistic.statistic(*means)
+            output = _in_step(row.name, [own[place] for place in inputs])._replace(
+                variable=row.name,
+                name=row.name if group is None else f"{row.name} ({group})",
+                of_sampler=False,
+            )
+            yield _Planned(row._replace(statistic=statistic), output, len(outputs) + number)
+
+
+def _eps_of_each(eps: Any, rows: list[_Planned]) -> list[float | None]:
+    if isinstance(eps, Mapping):
+        given = {str(name): one for name, one in eps.items()}
+        if unknown := given.keys() - {name for row in rows for name in row.output[:2]}:
+            known = listed(list(dict.fromkeys(row.output.name for row in rows)))
+            raise ValueError(f"eps names {min(unknown)!r}, but the outputs are {known}.")
+        return [given.get(x.output.name, given.get(x.output.variable)) for x in rows]
+    if len(each := checks.several("eps", eps)) == 1:
+        return [None if x.row.is_control else each[0] for x in rows]
+    owners = dict.fromkeys((x.place, x.output.name) for x in rows)
+    if len(each) != len(owners):
+        raise ValueError(f"eps has {len(each)} values for {len(owners):,} outputs.")
+    by_owner = dict(zip(owners, each, strict=True))
+    return [by_owner[x.place, x.output.name] for x in rows]
 
 
 def summarised(
     outputs: Sequence[Output],
     heading: str,
-    eps: Sequence[float | None],
-    targets: Mapping[str | None, Settings],
+    eps: Any,
+    request: Request,
+    shared: Settings,
     notes: Sequence[str] = (),
-    named: Collection[str] = (),
 ) -> SummaryTable:
-    """Make a row for each output and target.
+    """Make a row for each output and target, and for each derived quantity.
 
-    `heading` is that of the column of names, and `named` are the outputs that eps names.
+    `heading` is that of the column of names.
     """
-    rows: list[list[tuple[Entry, Verdict]]] = [[] for _ in outputs]
-    for target, settings in targets.items():
-        found, judged = zip(*estimates(outputs, eps, settings), strict=True)
-        why = excuses(outputs, judged, named, independent=settings.independent)
-        for row, output, estimate, verdict, excuse in zip(
-            rows, outputs, found, judged, why, strict=True
-        ):
-            labels: dict[str, str | None] = {heading: output.name}
-            if output.group is not None or heading == "column":
-                labels = {heading: output.variable, "group": output.group}
-            sizes = len(output.chains.lengths), len(output.chains.values)
-            estimate = revised(estimate, verdict := excused(verdict, excuse))
-            entry = Entry(output.name, output.variable, labels, *sizes, estimate, excuse=excuse)
-            row.append((entry.of_target(target), verdict))
-    entries = [entry for row in rows for entry, _ in row]
-    verdicts = [(entry.name, verdict) for row in rows for entry, verdict in row]
+    rows = sorted(_planned(outputs, request), key=lambda row: row.place)
+    settings = [
+        dataclasses.replace(shared, relative=x.row.relative, statistic=x.row.statistic)  # type: ignore[arg-type]
+        for x in rows
+    ]
+    each = list(map(Settings.checked_eps, settings, _eps_of_each(eps, rows)))
+    looks, outputs = shared.looks(), [row.output for row in rows]
+    found = [RecordedOutput(*x, looks).judged() for x in zip(outputs, each, settings, strict=True)]
+    named: Collection[str] = set(map(str, eps)) if isinstance(eps, Mapping) else ()
+    why = excuses(outputs, [x[1] for x in found], named, independent=shared.independent)
+    entries, verdicts = [], []
+    for (row, output, _), (estimate, verdict), excuse in zip(rows, found, why, strict=True):
+        labels: dict[str, str | None] = {heading: output.name}
+        if output.group is not None or heading == "column":
+            labels = {heading: output.variable, "group": output.group}
+        sizes = len(output.chains.lengths), len(output.chains.values)
+        estimate = revised(estimate, verdict := excused(verdict, excuse))
+        entry = Entry(output.name, output.variable, labels, *sizes, estimate, excuse=excuse)
+        entries.append(entry.of_target(row.label, row.target))
+        verdicts.append((entries[-1].name, verdict))
     lines = warning_lines(verdicts)
     count = sum(not e.excuse and e.estimate.status not in ("converged", "running") for e in entries)
     if count and len(entries) > 1:
@@ -54,32 +127,21 @@ def summarised(
     return SummaryTable(entries, notes)
 
 
-def _eps_of_each(eps: Any, outputs: list[Output], settings: Settings) -> list[float | None]:
-    if isinstance(eps, Mapping):
-        given = {str(name): settings.checked_eps(one) for name, one in eps.items()}
-        if unknown := given.keys() - {name for output in outputs for name in output[:2]}:
-            known = listed([output.name for output in outputs])
-            raise ValueError(f"eps names {min(unknown)!r}, but the outputs are {known}.")
-        return [given.get(output.name, given.get(output.variable)) for output in outputs]
-    each = [settings.checked_eps(one) for one in checks.several("eps", eps)]
-    if len(each) not in (1, len(outputs)):
-        raise ValueError(f"eps has {len(each)} values for {len(outputs):,} outputs.")
-    return each * (len(outputs) // len(each))
-
-
 def summary(
     draws: Any,
     *,
     eps: float | Sequence[float] | Mapping[str, float] | None = None,
-    relative: Relative = False,
+    relative: Relative | Mapping[str, Relative] = False,
     confidence: float = 0.95,
-    target: Target | Sequence[Target] = MEAN,
+    target: Target | Sequence[Target] | Mapping[str, Target | Sequence[Target]] = MEAN,
     warmup: float | str | None = None,
     chain: str | None = None,
     independent: bool = False,
     by: str | Sequence[str] | None = None,
     weights: Any = None,
     chain_axis: int | None = None,
+    derived: DerivedFunctions | None = None,
+    likelihood_ratio: Any = None,
 ) -> SummaryTable:
     """`analyze` for each of many outputs, with one warning for all that are in doubt.
 
@@ -91,10 +153,11 @@ def summary(
         eps: A half-width to aim for, or a list or dict with one for each output. `remaining` is
             then the further draws needed, summed over chains.
         relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
-            standard deviation.
+            standard deviation. A dict gives one for some outputs, and the others have False.
         confidence: The nominal coverage of each interval by itself.
-        target: `Mean()`, `Quantile(p)`, `StandardDeviation()` or `ExpectedShortfall(p)`; or a list
-            of them, for a row each.
+        target: `Mean()`, `Quantile(p)`, `StandardDeviation()`, `ExpectedShortfall(p)` or
+            `Controlled(means)`; or a list of them, for a row each. A dict gives these for some
+            outputs, and the others have their mean.
         warmup: The draws to delete from each chain, or "auto" for MSER-5. An atypical start that
             remains is deleted too, unless you pass 0, which deletes nothing.
         chain: The column of a frame that says which chain each row is from.
@@ -105,6 +168,10 @@ def summary(
             logarithms, pass "exp(name)". False says that a column named like weights is an
             ordinary output.
         chain_axis: Of arrays: 0 for (chains, draws, ...), and 1 for (draws, chains, ...).
+        derived: Further rows, by name. Each is a function that takes a dict of the outputs' means
+            and gives a number, such as `lambda m: m["e2"] - m["e"] ** 2`.
+        likelihood_ratio: The output that holds each draw's exact likelihood ratio, or the ratios
+            themselves. Unlike weights, they are not divided by their sum.
 
     Returns:
         A `SummaryTable`.
@@ -121,14 +188,11 @@ def summary(
         Vehtari and others (2021), "Rank-Normalization, Folding, and Localization: An Improved
             R-hat for Assessing Convergence of MCMC".
     """
-    targets = {
-        label: Settings(relative, confidence, one, warmup, independent)
-        for label, one in targets_of(target).items()
-    }
-    notes: list[str] = []
-    of_spread = any(not settings.method.of_mean for settings in targets.values())
-    asked = {"independent": independent, "of_spread": of_spread}
-    outputs = read_draws(draws, notes, chain, by, weights, chain_axis, **asked)
-    each = _eps_of_each(eps, outputs, next(iter(targets.values())))
-    named = set(map(str, eps)) if isinstance(eps, Mapping) else ()
-    return summarised(outputs, "output", each, targets, notes, named)
+    request, notes = Request(target, relative, derived), list[str]()
+    shared = Settings(False, confidence, MEAN_STATISTIC, warmup, independent)
+    with ratios_as_weights(likelihood_ratio, weights, draws) as weights:
+        asked = {"independent": independent, "of_spread": request.is_of_spread}
+        outputs = read_draws(draws, notes, chain, by, weights, chain_axis, **asked)
+    if likelihood_ratio is not None:
+        outputs = [output._replace(has_ratios=True) for output in outputs]
+    return summarised(outputs, "output", eps, request, shared, notes)

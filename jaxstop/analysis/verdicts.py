@@ -10,45 +10,31 @@ import numpy as np
 from ..inference.evidence import Course, Evidence, Method
 from ..inference.forecasts import tolerance_of
 from ..inference.judge import Verdict, judge
+from ..inference.likelihood_ratios import WithRatios
 from ..inference.look import Look
 from ..inference.recorded import RecordedLooks
 from ..inference.rhat import rhat
+from ..inference.run_summary import is_binary
+from ..inference.statistic import Statistic
 from ..inference.statuses import Status
 from ..inference.textbook import fixed_sample_half_width
+from ..inference.thresholds import Exits, Threshold
 from ..inference.warmup import recorded_warmup
+from ..inference.weights import Weighted
 from ..inputs import checks
 from ..inputs.chains import Chains, Output
 from ..inputs.observations import Observations
-from ..pieces.binding import Relative, TargetBase
-from ..pieces.statistics import Statistic
+from ..pieces.binding import Relative
 from ..results.estimate import Estimate, judged
-
-
-def statistic_of(target: object) -> Statistic:
-    if not isinstance(target, TargetBase) or target._statistic is None:
-        raise TypeError(
-            "target must be Mean(), Quantile(p), StandardDeviation() or ExpectedShortfall(p), "
-            f"not {target!r}."
-        )
-    return target._statistic
-
-
-def targets_of(target: object) -> dict[str | None, Any]:
-    """By the label of each one's rows. A target that is not in a list needs none."""
-    if not isinstance(target, list | tuple):
-        return {None: target}
-    if not target:
-        raise ValueError("target is empty: give at least one.")
-    return {repr(one): one for one in target}
 
 
 @dataclasses.dataclass
 class Settings:
-    """What is asked of every output, checked."""
+    """What is asked of an output, checked."""
 
     relative: Relative
     confidence: float
-    target: Any
+    statistic: Statistic
     warmup: float | str | None
     independent: bool
 
@@ -58,15 +44,13 @@ class Settings:
             checks.confidence(self.confidence),
             checks.warmup(self.warmup),
         )
-        statistic_of(self.target)
         if checks.flag("independent", self.independent):
             _need_plain(not self.warmup)
 
-    @property
-    def method(self) -> Method:
-        statistic, independent = statistic_of(self.target), self.independent
-        look: Any = "independent" if independent else "batches"
-        return Method(self.confidence, look, statistic, statistic.kind != "quantile", independent)
+    def looks(self) -> RecordedLooks:
+        """Return what looks at outputs. Those that differ only in the statistic may share it."""
+        free = {"independent": self.independent, "may_delete": self.warmup != 0}
+        return RecordedLooks(self.confidence, **free)
 
     def checked_eps(self, eps: object) -> float | None:
         found = None if eps is None else checks.positive("eps", eps)
@@ -103,68 +87,120 @@ def _in_steps(chains: Chains, warmup: Any) -> tuple[Chains, float | str | None, 
     return Chains(chains.values, chains.lengths), warmup, step
 
 
-def _cut_like(chains: Chains, kept: Chains) -> Chains:
+def _cut_like(values: np.ndarray, whole: Chains, kept: Chains) -> np.ndarray:
     """Return the last values of each chain, as many as `kept` has."""
-    pairs = zip(chains.runs(), kept.lengths, strict=True)
-    return Chains.of([run[len(run) - count :] for run, count in pairs])
+    if kept is whole:
+        return values
+    pairs = zip(whole.lengths.cumsum(), kept.lengths, strict=True)
+    return np.concatenate([values[end - count : end] for end, count in pairs])
 
 
-def _estimate(
-    output: Output, eps: float | None, settings: Settings, looks: RecordedLooks
-) -> tuple[Estimate, Verdict]:
-    chains, method, confidence = output.chains, settings.method, settings.confidence
-    _need_plain(chains.durations is None or not settings.independent)
-    if not np.isfinite(chains.values).all():
-        time, nan = chains.whole.time, math.nan
-        course = Course(time, len(chains.values), Status.NOT_FINITE)
-        verdict = judge(Look(nan, nan, nan), [], method, course, eps)
-        return judged(nan, verdict, confidence, time, time), verdict
-    chains, warmup, step = _in_steps(chains, settings.warmup)
-    cost, weights = chains.whole.time, None
-    if output.weights is not None and (np.ptp(output.weights) or not output.weights.any()):
-        weights = Chains(output.weights, chains.lengths)
-    whole, starts = chains, [0.0] * len(chains.lengths)
-    if warmup:
-        chains = Chains.of([after_warmup(run, warmup) for run in chains.runs()])
-        weights = weights and _cut_like(weights, chains)
-        if warmup == "auto":  # The checks may doubt a start that the user did not choose.
-            starts = [a.time - b.time for a, b in zip(whole.runs(), chains.runs(), strict=True)]
-    look, deleted = looks(chains, statistic_of(settings.target), weights)
-    look = Look(*(np.asarray(part).item() for part in look))
-    kept, used = (
-        None if weights is None else weights.after(deleted).values,
-        chains.after(deleted).whole,
-    )
-    evidence = Evidence.of(
-        whole if warmup == "auto" else chains,
-        [start + deleted for start in starts],
-        weights=kept,
-        question=output.question,
-        range_of_array=output.range_of_array,
-    )
-    time, fixed = used.time, None
-    sd = (used if kept is None or not kept.any() else Observations(used.values, kept)).sd()
-    tolerance = None if eps is None else tolerance_of(look.value, eps, settings.relative, sd)
-    if settings.independent and method.of_mean and kept is None and look.standard_error > 0:
-        fixed = fixed_sample_half_width(chains.values, look, confidence)
-    course = Course(time, len(used), deleted=len(chains.values) - len(used), fixed_half_width=fixed)
-    verdict = judge(look, [evidence], method, course, tolerance)
-    if verdict.remaining and chains.durations is None:
-        verdict = verdict._replace(remaining=float(np.ceil(verdict.remaining)) * step)
-    size = (sd / (verdict.standard_error or math.nan)) ** 2
-    is_whole = not deleted and evidence.thinning == 1
-    more = {
-        "effective_sample_size": size if method.of_mean else None,
-        "rhat": None if settings.independent else evidence.rhat if is_whole else rhat(chains),
-    }
-    return judged(look.value, verdict, confidence, time * step, cost * step, **more), verdict
+def _weights_of(output: Output) -> np.ndarray | None:
+    weights = output.weights
+    if weights is None or output.has_ratios or not weights.any():
+        return weights
+    return weights / weights.max() if np.ptp(weights) else None
+
+
+class RecordedOutput:
+    """The look at one output. `judged` then puts it before the checks, which takes longer."""
+
+    def __init__(
+        self,
+        output: Output,
+        eps: float | None,
+        settings: Settings,
+        looks: RecordedLooks,
+        threshold: Threshold | None = None,
+    ) -> None:
+        self._output, self._settings, self._threshold = output, settings, threshold
+        _need_plain(output.chains.durations is None or not settings.independent)
+        self.is_finite = all(np.isfinite(x).all() for x in (output.chains.values, *output.others))
+        # eps in the estimate's units, and what the half-width must be below for a rule to stop.
+        self.look, self.tolerance, self.reach = Look(math.nan, math.nan, math.nan), eps, eps
+        if not self.is_finite:
+            return
+        whole, warmup, self._step = _in_steps(output.chains, settings.warmup)
+        chains = Chains.of([after_warmup(run, warmup) for run in whole.runs()]) if warmup else whole
+        others = (_cut_like(values, whole, chains) for values in output.others)
+        inputs = [chains, *(dataclasses.replace(chains, values=values) for values in others)]
+        weights = _weights_of(output)
+        self._weights = None if weights is None else _cut_like(weights, whole, chains)
+        weighting = WithRatios if output.has_ratios else Weighted
+        self._reading, self._deleted = looks(settings.statistic, inputs, self._weights, weighting)
+        self._whole, self._chains, self.look = whole, chains, self._reading.look()
+        if eps is not None:
+            sd = self._reading.sd
+            self.tolerance = self.reach = tolerance_of(self.look.value, eps, settings.relative, sd)
+        if threshold is not None:
+            widenings = threshold.widenings(np.float64(chains.lengths.max()))
+            exits = Exits(*map(self._reading.look, widenings))
+            look, reach = exits.nearer(threshold.level, self.tolerance or 0.0)
+            self.look, self.reach = Look(*(np.asarray(x).item() for x in look)), float(reach)
+
+    def _method(self) -> Method:
+        settings, statistic = self._settings, self._reading.statistic if self.is_finite else None
+        return Method(
+            settings.confidence,
+            "independent" if settings.independent else "batches",
+            statistic,
+            assumes_variance=bool(statistic and statistic.moment),
+            assumes_independence=settings.independent,
+            threshold=self._threshold,
+            if_heavy_tailed=WithRatios.if_heavy_tailed if self._output.has_ratios else None,
+        )
+
+    def _evidence(self, checked: Chains) -> Evidence:
+        chains, starts, weights = checked, [0.0] * len(checked.lengths), None
+        if self._settings.warmup == "auto" and checked is self._chains:
+            # The checks may doubt a start that the user did not choose.
+            chains = self._whole
+            starts = [a.time - b.time for a, b in zip(chains.runs(), checked.runs(), strict=True)]
+        if self._weights is not None and not self._output.has_ratios:
+            weights = Chains(self._weights, checked.lengths).after(self._deleted).values
+        return Evidence.of(
+            chains,
+            [start + self._deleted for start in starts],
+            weights=weights,
+            question=self._output.question,
+            range_of_array=self._output.range_of_array,
+        )
+
+    def judged(self, ending: Status | None = None, wait: float = 0.0) -> tuple[Estimate, Verdict]:
+        """`ending` and `wait` are those of a `Course`, if a rule is running."""
+        settings, method, look = self._settings, self._method(), self.look
+        if not self.is_finite:
+            time, count = self._output.chains.whole.time, len(self._output.chains.values)
+            course = Course(time, count, Status.NOT_FINITE)
+            verdict = judge(look, [], method, course, self.tolerance)
+            return judged(math.nan, verdict, settings.confidence, time, time), verdict
+        chains, step, fixed = self._chains, self._step, None
+        if self._reading.values is not chains.values:
+            chains = dataclasses.replace(chains, values=self._reading.values)
+        evidence, used = self._evidence(chains), chains.after(self._deleted).whole
+        plain = method.of_mean and self._weights is None and ending is None
+        if settings.independent and plain and look.standard_error > 0:
+            fixed = fixed_sample_half_width(chains.values, look, settings.confidence)
+        course = Course(used.time, len(used), ending, wait, len(chains.values) - len(used), fixed)
+        verdict = judge(look, [evidence], method, course, self.tolerance)
+        if verdict.remaining and chains.durations is None:
+            verdict = verdict._replace(remaining=float(np.ceil(verdict.remaining)) * step)
+        size = None
+        if settings.statistic.estimates_the_mean:
+            size = (self._reading.sd / (verdict.standard_error or math.nan)) ** 2
+            is_chance = verdict.is_chance or is_binary(self._chains.values)
+            verdict = verdict._replace(is_chance=is_chance)
+        is_whole = not self._deleted and evidence.thinning == 1
+        more: dict[str, Any] = {
+            "effective_sample_size": size,
+            "rhat": None if settings.independent else evidence.rhat if is_whole else rhat(chains),
+        }
+        time, cost = used.time * step, self._whole.whole.time * step
+        return judged(look.value, verdict, settings.confidence, time, cost, **more), verdict
 
 
 def estimates(
-    outputs: Iterable[Output], eps: Iterable[float | None], settings: Settings
+    outputs: Iterable[Output], eps: float | None, settings: Settings
 ) -> Iterator[tuple[Estimate, Verdict]]:
-    free = {"independent": settings.independent, "may_delete": settings.warmup != 0}
-    looks = RecordedLooks(settings.confidence, **free)
-    return (
-        _estimate(output, one, settings, looks) for output, one in zip(outputs, eps, strict=True)
-    )
+    looks = settings.looks()
+    return (RecordedOutput(output, eps, settings, looks).judged() for output in outputs)

@@ -16,8 +16,10 @@ import sys
 
 import numpy as np
 
+from ..analysis.request import Request
 from ..analysis.summary import summarised
-from ..analysis.verdicts import Settings, after_warmup, targets_of
+from ..analysis.verdicts import Settings, after_warmup
+from ..inference.statistic import MEAN
 from ..inputs import checks
 from ..inputs.chains import MOST_CHAINS, Chains, Output, checked_weights
 from ..inputs.columns import names_chains, weights_named
@@ -223,14 +225,12 @@ def execute(options: argparse.Namespace) -> int:
     listed = [expressions.parse("--target", text) for text in options.target]
     listed += [] if options.quantile is None else [Quantile(options.quantile)]
     shared = None if replicated else options.warmup, replicated or options.independent
-    targets = {
-        label: Settings(options.relative, options.confidence, target, *shared)
-        for label, target in targets_of(listed if options.target else (*listed, Mean())[0]).items()
-    }
-    eps = next(iter(targets.values())).checked_eps(options.eps)
-    found = _chains(options, of_spread=any(not x.method.of_mean for x in targets.values()))
+    request = Request(listed if options.target else (*listed, Mean())[0], options.relative)
+    settings = Settings(options.relative, options.confidence, MEAN, *shared)
+    eps = settings.checked_eps(options.eps)
+    found = _chains(options, of_spread=request.is_of_spread)
     outputs = [(_means if replicated else _pooled)(chains, options) for chains in found]
     notes = ["Each replication's mean is one observation."] * replicated
-    table = summarised(outputs, "column", [eps] * len(outputs), targets, notes)
+    table = summarised(outputs, "column", eps, request, settings, notes)
     common.emit(options, table._sheet(), table._records())
     return 0

@@ -129,6 +129,11 @@ class Job:
             raise ValueError(
                 f"Best needs Auto(independent=True) or KimNelson(), not {self.rule!r}."
             )
+        if self.target._needs_auto and not self.rule._is_auto:
+            raise ValueError(
+                f"{self.target!r} needs Auto() or Auto(independent=True), not {self.rule!r}. For "
+                "another rule, subtract a fixed multiple of each control in the model itself."
+            )
         refuse_idle_overrides(self.rule)
         refuse_idle_overrides(self.target)
         checked: dict[str, Any] = {

@@ -95,6 +95,13 @@ def weighted_sums(weights: Traced, table: np.ndarray) -> Traced:
     return lax.scan(lambda total, row: (total + row[0] * row[1], None), start, rows)[0]
 
 
+def matrix_product(left: Traced, right: Traced) -> Traced:
+    """left @ right. A native kernel cannot call a library for it."""
+    if not isinstance(left, jax.Array) and not isinstance(right, jax.Array):
+        return left @ right
+    return stored((left[:, None] * right.T).sum(2))
+
+
 def iterate(going: Callable[[T], Traced], step: Callable[[T], T], state: Any, most: int) -> T:
     """An accelerator takes all `most` steps, since a test would need a word from the host."""
     if not isinstance(state[0], jax.Array):

@@ -19,8 +19,8 @@ class Cuts:
         self.steps = self.times.max() / scale
         self.size = scale * 2.0 ** int(self.steps // BATCHES).bit_length()
         edges = np.minimum(self.size * np.arange(BATCHES + 1), self.times[:, None])
-        self._weights = np.diff(edges) / self.size
-        self._there = self._weights > 0
+        self.weights = np.diff(edges) / self.size
+        self._there = self.weights > 0
         offsets = chains.lengths.cumsum() - chains.lengths
         if chains.durations is None:
             self._rows, self._spans = slice(None), None
@@ -49,6 +49,13 @@ class Cuts:
         weighted = values if self._spans is None else values * self._spans
         return np.add.reduceat(weighted, self._starts) / self._totals
 
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Return the batches' means alone, which takes less time."""
+        values, means = values[self._rows], np.zeros(self.weights.shape)
+        origins = values[self._starts]
+        means[self._there] = origins + self._means(values - np.repeat(origins, self._counts))
+        return means
+
     def batches(self, values: np.ndarray) -> Batches:
         """Each is summed about its own first value, so a wild one costs the others no digits."""
         values = values[self._rows]
@@ -57,7 +64,7 @@ class Cuts:
         unit = math.ldexp(1, math.frexp(np.abs(x).max())[1] - 1)
         x /= unit
         shifts = self._means(x)
-        means, sds = np.zeros((2, *self._weights.shape))
+        means, sds = np.zeros((2, *self.weights.shape))
         means[self._there] = origins + shifts * unit
         sds[self._there] = np.sqrt(np.maximum(self._means(x * x) - shifts**2, 0)) * unit
-        return Batches(means, self._weights, sds)  # type: ignore[arg-type]
+        return Batches(means, self.weights, sds)  # type: ignore[arg-type]

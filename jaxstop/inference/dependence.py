@@ -22,7 +22,7 @@ from .look import Look
 from .obstacles import Obstacle
 from .statuses import Status
 from .tails import LEAST_REACH, heavy_tailed
-from .terms import are_ordered
+from .weights import are_ordered
 
 # The size of each single test.
 _SIZE, _LONG_RUN = 0.001, 1000

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..inputs.chains import Chains
 from ..inputs.questions import Question
-from ..pieces.statistics import Statistic
+from .findings import Finding
 from .rhat import rhat
 from .run_summary import RunSummary, room_for
+from .statistic import Statistic
 from .statuses import Status
 from .tallies import Holds
 from .thresholds import Threshold
@@ -36,14 +37,16 @@ class Method:
     threshold: Threshold | None = None
     # Whether a mean is a chance. None means that it is one if every value is 0 or 1.
     of_chance: bool | None = None
-
-    @property
-    def kind(self) -> str | None:
-        return self.statistic and self.statistic.kind
+    # What to say of heavy tails, in place of what the statistic says.
+    if_heavy_tailed: Finding | None = None
 
     @property
     def of_mean(self) -> bool:
-        return self.kind == "mean"
+        return self.statistic is not None and self.statistic.is_mean
+
+    @property
+    def in_ranks(self) -> bool:
+        return self.statistic is not None and self.statistic.in_ranks
 
 
 @dataclasses.dataclass(frozen=True)

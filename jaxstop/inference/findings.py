@@ -58,7 +58,61 @@ CHAINS_DISAGREE = Finding(
     "the sampler, or run for longer. If they are independent runs of a model, you can instead pass "
     "one number for each run, with independent=True",
 )
+HEAVY_TAILS = Finding(
+    Status.HEAVY_TAILS,
+    "the tail is too heavy for a variance",
+    "has a tail too heavy for a finite variance, as far as its values show, so its mean has no "
+    "normal interval",
+    "Estimate a Quantile, or use StableScale() if the mean exists",
+)
+HEAVY_WEIGHTS = Finding(
+    Status.HEAVY_TAILS,
+    "a few weighted values outweigh the rest",
+    "has weights, or weighted values, too heavy-tailed to trust: larger ones are yet to come",
+    "Draw from a proposal with heavier tails than the target's",
+)
 
+_WRONG_CONTROL = Finding(
+    Status.WRONG_CONTROL,
+    "a control's average is far from its stated mean",
+    "has a control whose average is further from its stated mean than chance allows. A wrong mean "
+    "biases the estimate, and the interval does not allow for that",
+    "Check the means that you gave to Controlled, and their order. If they are right, a control "
+    "has rare large values that have not yet come: leave it out",
+)
+# A statistic of several outputs cannot be used in these cases, whatever its terms look like.
+OF_STATISTIC = {
+    Obstacle.UNDEFINED: Finding(
+        Status.NOT_FINITE,
+        "the function is undefined at the means",
+        "is undefined at or near the means so far: its function gives NaN or infinity there, as "
+        "when a denominator is 0",
+        "Check the function. If it divides by the count of a rare event, run until some have come",
+    ),
+    Obstacle.NOT_SMOOTH: Finding(
+        Status.TOO_SHORT,
+        "a denominator may be 0, or the function is not smooth near the means",
+        "has a function that is far from smooth within the error of the means, as when the "
+        "interval of a denominator holds 0",
+        "Run it for longer. If that denominator's true mean is 0, there is no value to estimate",
+    ),
+    Obstacle.COLLINEAR_CONTROLS: Finding(
+        Status.SINGULAR,
+        "the controls are constant or collinear",
+        "has controls that are constant or collinear so far: one does not vary, or is a linear "
+        "combination of the others",
+        "Leave that control out. If it records a rare event, run until several have come",
+    ),
+    Obstacle.EXACT_FIT: Finding(
+        Status.SINGULAR,
+        "the controls fit the output exactly so far",
+        "is an exact linear function of its controls so far, which says nothing of its error",
+        "If it always is, its mean follows from theirs. If not, run until several values that "
+        "break the fit have come",
+    ),
+    Obstacle.DOUBTED_CONTROL: _WRONG_CONTROL,
+    Obstacle.WRONG_CONTROL: _WRONG_CONTROL,
+}
 OF_OBSTACLE = {
     Obstacle.YOUNG: Finding(
         Status.TOO_SHORT,

@@ -10,11 +10,11 @@ from ..pieces.messages import listed
 from . import critical_values, dependence, duplication, findings, forecasts, stationarity, tails
 from .assessment import PLAIN_INFLATION
 from .evidence import Course, Evidence, Method
-from .findings import OF_OBSTACLE, Finding
+from .findings import OF_OBSTACLE, OF_STATISTIC, Finding
+from .laws import Law
 from .look import FEWEST, Look
 from .obstacles import Obstacle
 from .statuses import Status
-from .terms import terms_of
 from .textbook import allowing_for_unseen, share_never_seen
 from .thresholds import confidence_of_no_event
 from .tuning import TUNING
@@ -26,6 +26,7 @@ FAMILIES = [duplication, tails, stationarity, dependence]
 _GRACE = 1000
 # A half-width this many times the plain one gets a note.
 NOTABLY_WIDE = 1.5
+NOTE_ON_CONTROLS = "the controls removed"
 _FEWEST_STAMPS = 50
 # The engine knows no more than that a run has ended with one of these.
 _ENGINES_OWN = (Status.SINGULAR, Status.OUT_OF_BOUNDS, Status.MEMORY_LIMIT)
@@ -35,11 +36,12 @@ _OF_STATUS = {
     for finding in (
         findings.CONSTANT,
         findings.CHAINS_DISAGREE,
-        tails.HEAVY_TAILS,
+        findings.HEAVY_TAILS,
         dependence.CORRELATED,
         stationarity.BAD_ENDING,
     )
 }
+_OF_TOO_FEW = (*OF_OBSTACLE.values(), OF_STATISTIC[Obstacle.NOT_SMOOTH])
 _STAMPS = Finding(
     Status.AMBIGUOUS,
     "the durations may be time stamps",
@@ -67,6 +69,8 @@ class Verdict(NamedTuple):
     is_constant: bool = False
     # No check has found a fault, but there are too few values for an interval.
     has_too_few: bool = False
+    # The interval's ends, if it is not symmetric.
+    ends: tuple[float, float] | None = None
 
 
 def _is_constant(look: Look, evidence: Sequence[Evidence], method: Method) -> bool:
@@ -99,6 +103,8 @@ def _findings(
     look: Look, evidence: Sequence[Evidence], method: Method, course: Course
 ) -> list[Finding]:
     """Return all that stands in the way of the interval, the gravest first."""
+    if look.obstacle in OF_STATISTIC:
+        return [OF_STATISTIC[look.obstacle]]
     if course.ending == Status.NOT_FINITE:
         return [findings.NOT_FINITE]
     if _only_lacks_an_event(look, evidence, method):
@@ -138,7 +144,7 @@ def _error_between(evidence: Evidence, look: Look, method: Method) -> tuple[floa
     """Return the standard error that the chains' own estimates show, and its degrees of freedom."""
     runs = [run for run in evidence.chains.runs() if len(run)]
     assert method.statistic is not None
-    gaps = [terms_of(method.statistic, run)[0] - look.value for run in runs]
+    gaps = [method.statistic.terms(Law.of(run))[0] - look.value for run in runs]
     if evidence.thinning > 1 and method.of_mean:
         # Rounded, since the sums' last digits depend on the pieces in which the values came.
         exact = evidence.means(1)[:, 0] + (evidence.chains.values[-1] - look.value)
@@ -191,8 +197,9 @@ def _note_on_width(
     if method.look == "independent":
         plain = float(critical_values.student(method.confidence, course.observations - 1))
         # Whoever asks of recorded values expects Student's interval, and is told of any change.
-        most, cause = most if course.ending else 1 + 1e-9, "skewness or a small sample"
-    elif method.kind != "quantile":
+        most = 1 + 1e-9 if method.of_mean and not course.ending else most
+        cause = "skewness or a small sample"
+    elif not method.in_ranks:
         cause = "skewness or slow correlation"
     else:
         cause = "few or uneven values near the quantile or slow correlation"
@@ -201,6 +208,22 @@ def _note_on_width(
     if chains > 1 and method.look == "batches":
         cause += ". Longer chains would narrow it more than further chains would"
     return f"widened to {half_width / error:.1f} standard errors for {cause}"
+
+
+def _note_on_controls(removed: float) -> str:
+    # Enough digits to show what is left.
+    digits = min(max(math.ceil(-math.log10(max(1 - removed, 1e-9))) - 1, 0), 6)
+    return f"{NOTE_ON_CONTROLS} {max(removed, 0):.{digits}%} of the variance"
+
+
+def _two_ends(look: Look, half_width: float) -> tuple[float, tuple[float, float] | None]:
+    """Return the half-width, and the look's own ends if nothing has widened its interval."""
+    if look.low is None or half_width != look.half_width or not math.isfinite(look.low + look.high):
+        return half_width, None
+    # Rounding must not leave an end outside value ± half_width.
+    while look.value - half_width > look.low or look.value + half_width < look.high:
+        half_width += math.ulp(max(half_width, abs(look.value)))
+    return half_width, (float(look.low), float(look.high))
 
 
 def _message(found: list[Finding], status: Status) -> str | None:
@@ -230,7 +253,7 @@ def _forecast(
     if method.threshold:
         look, tolerance = method.threshold.as_plain(look, course.time, tolerance)
         half_width = look.half_width
-    if method.look == "independent" and method.kind != "quantile":
+    if method.look == "independent" and not method.in_ranks:
         need = forecasts.further_observations(course.time, look, tolerance, method.confidence)
         return max(need, course.wait, 1)
     need = forecasts.further_time(course.time, half_width, tolerance, method.exponent)
@@ -253,7 +276,7 @@ def judge(
     `tolerance` is eps in the estimate's own units. A rule that runs differs from a look at recorded
     output in two ways only: it may wait longer, and it allows for choosing its own stop.
     """
-    if course.ending and course.ending in _ENGINES_OWN:
+    if course.ending and course.ending in _ENGINES_OWN and look.obstacle not in OF_STATISTIC:
         figures = look.standard_error, look.half_width, None, course.ending.advice
         need = forecasts.further_time(course.time, look.half_width, tolerance or 0, method.exponent)
         return Verdict(str(course.ending), *figures, need, False)
@@ -269,6 +292,8 @@ def judge(
     note = fault.note if fault else note or _note_on_width(error, half_width, count, method, course)
     if _only_lacks_an_event(look, evidence, method):
         note = f"all are {look.value:g}, and any other value has a chance below {half_width:.2g}"
+    if fault is None and look.removed is not None and math.isfinite(look.removed):
+        note = "; ".join(filter(None, [_note_on_controls(look.removed), note]))
     message = _message(found, status)
     if fault is None and look.inflation > PLAIN_INFLATION:
         note = "the chains move together"
@@ -281,6 +306,7 @@ def judge(
     remaining = None if tolerance is None else 0.0
     if tolerance is not None and status != Status.CONVERGED:
         remaining = _forecast(look, half_width, fault, tolerance, method, course)
+    half_width, ends = _two_ends(look, half_width)
     return Verdict(
         str(status),
         float(error),
@@ -292,7 +318,8 @@ def judge(
         threshold=float(method.threshold.level) if method.threshold else None,
         is_chance=method.of_mean and _is_of_a_chance(evidence, method),
         is_constant=status == Status.ZERO_VARIANCE and not course.deleted,
-        has_too_few=status == Status.TOO_SHORT and fault in OF_OBSTACLE.values(),
+        has_too_few=status == Status.TOO_SHORT and fault in _OF_TOO_FEW,
+        ends=ends,
     )
 
 

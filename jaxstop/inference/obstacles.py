@@ -14,3 +14,11 @@ class Obstacle(enum.IntEnum):
     SHARED_DRIFT = 6
     SKEWED = 7
     FEW_BEYOND_QUANTILE = 8
+    # Of a function of means.
+    UNDEFINED = 9
+    NOT_SMOOTH = 10
+    # Of control variates. A control's mean that is doubted may be chance, and a wrong one is not.
+    COLLINEAR_CONTROLS = 11
+    EXACT_FIT = 12
+    DOUBTED_CONTROL = 13
+    WRONG_CONTROL = 14

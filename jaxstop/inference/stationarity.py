@@ -27,8 +27,8 @@ from .obstacles import Obstacle
 from .run_summary import RunSummary
 from .statuses import Status
 from .tallies import HOLD
-from .terms import are_ordered
 from .tuning import TUNING
+from .weights import are_ordered
 
 _SIZE = 0.001
 # Long, sound chains seldom have a higher R-hat, so the test that follows it can be a keen one.

@@ -75,6 +75,12 @@ class Status(enum.StrEnum):
         "do not share a steady state: mend the sampler, or raise max_time",
     )
     AMBIGUOUS = "ambiguous", 12
+    WRONG_CONTROL = (
+        "wrong_control",
+        engine.WRONG_CONTROL,
+        "had a control whose average is far from the mean that was given to Controlled. Check "
+        "those means, and their order",
+    )
     # A study's replications never have these, so they need no code.
     RUNNING = "running"
     MAX_SECONDS = (

@@ -17,11 +17,12 @@ from scipy import special
 from ..inputs.chains import Chains
 from ..inputs.observations import Observations
 from .evidence import Evidence, Method
-from .findings import Finding
+from .findings import HEAVY_WEIGHTS, Finding
+from .laws import Law
 from .look import Look
-from .statuses import Status
+from .statistic import MEAN, Statistic, estimate_and_terms
 from .tallies import Extremes
-from .terms import terms_of, weighted_terms
+from .weights import Weighted
 
 # A tail P(X > x) ~ x^(−1/ξ) has a moment of order k only if its shape ξ is below 1/k.
 _MOST_SHAPE_OF_WEIGHTS = 0.7
@@ -32,27 +33,6 @@ _EXTREMES = _FEWEST_LEVELS = 10
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # A tail whose largest excess is within this many times its median one needs no fit.
 LEAST_REACH = 10
-
-HEAVY_TAILS = Finding(
-    Status.HEAVY_TAILS,
-    "the tail is too heavy for a variance",
-    "has a tail too heavy for a finite variance, as far as its values show, so its mean has no "
-    "normal interval",
-    "Estimate a Quantile, or use StableScale() if the mean exists",
-)
-_NO_FOURTH_MOMENT = Finding(
-    Status.HEAVY_TAILS,
-    "the tail is too heavy for a fourth moment",
-    "has a tail too heavy for a fourth moment, as far as its values show, so its standard "
-    "deviation has no normal interval",
-    "Estimate quantiles instead",
-)
-_HEAVY_WEIGHTS = Finding(
-    Status.HEAVY_TAILS,
-    "a few weighted values outweigh the rest",
-    "has weights, or weighted values, too heavy-tailed to trust: larger ones are yet to come",
-    "Draw from a proposal with heavier tails than the target's",
-)
 
 
 class _Values(NamedTuple):
@@ -205,15 +185,14 @@ def _of_long_chains(evidence: Evidence) -> _Values | None:
     return _Values(np.sort(evidence.chains.values), extremes, count)
 
 
-def _has_heavy_tail(evidence: Evidence, method: Method) -> bool:
-    chains, order = evidence.chains, 4 if method.kind == "sd" else 2
+def _has_heavy_tail(evidence: Evidence, statistic: Statistic) -> bool:
+    chains, order = evidence.chains, statistic.moment
     long = None if chains.durations is not None else _of_long_chains(evidence)
-    if method.statistic and method.kind == "shortfall":
+    if statistic.upper_tail_only:
         if long:
             return _upper_tail_is_heavy(_without_ties(long), order)
-        chains = Chains(
-            terms_of(method.statistic, chains.whole)[1], chains.lengths, chains.durations
-        )
+        terms = estimate_and_terms(statistic, Law.of(chains.whole))[1]
+        chains = Chains(terms, chains.lengths, chains.durations)
     if long and _either_tail_is_heavy(long, order):
         return True
     return not (long and len(chains.lengths) == 1) and _any_heavy_tail(chains, order)
@@ -233,10 +212,10 @@ def _heavy_weights(weights: np.ndarray) -> bool:
 def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding]:
     chains, weights, statistic = evidence.chains, evidence.weights, method.statistic
     if weights is not None and _heavy_weights(weights):
-        yield _HEAVY_WEIGHTS
+        yield HEAVY_WEIGHTS
     elif method.assumes_variance and statistic and weights is not None:
-        terms = weighted_terms(statistic, chains.values, weights)
+        terms = estimate_and_terms(statistic, Weighted(chains.values, weights))[1]
         if _any_heavy_tail(Chains(terms, chains.lengths), 2):
-            yield _HEAVY_WEIGHTS
-    elif method.assumes_variance and _has_heavy_tail(evidence, method):
-        yield _NO_FOURTH_MOMENT if method.kind == "sd" else HEAVY_TAILS
+            yield HEAVY_WEIGHTS
+    elif method.assumes_variance and _has_heavy_tail(evidence, statistic or MEAN):
+        yield method.if_heavy_tailed or (statistic or MEAN).if_heavy_tailed

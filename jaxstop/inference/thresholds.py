@@ -31,28 +31,30 @@ def squared_boundary(u: Traced, error: Traced) -> Traced:
 
 
 class Exits(NamedTuple):
-    """A look with the half-width for eps, and the half-width that holds at every look."""
+    """The look with the interval for eps, and the one whose interval holds at every look."""
 
     final: Look
-    early: Traced
+    early: Look
 
     @classmethod
     def scaled(cls, look: Look, widenings: tuple[Traced, Traced]) -> "Exits":
-        final, early = (look.half_width * widening for widening in widenings)
-        return cls(look._replace(half_width=final), early)
+        return cls(*(look._replace(half_width=look.half_width * x) for x in widenings))
 
     @classmethod
     def of(cls, look_at: Callable[[Traced], Look], widenings: tuple[Traced, Traced]) -> "Exits":
-        """For a quantile, whose interval is widened in ranks."""
-        final, early = for_both(look_at, widenings[:1], widenings[1:])
-        return cls(final, early.half_width)
+        """For any statistic. A quantile's interval is widened in ranks."""
+        return cls(*for_both(look_at, widenings[:1], widenings[1:]))
 
     def nearer(self, level: Traced, tolerance: Traced) -> tuple[Look, Traced]:
         """The look to report, and what its half-width must be below for the run to stop."""
-        xp, final = namespace(self.early), self.final
+        (final, early), xp = self, namespace(self.final.half_width)
         precise = final.half_width < tolerance
-        look = final._replace(half_width=xp.where(precise, final.half_width, self.early))
-        return look, xp.where(precise, tolerance, abs(final.value - level))
+        chosen = {
+            name: xp.where(precise, part, getattr(early, name))
+            for name in ("half_width", "low", "high")
+            if (part := getattr(final, name)) is not None
+        }
+        return final._replace(**chosen), xp.where(precise, tolerance, abs(final.value - level))
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from .axes import lean
 from .clocks import names_a_clock, names_an_index
-from .observations import Observations, read_run, real_array
+from .observations import Observations, column_names, read_run, real_array
 from .questions import Question
 
 MOST_CHAINS, MOST_OUTPUTS = 10_000, 1_000_000
@@ -61,6 +61,10 @@ class Output(NamedTuple):
     of_sampler: bool | None = None
     # The widest range of values among the elements of its array.
     range_of_array: float = 0.0
+    # The values of any further outputs that its statistic takes, in step with its own.
+    others: tuple[np.ndarray, ...] = ()
+    # The weights are exact likelihood ratios, and are not to be divided by their sum.
+    has_ratios: bool = False
 
 
 def check_size(name: str, lengths: np.ndarray, outputs: int, layout: str) -> None:
@@ -100,7 +104,7 @@ def _of_outputs(frame: Any) -> Question | None:
 
 
 def checked_weights(name: str, weights: np.ndarray, *, logs: bool = False) -> np.ndarray:
-    """Return the weights on a scale of their own. `logs` says that these are their logarithms."""
+    """Return the weights. `logs` says that these are their logarithms."""
     with np.errstate(invalid="ignore"):
         weights = np.exp(weights - weights.max()) if logs else weights
     if not (valid := np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
@@ -108,7 +112,7 @@ def checked_weights(name: str, weights: np.ndarray, *, logs: bool = False) -> np
             f"{name} must be finite, 0 or more, and not all 0, but one is "
             f"{weights[valid.argmin()]}. For logarithms of weights, pass np.exp(logs - logs.max())."
         )
-    return weights / weights.max()
+    return weights
 
 
 def aligned(weights: Any, values: Any) -> Any:
@@ -173,3 +177,27 @@ def read_chains(values: Any, durations: Any, weights: Any, chain_axis: int | Non
     if list(map(len, parts)) != found.lengths.tolist():
         raise ValueError("weights must have the shape of values: one weight for each value.")
     return Output("x", "x", found, checked_weights("weights", np.concatenate(parts)), question)
+
+
+def read_outputs(values: Any, chain_axis: int | None) -> tuple[list[str] | None, list[Any]]:
+    """Split values into the chains of each output, with the outputs' names if they have any.
+
+    The outputs are the columns of a table, the entries of a dict, or else the last axis.
+    """
+    names = values.keys() if isinstance(values, Mapping) else column_names(values)
+    if names is not None:
+        return list(map(str, names)), [values[name] for name in names]
+    if _is_list_of_runs(values) and np.ndim(values[0]) == 2 and not chain_axis:
+        runs = [real_array("values", run).T for run in values]
+        if len(set(map(len, runs))) > 1:
+            raise ValueError("Each chain of values must have the same outputs, as its columns.")
+        return None, [list(output) for output in zip(*runs, strict=True)]
+    array = real_array("values", values)
+    if array.ndim < 2 or (array.ndim == 2 and chain_axis is not None):
+        return None, [array]
+    if array.ndim > 3 or array.shape[-1] > max(array.shape[:-1]):
+        raise ValueError(
+            f"values has shape {array.shape}. For this target give (draws, outputs) or (chains, "
+            "draws, outputs). If each row is an output, pass values.T."
+        )
+    return None, list(np.moveaxis(array, -1, 0))

@@ -7,6 +7,7 @@ variance estimator, and its kernel holds theirs.
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,7 +20,6 @@ from jaxstop_kernels.protocols import Estimator, RuleKernel
 from jaxstop_kernels.structs import PyTree, Traced
 
 from .names import Piece
-from .statistics import Statistic
 from .tracing import is_traced
 from .traits import Traits
 
@@ -50,6 +50,8 @@ class Estimand:
     errors: Literal["means", "own", "none"] = "none"
     # Its error behaves like B(t)/t, as sequential sectioning assumes.
     brownian: bool = True
+    # The `Statistic` for `Auto`'s kernels, if it is not the target's own.
+    statistic: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,10 +90,21 @@ BoundRule = Bound[RuleKernel[PyTree]]
 class TargetBase(Piece):
     # It is a choice among the outputs, and reads their truths itself.
     _chooses = False
+    # Only its `Statistic` makes the estimate and checks it, and no other rule has those.
+    _needs_auto = False
 
     @property
-    def _statistic(self) -> Statistic | None:
+    def _statistic(self) -> Any:
+        """Its `inference.statistic.Statistic`, if `Auto` serves it."""
         return None
+
+    def _among(self, names: Sequence[str]) -> tuple[Any, list[int]]:
+        """Return the statistic of an output among these, and the places of others that it takes."""
+        return self._statistic, []
+
+    def _of_columns(self, names: Sequence[str] | int) -> tuple[Any, list[int]]:
+        """Of a statistic of several outputs: it, and the places of the columns that it takes."""
+        raise NotImplementedError
 
     def _bind(self, context: "Context") -> Estimand:
         raise NotImplementedError
@@ -107,6 +120,8 @@ class RuleBase(Piece):
     _is_scalar = False
     # It serves a target that is a choice.
     _selects = False
+    # It works from a target's `Statistic`.
+    _is_auto = False
 
     @property
     def _paths(self) -> int:

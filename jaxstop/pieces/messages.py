@@ -4,6 +4,7 @@ import inspect
 import sys
 import unicodedata
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 _MOST_NAMED = 5
@@ -32,7 +33,7 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxstopWarning, stacklevel=level)
 
 
-def listed(names: list[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     """The first few, for a message."""
     more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(names[:_MOST_NAMED]) + more

@@ -1,16 +1,19 @@
 """How the intervals of `replicate` narrowed."""
 
-import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..inference.independent import Reading, read_independent
+from ..inference.laws import Law
 from ..inference.look import FEWEST
-from ..inference.recorded import independent_look
+from ..inference.statistic import MEAN
 from ..inference.thresholds import Exits, Threshold
 from ..inputs import checks
-from ..pieces.statistics import Statistic
 from ..results.summaries import Entry, SummaryTable
+from ..targets.expected_shortfall import ShortfallStatistic
+from ..targets.quantile import QuantileStatistic
+from ..targets.standard_deviation import SdStatistic
 from .canvas import REFERENCE, legend, literal, panels, title
 
 if TYPE_CHECKING:
@@ -18,31 +21,36 @@ if TYPE_CHECKING:
 
 _MOST_PANELS, _FIRST_SHOWN, _MOST_LOOKS = 24, 3, 400
 
+# By the names that tables store. Any other estimate is the mean of the values that are stored.
+_STATISTICS: dict[str, Any] = {
+    "quantile": QuantileStatistic,
+    "sd": lambda _: SdStatistic(),
+    "shortfall": ShortfallStatistic,
+}
 
-def _at_nearer_exit(
-    entry: Entry, values: np.ndarray, counts: np.ndarray, statistic: Statistic
-) -> np.ndarray:
+
+def _at_nearer_exit(entry: Entry, readings: list[Reading]) -> np.ndarray:
     """The half-widths that the rule saw, which allow for its many looks."""
     final, widths = entry.estimate, []
     threshold = Threshold.of(final.threshold, FEWEST, final.confidence)
-    for n in counts:
-        look_at = functools.partial(independent_look, values[:n], statistic, final.confidence)
-        late, early = map(look_at, threshold.widenings(np.float64(n)))
-        exits = Exits(late, early.half_width)
+    for reading in readings:
+        exits = Exits(*map(reading.look, threshold.widenings(np.float64(len(reading.values)))))
         widths.append(exits.nearer(final.threshold, entry.tolerance or 0)[0].half_width)
     return np.array(widths)
 
 
 def _draw(ax: "Axes", entry: Entry, count: int) -> None:
     values, final = np.array(entry.values), entry.estimate
-    statistic = Statistic(*entry.statistic or ())
+    name, level = entry.statistic or MEAN.stored()
+    statistic = _STATISTICS[name](level) if name in _STATISTICS else MEAN
     counts = np.unique(
         np.geomspace(min(_FIRST_SHOWN, len(values)), len(values), _MOST_LOOKS).round().astype(int)
     )
-    looks = [independent_look(values[:count], statistic, final.confidence) for count in counts]
+    readings = [read_independent(statistic, [Law(values[:n])], final.confidence) for n in counts]
+    looks = [reading.look() for reading in readings]
     means, half_widths = np.array([(look.value, look.half_width) for look in looks]).T
     if final.threshold is not None:
-        half_widths = _at_nearer_exit(entry, values, counts, statistic)
+        half_widths = _at_nearer_exit(entry, readings)
         ax.axhline(final.threshold, label="threshold", color="C3", lw=1)
     label = f"{100 * final.confidence:g}% interval"
     ax.fill_between(counts, means - half_widths, means + half_widths, alpha=0.25, lw=0, label=label)
@@ -56,7 +64,7 @@ def _draw(ax: "Axes", entry: Entry, count: int) -> None:
     if reach > 0 and np.isfinite(final.half_width):
         reach = min(reach, 6 * max(final.half_width, entry.tolerance or 0))
         ax.set_ylim(final.value - 1.1 * reach, final.value + 1.1 * reach)
-    ax.set(xlabel="replications", ylabel=statistic.kind)
+    ax.set(xlabel="replications", ylabel=name)
     ax.locator_params("x", integer=True)
     title(ax, [entry.name], count)
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..analysis.request import statistic_of
 from ..analysis.verdicts import Settings, estimates
 from ..inputs.chains import Chains, Output
 from ..inputs.draws import read_draws
@@ -56,9 +57,7 @@ def _draw(ax: "Axes", output: Output, settings: Settings, count: int) -> None:
         ax.plot((places := _thinned(values)) + 1, values[places], f"C{colour}", **style)  # type: ignore[arg-type]
     least = min(int(settings.warmup) + 2 if isinstance(settings.warmup, float) else 2, longest)
     counts = np.unique(np.linspace(least, longest, _LOOKS + 1).astype(int)[1:])
-    found = [
-        x for x, _ in estimates((_first(output, n) for n in counts), [None] * len(counts), settings)
-    ]
+    found = [x for x, _ in estimates((_first(output, n) for n in counts), None, settings)]
     low, high = np.array([estimate.interval for estimate in found]).T
     limits, final = ax.get_ylim(), found[-1]
     label = f"{100 * final.confidence:g}% interval so far"
@@ -107,7 +106,9 @@ def trace(
         >>> js.plots.trace({"mu": np.random.default_rng(0).normal(size=(4, 500))}).get_xlabel()
         'draw'
     """
-    settings = Settings(False, confidence, target, warmup, False)
+    settings = Settings(False, confidence, statistic_of(target), warmup, False)
+    if settings.statistic.is_joint:
+        raise ValueError(f"trace draws each output by itself, so it cannot show {target!r}.")
     outputs = read_draws(draws, [], chain, by, weights, chain_axis)
     if not (chosen := [one for one in outputs if output in (None, one.name, one.variable)]):
         raise ValueError(f"output={output!r} is not among {listed([one.name for one in outputs])}.")

@@ -28,9 +28,10 @@ class Estimate(Generic[Value]):
 
     Args:
         value: The point estimate: a number, or an array for a vector.
-        half_width: Half the width of the interval. For a vector, volume^(1/k)/2 of the ellipsoid.
-        interval: The ends of the interval. Those of a chance stay within 0 and 1. For a vector,
-            two arrays: the box around the ellipsoid.
+        half_width: Half the width of the interval, or its longer arm if it is not symmetric. For a
+            vector, volume^(1/k)/2 of the ellipsoid.
+        interval: The ends of the interval. Those of a chance stay within 0 and 1, and `Auto` gives
+            a quantile two order statistics. For a vector, two arrays: the box around the ellipsoid.
         standard_error: The estimated standard deviation of `value`.
         confidence: The nominal coverage.
         time: The time that the estimate uses, per section and after the warm-up.
@@ -41,7 +42,8 @@ class Estimate(Generic[Value]):
         effective_sample_size: Of a recorded mean, how many independent observations the output
             is worth.
         ellipsoid: For a vector, the set is {x: (x − value)ᵀ·ellipsoid⁻¹·(x − value) ≤ 1}.
-        note: What stands in the way of "converged", or why the half-width is many standard errors.
+        note: What stands in the way of "converged", why the half-width is many standard errors, or
+            how much of the variance control variates removed.
         rhat: Of recorded chains, the rank-normalised split R-hat; None for a single run.
         threshold: The value that `side` compares with; None if none was given.
 
@@ -115,9 +117,17 @@ class Estimate(Generic[Value]):
         return printable(f"{text}{answer} ({', '.join(parts)})")
 
 
+def no_estimate(confidence: float) -> Estimate:
+    """Return that of a run which has no values yet."""
+    nan = math.nan
+    return Estimate(nan, math.inf, (nan, nan), nan, confidence, 0, 0, 0, "running", math.inf)
+
+
 def _ends(centre: float, verdict: Verdict) -> tuple[float, float]:
-    low, high = centre - verdict.half_width, centre + verdict.half_width
-    return (max(low, 0.0), min(high, 1.0)) if verdict.is_chance else (low, high)
+    low, high = verdict.ends or (centre - verdict.half_width, centre + verdict.half_width)
+    if verdict.is_chance:  # Controls and likelihood ratios can move the estimate itself outside.
+        return max(low, min(centre, 0.0)), min(high, max(centre, 1.0))
+    return low, high
 
 
 def revised(estimate: Estimate, verdict: Verdict) -> Estimate:

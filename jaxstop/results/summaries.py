@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self, overload
 import numpy as np
 
 from ..inference.critical_values import normal
-from ..inference.judge import NOTABLY_WIDE
+from ..inference.judge import NOTABLY_WIDE, NOTE_ON_CONTROLS
 from ..pieces.messages import listed
 from . import storage
 from .estimate import Estimate
@@ -49,7 +49,7 @@ class Entry(NamedTuple):
     # From `replicate`: each replication's value, and eps in the output's units.
     values: list[float] | None = None
     tolerance: float | None = None
-    # Of those values, as a `Statistic`'s fields; None for their mean.
+    # Of those values, as `Statistic.stored` gives it; None for their mean.
     statistic: list[Any] | None = None
     # From `select`: "best", "out" or "still in".
     standing: str | None = None
@@ -61,11 +61,10 @@ class Entry(NamedTuple):
         found = self.estimate
         return found.half_width / (normal(found.confidence) * found.standard_error or math.inf)
 
-    def of_target(self, label: str | None) -> "Entry":
-        """As one of several rows of its output."""
-        if label is None:
-            return self
-        return self._replace(name=f"{self.name}: {label}", labels=self.labels | {"target": label})
+    def of_target(self, label: str | None, shown: str | None) -> "Entry":
+        """`label` tells it from other rows of its output, and `shown` is printed as its target."""
+        name = self.name if label is None else f"{self.name}: {label}"
+        return self._replace(name=name, labels=self.labels | ({"target": shown} if shown else {}))
 
     def answers_to(self, key: str) -> bool:
         plain = self.name.removesuffix(f": {self.labels.get('target')}")
@@ -150,6 +149,9 @@ class SummaryTable(Exports, Sequence[Estimate]):
     ) -> None:
         self.data = data
         self._entries, self._notes = list(entries), list(notes)
+        # Every row has every label, so that those columns come first.
+        blank = dict.fromkeys(label for entry in self._entries for label in entry.labels)
+        self._entries = [entry._replace(labels=blank | entry.labels) for entry in self._entries]
         self._by_name = {entry.name: entry for entry in reversed(self._entries)}
 
     @property
@@ -214,8 +216,6 @@ class SummaryTable(Exports, Sequence[Estimate]):
         if not isinstance(other, SummaryTable):
             return NotImplemented
         entries = [*self._entries, *other._entries]
-        blank = dict.fromkeys(label for entry in entries for label in entry.labels)
-        entries = [entry._replace(labels=blank | entry.labels) for entry in entries]
         return type(self)(entries, dict.fromkeys(self._notes + other._notes))
 
     def _part(self, entries: list[Entry]) -> Self:
@@ -242,7 +242,7 @@ class SummaryTable(Exports, Sequence[Estimate]):
         wide = []
         for entry in self._entries:
             note = _EXCUSES[Excuse(entry.excuse)] if entry.excuse else entry.estimate.note
-            if note and entry.estimate.status not in _STATUS_WORDS:
+            if note and (entry.estimate.status not in _STATUS_WORDS or NOTE_ON_CONTROLS in note):
                 names.setdefault(note, []).append(entry.name)
             elif note and entry.widening > NOTABLY_WIDE:
                 wide.append(entry)

@@ -1,10 +1,11 @@
 """Stopping a simulator that is not written in JAX."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, TypedDict, TypeVar, Unpack, overload
 
 import numpy as np
 
+from ..analysis.request import check_names, setting_of
 from ..execution.job import Job
 from ..inputs import checks
 from ..inputs.chains import MOST_CHAINS
@@ -18,13 +19,17 @@ from ..rules.auto import AUTO, Auto
 from ..rules.base import Rule
 from ..rules.risk_efficient import need_estimate, need_precision_rule
 from ..targets.base import Target
+from ..targets.controlled import Controlled
+from ..targets.derived import DerivedFunctions, checked_derived
 from ..targets.function_of_means import FunctionOfMeans
 from ..targets.mean import MEAN, Mean
 from . import migration
+from .monitored_functions import MonitoredFunctions
 from .monitored_output import MonitoredOutput
 
 PICKLE_VERSION = 4
 _HARDLY_OUTPUTS = 500
+_OF_SEVERAL = FunctionOfMeans, Controlled
 
 
 def _with_chains(
@@ -46,7 +51,7 @@ def _with_chains(
         raise ValueError(f"chains is {count}, but the rule is {rule!r}. Give the number once.")
     if rule._pools_chains:
         return rule._changed(chains=count), count
-    if count > 1 and (relative == "sd" or not isinstance(target, Mean | FunctionOfMeans)):
+    if count > 1 and (relative == "sd" or not isinstance(target, (Mean, *_OF_SEVERAL))):
         raise ValueError(
             f"{rule!r} sees only the mean of the chains at each step, which says nothing of a "
             "quantile or a standard deviation. Use Auto()."
@@ -69,9 +74,10 @@ Times = TypeVar("Times", covariant=True)
 
 
 class _Options(TypedDict, total=False):
-    relative: Relative
+    relative: Relative | Mapping[Any, Relative]
     confidence: float
-    target: Target
+    target: Target | Mapping[Any, Target]
+    derived: DerivedFunctions | None
     warmup: float | str | None
     max_time: float | None
 
@@ -93,9 +99,10 @@ class Monitor(Generic[Estimates, Times]):
         rule: The stopping rule.
         eps: The half-width to reach, or a list or dict with one for each output.
         relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
-            standard deviation.
+            standard deviation. A dict gives one for some outputs, and the others have False.
         confidence: The nominal coverage.
-        target: What is estimated.
+        target: What is estimated. A dict gives one for some outputs, and the others have their
+            mean.
         warmup: A time to delete from the start of each path, or "auto" for MSER-5. `Auto` also
             deletes an atypical start that remains, unless you pass 0, which deletes nothing.
         max_time: The cap on the run after its warm-up. By default it is 200 times the expected run
@@ -103,6 +110,10 @@ class Monitor(Generic[Estimates, Times]):
         chains: The number of chains that advance together. They may interact, as emcee's walkers
             do. Times are those of one chain. A rule with sections takes them as its sections,
             which must be independent; any other but `Auto` sees their mean at each step.
+        derived: Further estimates, by name. Each is a function that takes a dict of the outputs'
+            means and gives a number. `values` must then be a dict or a data frame, and the rule
+            `Auto`. The monitor waits for those that a dict of eps names, or for all if eps is one
+            number. It keeps up to 67 million values for them.
 
     Examples:
         >>> import numpy as np
@@ -114,8 +125,11 @@ class Monitor(Generic[Estimates, Times]):
         True
     """
 
-    # Pickles from before there were chains lack this.
+    # Pickles from earlier releases lack these.
     _chains: int | None = None
+    _functions: MonitoredFunctions | None = None
+    # The keys of the controls of each output that has any.
+    _controls: Mapping[Any, list[str]] = {}
 
     @overload
     def __init__(
@@ -167,32 +181,100 @@ class Monitor(Generic[Estimates, Times]):
         rule: Rule = AUTO,
         *,
         eps: Any,
-        relative: Relative = False,
+        relative: Relative | Mapping[Any, Relative] = False,
         confidence: float = 0.95,
-        target: Target = MEAN,
+        target: Target | Mapping[Any, Target] = MEAN,
         warmup: float | str | None = None,
         max_time: float | None = None,
         chains: int | None = None,
+        derived: DerivedFunctions | None = None,
     ) -> None:
         need_precision_rule(rule)
-        need_estimate(target)
-        rule, self._chains = _with_chains(rule, chains, target, relative)
+        functions = {one.name: one for one in checked_derived(derived)}
+        if functions and not isinstance(eps, Mapping):
+            eps = dict.fromkeys(functions, checks.positive("eps", eps, "With derived, use a dict."))
         self._form = dict if isinstance(eps, Mapping) else list if np.ndim(eps) else None
         listed = checks.several("eps", list(eps.values()) if self._form is dict else eps)
-        self._names = list(eps) if self._form is dict else list(range(len(listed)))
-        settings = (relative, confidence, target, None, 0, warmup, max_time)
-        self._outputs = [
-            MonitoredOutput(
-                Job(Recording(1, None), rule, one, *settings),
-                f"Output {name!r}" if self._form else "The run",
+        each = dict(zip(eps if self._form is dict else range(len(listed)), listed, strict=True))
+        self._names = [name for name in each if name not in functions]
+        target = self._by_output("target", target, self._names)
+        relative = self._by_output("relative", relative, [*self._names, *functions])
+        self._outputs: list[MonitoredOutput] = []
+        for name in self._names:
+            own = self._target_of(name, setting_of(str(name), target, MEAN))
+            share = setting_of(str(name), relative, False)
+            used, self._chains = _with_chains(rule, chains, own, share)
+            settings = (share, confidence, own, None, 0, warmup, max_time)
+            job = Job(Recording(1, None), used, each[name], *settings)
+            self._outputs.append(
+                MonitoredOutput(job, f"Output {name!r}" if self._form else "The run")
             )
-            for name, one in zip(self._names, listed, strict=True)
-        ]
+        if not functions:
+            return
+        if not isinstance(rule, Auto):
+            raise ValueError(
+                f"derived needs the rule Auto, not {rule!r}. With that rule, pass "
+                "target=FunctionOfMeans(g) and give the outputs as columns."
+            )
+        used, self._chains = _with_chains(rule, chains, MEAN, False)
+        if used._paths != (self._chains or 1):
+            raise ValueError("Independent observations need no chains. Give only one of the two.")
+        job = Job(Recording(1, None), used, 1, False, confidence, MEAN, None, 0, warmup, max_time)
+        level = rule._working_level(job.confidence)
+        self._functions = MonitoredFunctions(rule, used._paths, level, job.warmup, job.max_time)
+        for name, function in functions.items():
+            self._functions.watch(function, each.get(name), setting_of(name, relative, False))
+
+    def _by_output(self, argument: str, setting: Any, names: list[Any]) -> Any:
+        if not isinstance(setting, Mapping):
+            return setting
+        if self._form is not dict:
+            raise ValueError(f"{argument} is a dict, so eps must be one too, with the same keys.")
+        setting = {str(name): one for name, one in setting.items()}
+        check_names(argument, setting, list(map(str, names)))
+        return setting
+
+    def _target_of(self, name: Any, target: Target) -> Target:
+        """The engine takes an output's controls as further columns, by position."""
+        need_estimate(target)
+        if not isinstance(target, Controlled):
+            return target
+        if self._form is not (dict if target._by_name else None):
+            raise ValueError(
+                "Give Controlled a dict of means if eps is a dict. Otherwise give it a list, with "
+                "one number as eps, and pass the output and then its controls as columns."
+            )
+        if self._form is None:
+            return target
+        if str(name) in target._by_name:
+            return MEAN
+        self._controls = {**self._controls, name: list(target._by_name)}
+        return Controlled(np.hstack(list(target._by_name.values())).tolist())
 
     @property
     def done(self) -> bool:
         """Whether to stop. It is also true after a failure: see `estimate.converged`."""
-        return self._outputs[0].done and all(output.done for output in self._outputs)
+        for output in self._outputs:
+            if not output.done:
+                return False
+        return self._functions is None or self._functions.done
+
+    def _with_controls(self, values: Any, name: Any, column: Any) -> np.ndarray:
+        """Return an output's values with those of its controls, along a last axis."""
+        keys = values.keys() if hasattr(values, "keys") else column_names(values)
+        by_text = {str(key): key for key in (() if keys is None else keys)}
+        if missing := [key for key in self._controls[name] if key not in by_text]:
+            raise ValueError(f"values lacks {missing}, which Controlled names.")
+        own = real_array("values", column)
+        parts = [own, *(real_array("values", values[by_text[x]]) for x in self._controls[name])]
+        if any(part.shape[: own.ndim] != own.shape for part in parts):
+            raise ValueError(f"values must hold as many steps of each control as of {name!r}.")
+        joined = np.concatenate([x if x.ndim > own.ndim else x[..., None] for x in parts], -1)
+        return joined[None] if own.ndim == bool(self._chains) else joined
+
+    def _columns(self, values: Any) -> list[Any]:
+        parts = zip(self._names, self._split("values", values, self._chains), strict=True)
+        return [self._with_controls(values, *x) if x[0] in self._controls else x[1] for x in parts]
 
     def _split(self, name: str, data: Any, chains: int | None = None) -> list[Any]:
         if self._form is None:
@@ -248,12 +330,13 @@ class Monitor(Generic[Estimates, Times]):
         first, outputs = self._outputs[0], self._outputs
         if self._form is None:
             steps = self._steps(values, first.layout and first.layout[0] // first.chains)
-            apart = first.job.rule._is_scalar and not isinstance(first.job.target, FunctionOfMeans)
+            apart = first.job.rule._is_scalar and not isinstance(first.job.target, _OF_SEVERAL)
             if apart and steps.shape[2] > 1:
                 outputs = [MonitoredOutput(first.job, f"Output {i}") for i in range(steps.shape[2])]
             columns = np.split(steps, len(outputs), axis=2)
         else:
-            columns = [self._steps(part, 1) for part in self._split("values", values, self._chains)]
+            parts = zip(self._names, self._columns(values), strict=True)
+            columns = [self._steps(x, None if name in self._controls else 1) for name, x in parts]
         if first.chains == 1:
             columns = [steps.mean(1, keepdims=True) for steps in columns]
         rows = [steps.reshape(len(steps), steps.shape[1] * steps.shape[2]) for steps in columns]
@@ -282,13 +365,23 @@ class Monitor(Generic[Estimates, Times]):
             >>> monitor.done, monitor.estimate.status
             (False, 'running')
         """
+        if self._functions is None:
+            self._update_outputs(values, durations)
+            return
+        chunk, was_done = self._functions.read(values, durations), self.done
+        if self._outputs:
+            self._update_outputs(values, durations)
+        if not was_done:
+            self._functions.add(*chunk)
+
+    def _update_outputs(self, values: Any, durations: Any) -> None:
         if self._chains:
             self._update_chains(values, durations)
             return
         if self._form is None and self._outputs[0].accepts_number(values, durations):
             self._outputs[0].add_number(values, durations)
             return
-        columns = self._split("values", values)
+        columns = self._columns(values)
         spans = self._spans(durations, len(columns))
         parts = list(zip(self._outputs, columns, spans, strict=True))
         if all(output.accepts_number(*rest) for output, *rest in parts):
@@ -297,10 +390,14 @@ class Monitor(Generic[Estimates, Times]):
             return
         _add(self._outputs, columns, spans)
 
-    def _like_eps(self, results: list[Any]) -> Any:
-        if self._form is dict:
-            return dict(zip(self._names, results, strict=True))
-        return results if self._form else results[0]
+    def _like_eps(self, part: Callable[[Estimate], Any]) -> Any:
+        results = [part(output.estimate()) for output in self._outputs]
+        if self._form is not dict:
+            return results if self._form else results[0]
+        found = dict(zip(self._names, results, strict=True))
+        if self._functions is not None:
+            found |= {name: part(self._functions.estimate(name)) for name in self._functions.rows}
+        return found
 
     @property
     def estimate(self) -> Estimates:
@@ -308,12 +405,12 @@ class Monitor(Generic[Estimates, Times]):
 
         Its status is then "running"; or, from 1,000 values on, that of a fault that they show.
         """
-        return self._like_eps([output.estimate() for output in self._outputs])
+        return self._like_eps(lambda estimate: estimate)
 
     @property
     def remaining(self) -> Times:
         """A forecast of the further time needed: observations, unless there are durations."""
-        return self._like_eps([output.estimate().remaining for output in self._outputs])
+        return self._like_eps(lambda estimate: estimate.remaining)
 
     def __repr__(self) -> str:
         return f"Monitor({self.estimate!r})"
@@ -332,9 +429,12 @@ class Monitor(Generic[Estimates, Times]):
         """The state is plain data but for the rule and the target, so private names may change."""
         outputs = [output.state() for output in self._outputs]
         state = vars(self) | {"_outputs": outputs, "version": PICKLE_VERSION}
+        state["_functions"] = self._functions and self._functions.state()
         return self._unpickled, (PICKLE_VERSION,), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._unpickled(state["version"])
         state = migration.upgraded_monitor(state)
         vars(self).update(state, _outputs=list(map(MonitoredOutput.restored, state["_outputs"])))
+        if state.get("_functions"):
+            self._functions = MonitoredFunctions.restored(state["_functions"])

@@ -15,7 +15,7 @@ from ..inputs.chains import MOST_CHAINS
 from ..inputs.observations import TIME_SCALE_SAMPLE, Observations, check_layout, read_chunk
 from ..models.external import Recording
 from ..pieces.messages import warn
-from ..results.estimate import Estimate
+from ..results.estimate import Estimate, no_estimate
 from .judged_run import JudgedRun
 
 # The first chunks are compared, when there are this many of them.
@@ -160,10 +160,7 @@ class MonitoredOutput:
         if self.run is not None:
             return self.run.estimate()
         if not self.chunks:
-            nan, confidence = math.nan, self.job.confidence
-            return Estimate(
-                nan, math.inf, (nan, nan), nan, confidence, 0, 0, 0, "running", math.inf
-            )
+            return no_estimate(self.job.confidence)
         # Too few durations have come to settle the time scale.
         sample = Observations.join(self.chunks)
         run = self._new_run(sample)

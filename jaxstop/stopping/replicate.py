@@ -11,6 +11,7 @@ from ..pieces.binding import Relative
 from ..pieces.messages import listed, warn
 from ..results.summaries import SummaryTable
 from ..targets.base import Target
+from ..targets.derived import DerivedFunctions
 from ..targets.mean import MEAN
 from .replication import journal as journals
 from .replication.driver import Driver, models_of
@@ -51,7 +52,7 @@ def replicate(
     model: Callable[[int], Any] | Mapping[str, Callable[[int], Any]],
     *,
     eps: float | Mapping[str, float],
-    relative: Relative = False,
+    relative: Relative | Mapping[str, Relative] = False,
     confidence: float = 0.95,
     seed: int = 0,
     max_replications: int = 10_000,
@@ -59,10 +60,13 @@ def replicate(
     workers: int | None = None,
     executor: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    target: Target | Sequence[Target] = MEAN,
+    target: Target | Sequence[Target] | Mapping[str, Target | Sequence[Target]] = MEAN,
     max_seconds: float | None = None,
     threshold: float | Mapping[str, float] | None = None,
     differences_only: bool = False,
+    derived: DerivedFunctions | None = None,
+    pooled: Sequence[str] | None = None,
+    likelihood_ratio: str | None = None,
 ) -> SummaryTable:
     """Run a model with one seed after another, until each output's estimate is precise enough.
 
@@ -79,7 +83,8 @@ def replicate(
         eps: The half-width to reach, for every output; or a dict for some of them, and the others
             are only reported. It governs each scenario's mean and each difference.
         relative: True makes `eps` a share of the mean's size, and "sd" a share of the output's
-            standard deviation. For a difference, they are those of the first scenario.
+            standard deviation. For a difference, they are those of the first scenario. A dict gives
+            one for some outputs, and the others have False.
         confidence: The nominal coverage of each interval by itself, not of all jointly.
         seed: The seed from which the replications' seeds are made.
         max_replications: The most to run of each scenario. Rows that need more get the status
@@ -90,14 +95,22 @@ def replicate(
         executor: A Dask client or a `concurrent.futures` executor to run the model in.
         checkpoint: A file that keeps each finished run. A later call takes them up, even with
             another eps or further scenarios.
-        target: `Mean()`, `Quantile(p)`, `StandardDeviation()` or `ExpectedShortfall(p)` of each
-            output over the runs; or a list of them, for a row each.
+        target: `Mean()`, `Quantile(p)`, `StandardDeviation()`, `ExpectedShortfall(p)` or
+            `Controlled(means)` of each output over the runs; or a list of them, for a row each. A
+            dict gives these for some outputs, and the others have their mean.
         max_seconds: After this long it waits for no further run. Rows that need more get the
             status "max_seconds".
         threshold: A row also stops once its interval lies on one side of this value, which its
             `side` then names. A dict gives one for some outputs or rows. For a difference, 0 asks
             which scenario has the larger value.
         differences_only: `eps` and `threshold` govern the differences between scenarios alone.
+        derived: Further rows, by name. Each is a function that takes a dict of the outputs' means
+            and gives a number, such as `lambda m: m["late"] / m["calls"]`.
+        pooled: The outputs for which a run returns a list or an array of any length, such as each
+            customer's wait. Their rows are statistics of all runs' values together. A study may
+            hold 50 million such values.
+        likelihood_ratio: For importance sampling, the output that holds each run's exact
+            likelihood ratio.
 
     Returns:
         A `SummaryTable`. Its `data` has each replication's seed and outputs.
@@ -113,7 +126,8 @@ def replicate(
         (True, 4)
     """
     models = models_of("model", model)
-    goal = Goal(eps, relative, confidence, target, threshold, differences_only)
+    asked = target, threshold, differences_only, derived, pooled, likelihood_ratio
+    goal = Goal(eps, relative, confidence, *asked)
     if goal.eps == {}:
         raise ValueError("eps is empty: give at least one.")
     if differences_only and len(models) < 2:

@@ -22,9 +22,12 @@ def method_of(design: Design) -> Method:
     """What theory says of the model needs no test."""
     traits, bound, target = design.traits, design.bound, design.context.target
     of_means = design.estimand.errors == "means"
-    statistic = target._statistic if traits.width == 1 else None
+    statistic = target._statistic
+    # The checks see each output by itself, and know nothing of a statistic of several.
+    is_joint = statistic is not None and statistic.is_joint
+    statistic = None if is_joint or traits.width > 1 else statistic
     needs_moments = of_means and bound.needs_finite_variance and traits.covariance is None
-    if statistic and statistic.kind in ("sd", "shortfall"):
+    if statistic and statistic.moment and not statistic.is_mean:
         needs_moments = design.limit.variance is None
     return Method(
         design.context.confidence,
@@ -71,10 +74,10 @@ def verdict_on(
 ) -> Verdict:
     """`ending` takes the place of the engine's status."""
     one = {name: column[0] for name, column in outcomes.columns.items()}
-    obstacle, inflation = one.get("findings", (Obstacle.NONE, 1.0))
+    obstacle, *others = map(float, one.get("findings", (Obstacle.NONE, 1.0)))
     value, time = one["estimates"], float(one["times"])
     figures = float(one["standard_errors"]), float(one["half_widths"])
-    look = Look(float(value[0]), *figures, Obstacle(int(obstacle)), float(inflation))
+    look = Look(float(value[0]), *figures, Obstacle(int(obstacle)), *others)
     begin, step = float(one["warmups"]), design.traits.time_scale
     course = Course(
         time, time / step, Status(ending or STATUSES[one["status"]]), wait, begin / step

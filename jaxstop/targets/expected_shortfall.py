@@ -1,17 +1,24 @@
 """The mean of the output's upper tail."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxstop_kernels.accumulators.window import WindowBase
 from jaxstop_kernels.protocols import Estimator, Summary
-from jaxstop_kernels.structs import PyTree, kernel
+from jaxstop_kernels.structs import PyTree, Traced, kernel
 
+from ..inference.arrays import namespace
+from ..inference.assessment import assess
+from ..inference.batches import Batches
+from ..inference.laws import Law
+from ..inference.look import Look, obstacle_of
+from ..inference.obstacles import Obstacle
+from ..inference.statistic import Correlated, Independent, Looks, Statistic, Term, scaled
 from ..inputs import checks
 from ..pieces.binding import Context, Estimand, Limit
-from ..pieces.statistics import Statistic
 from ..pieces.traits import known
 from .base import Target
 from .order_statistics import PERCENT_HINT, need_observations, window
@@ -25,6 +32,55 @@ class ShortfallEstimator(Estimator):
         q, (weight, total) = self.window.statistic(summary)
         excess = summary.mean[0] - q - (total - q * weight) / summary.time
         return (q + excess / (1 - self.window.level))[None]
+
+
+def _excess_over(q: Traced) -> Term:
+    return lambda x: namespace(x).maximum(x - q, 0)
+
+
+@kernel
+class ShortfallStatistic(Statistic):
+    """To first order, the error of the quantile drops out, and that of the mean excess is left."""
+
+    p: Traced
+
+    needs_history = upper_tail_only = True
+
+    @property
+    def level(self) -> float:
+        return self.p
+
+    def stored(self) -> list[Any]:
+        return ["shortfall", self.p]
+
+    def terms(self, law: Law) -> tuple[float, Term]:
+        q = float(law.for_level(self.p).quantile(self.p))
+
+        def term(x: np.ndarray) -> np.ndarray:
+            return _excess_over(q)(x) / (1 - self.p)
+
+        return q + law.average(term(law.values)), term
+
+    def _from_excesses(self, look: Look, q: Traced, varies: Traced) -> Looks:
+        xp = namespace(look.value)
+        few = (look.obstacle == Obstacle.SKEWED) | ((look.obstacle == Obstacle.CONSTANT) & varies)
+        value, error, half_width = (part / (1 - self.p) for part in look[:3])
+        obstacle = xp.where(few, Obstacle.FEW_BEYOND_QUANTILE, look.obstacle)
+        return scaled(Look(q + value, error, half_width, obstacle, look.inflation))
+
+    def independent(self, values: Independent) -> Looks:
+        q, unit = values.quantile(self.p), namespace(values.sd).where(values.sd > 0, values.sd, 1)
+        return self._from_excesses(values.look_at(_excess_over(q), unit), q, values.sd > 0)
+
+    def correlated(self, values: Correlated) -> Looks:
+        q, batches, criteria = values.quantile(self.p), values.batches, values.criteria
+        (excesses, sd), kept = values.means_of(_excess_over(q)), batches.after(values.first)
+        xp, series = namespace(excesses), Batches(excesses, batches.weights)
+        found = assess(series, values.first, sd, values.steps, criteria, faded=True)
+        half_width = xp.where(batches.finished >= 2, found.half_width, xp.inf)
+        obstacle = obstacle_of(found, kept, criteria)
+        look = Look(found.mean, found.standard_error, half_width, obstacle, found.inflation)
+        return self._from_excesses(look, q, xp.where(kept.weights > 0, kept.means, q).min() < q)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -54,7 +110,7 @@ class ExpectedShortfall(Target):
 
     @property
     def _statistic(self) -> Statistic:
-        return Statistic("shortfall", float(self.p))
+        return ShortfallStatistic(float(self.p))
 
     def _bind(self, context: Context) -> Estimand:
         need_observations(self, context)

@@ -1,7 +1,9 @@
 """Smooth functions of means, by the delta method or the jackknife."""
 
 import dataclasses
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +18,15 @@ from jaxstop_kernels.protocols import Summary
 from jaxstop_kernels.structs import kernel
 
 from ..compiling.kept import kept_jit
+from ..inference.joint import Columns
+from ..inference.statistic import Statistic
 from ..inputs import checks
 from ..pieces import tracing
 from ..pieces.binding import Context, Estimand, Limit
 from ..pieces.traits import known
 from .base import Target
 from .mean import MeanEstimator
+from .smooth import NumericalSmooth, Smooth, is_out_of_domain
 
 
 @kernel
@@ -39,6 +44,18 @@ class SmoothEstimator(MeanEstimator):
 
     def linearise(self, mean: Array, values: Array) -> Array:
         return ((values - mean[:, 0]) * self.jacobian(mean[:, 0])[0]).sum(1)
+
+
+@kernel
+class TracedSmooth(Smooth):
+    function: Function
+    jacobian: Function
+
+    def at(self, points: Array) -> Array:
+        return self.function.mapped(points)[0]
+
+    def slopes(self, columns: Columns) -> Array:
+        return self.jacobian(columns.mean)[0] * columns.sd
 
 
 @kernel
@@ -82,14 +99,16 @@ def _value_and_slopes(function: Function, jacobian: Function, mean: Array) -> tu
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class FunctionOfMeans(Target):
-    """g(mean of the output), for a differentiable JAX function of the vector of means.
+    """g(mean of the output), for a differentiable function of the vector of means.
 
-    Standard errors follow by the delta method, ∇gᵀ·C·∇g. With `jackknife=True` the estimate is
+    Standard errors follow by the delta method, ∇gᵀ·C·∇g. `Auto` also allows for the curvature of g,
+    and does not stop while a denominator may be 0. With `jackknife=True` the estimate is
     n·g(mean) − (n − 1)·(the average over i of g(mean without i)), which removes the bias of order
     1/n. That keeps every observation, and passes over them at each check.
 
     Args:
-        g: A JAX function from the vector of means to a number or a 1-D array.
+        g: A JAX function from the vector of means to a number or a 1-D array. For `analyze` it may
+            be plain NumPy, and must give one number.
         jackknife: Whether to use the jackknife estimate.
 
     Examples:
@@ -114,6 +133,38 @@ class FunctionOfMeans(Target):
     def _value(self, means: Array) -> Array:
         return tracing.as_vector("What g returns", self.g(means))
 
+    def _number(self, means: np.ndarray) -> float:
+        try:
+            try:
+                found: Any = np.asarray(self.g(means), np.float64)  # type: ignore[arg-type]
+            except AttributeError:  # g may use something that only JAX arrays have
+                found = np.asarray(self.g(jnp.asarray(means)), float)
+        except Exception as error:
+            if is_out_of_domain(error):
+                return math.nan
+            raise ValueError(
+                f"g failed on the means of {len(means)} output(s) with {type(error).__name__}: "
+                f"{error}. It gets a vector with the mean of each column."
+            ) from error
+        if found.size != 1:
+            raise ValueError(f"g must give one number here, and gave {found.size}.")
+        return found.item()
+
+    @property
+    def _statistic(self) -> Statistic | None:
+        return None if self.jackknife else NumericalSmooth(self._number)
+
+    def _among(self, names: Sequence[str]) -> tuple[Statistic, list[int]]:
+        raise TypeError(
+            "FunctionOfMeans takes outputs by position. Here they have names, so pass "
+            "derived={'ratio': lambda m: m['a'] / m['b']} in place of this target."
+        )
+
+    def _of_columns(self, names: Sequence[str] | int) -> tuple[Statistic, list[int]]:
+        width = names if isinstance(names, int) else len(names)
+        self._check_indices(width)
+        return self._statistic, list(range(width))  # type: ignore[return-value]
+
     def _check_indices(self, width: int) -> None:
         """JAX would clamp `means[2]` of two outputs in silence; NumPy does not."""
         try:
@@ -121,8 +172,8 @@ class FunctionOfMeans(Target):
                 self.g(np.ones(width))  # type: ignore[arg-type]
         except IndexError as error:
             raise ValueError(f"g reads more means than the model's {width} output(s).") from error
-        except (AttributeError, TypeError):
-            return  # g uses something that only JAX arrays have
+        except Exception:
+            return  # g may need a JAX array, or other means than these
 
     def _bind(self, context: Context) -> Estimand:
         traits, example = context.traits, tracing.vector(context.traits.width)
@@ -136,7 +187,7 @@ class FunctionOfMeans(Target):
             truth, slopes = known(value, 1), np.asarray(slopes)
             if traits.covariance is not None:
                 variance = known(slopes @ traits.covariance @ slopes.T, 2)
-        estimator = SmoothEstimator(function, jacobian)
+        estimator, statistic = SmoothEstimator(function, jacobian), TracedSmooth(function, jacobian)
         if self.jackknife:
             if traits.continuous:
                 raise ValueError(
@@ -144,4 +195,5 @@ class FunctionOfMeans(Target):
                     "discrete-time model. Use jackknife=False."
                 )
             estimator = JackknifeEstimator(function, jacobian, context.history())
-        return Estimand(estimator, shape.shape[0], truth, Limit(variance), errors="means")
+        found = Estimand(estimator, shape.shape[0], truth, Limit(variance), errors="means")
+        return found if self.jackknife else dataclasses.replace(found, statistic=statistic)

@@ -7,8 +7,8 @@ from jax import Array
 from jaxstop_kernels.protocols import Estimator, Summary
 from jaxstop_kernels.structs import kernel
 
+from ..inference import statistic
 from ..pieces.binding import Context, Estimand, Limit
-from ..pieces.statistics import Statistic
 from .base import Target
 
 
@@ -45,8 +45,8 @@ class Mean(Target):
     """
 
     @property
-    def _statistic(self) -> Statistic:
-        return Statistic("mean")
+    def _statistic(self) -> statistic.Statistic:
+        return statistic.MEAN
 
     def _bind(self, context: Context) -> Estimand:
         traits = context.traits

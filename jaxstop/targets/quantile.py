@@ -1,16 +1,24 @@
 """A quantile of the output."""
 
 import dataclasses
+from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxstop_kernels.accumulators.window import WindowBase
 from jaxstop_kernels.protocols import Estimator, Summary
-from jaxstop_kernels.structs import PyTree, kernel
+from jaxstop_kernels.structs import PyTree, Traced, kernel
 
+from ..inference.arrays import first_that_holds, namespace
+from ..inference.assessment import ROUNDING, assess
+from ..inference.batches import Batches
+from ..inference.laws import Law
+from ..inference.look import FEWEST, Look, obstacle_of
+from ..inference.obstacles import Obstacle
+from ..inference.statistic import Correlated, Independent, Looks, Statistic, Term
 from ..inputs import checks
 from ..pieces.binding import Context, Estimand
-from ..pieces.statistics import Statistic
 from .base import Target
 from .order_statistics import PERCENT_HINT, contrast, need_observations, window
 
@@ -21,6 +29,100 @@ class QuantileEstimator(Estimator):
 
     def estimate(self, summary: Summary) -> Array:
         return self.window.statistic(summary)[0][None]
+
+
+def _between(look: Look, low: Traced, high: Traced, bounded: Traced) -> Look:
+    """Give the look at a quantile these two ends, or none if too few values lie beyond them."""
+    xp, q = namespace(bounded), look.value
+    return look._replace(
+        half_width=xp.where(bounded, xp.maximum(q - low, high - q), xp.inf),
+        low=xp.where(bounded, low, -xp.inf),
+        high=xp.where(bounded, high, xp.inf),
+    )
+
+
+@kernel
+class QuantileStatistic(Statistic):
+    """Woodruff's interval: one for the share beyond the quantile, turned into order statistics."""
+
+    p: Traced
+
+    in_ranks = needs_history = True
+    moment = 0
+
+    @property
+    def level(self) -> float:
+        return self.p
+
+    def stored(self) -> list[Any]:
+        return ["quantile", self.p]
+
+    def terms(self, law: Law) -> tuple[float, Term]:
+        """The terms are 0 outside the quantile's own tail, where likelihood ratios are wild."""
+        q = float(law.for_level(self.p).quantile(self.p))
+        return q, (lambda x: 1.0 * (x > q)) if self.p >= 0.5 else (lambda x: -1.0 * (x <= q))
+
+    def from_terms(self, look: Look, value: float, law: Law) -> Looks:
+        p, law = self.p, law.for_level(self.p)
+
+        def look_at(widening: float) -> Look:
+            margin = widening * look.half_width * (1 + look.standard_error / (p * (1 - p)))
+            low, high = law.quantile(np.array([p - margin, p + margin]))
+            bounded = margin < min(p, 1 - p) and np.isfinite(high - low)
+            few = look.obstacle == Obstacle.SKEWED
+            few |= not bounded and look.obstacle <= Obstacle.YOUNG
+            few |= look.obstacle == Obstacle.CONSTANT and np.ptp(law.values) > 0
+            error = (high - low) / 2 * look.standard_error / margin
+            obstacle = Obstacle.FEW_BEYOND_QUANTILE if few else look.obstacle
+            return _between(Look(value, error, None, obstacle, look.inflation), low, high, bounded)
+
+        return look_at
+
+    def independent(self, values: Independent) -> Looks:
+        """The ends are at the binomial law's ranks, and a little beyond: a run is apt to stop when
+        the few values between them happen to lie close together."""
+        xp, n, p, criteria = namespace(values.n), values.n, self.p, values.criteria
+        error = xp.sqrt(p * (1 - p) / n)
+
+        def look_at(widening: Traced) -> Look:
+            z = criteria.student.z * widening
+            margin = z * (error * (1 + criteria.tuning.small_sample_allowance / n) + 1 / n)
+            levels = xp.stack([0 * p, p - margin, p, p + margin, 1 + 0 * p])
+            least, low, q, high, most = values.quantile(levels)
+            bounded = (margin < p) & (margin < 1 - p)
+            obstacles = [
+                ((most - least <= ROUNDING * abs(q)) & (n >= 2), Obstacle.CONSTANT),
+                (~bounded, Obstacle.FEW_BEYOND_QUANTILE),
+                (n < FEWEST, Obstacle.YOUNG),
+            ]
+            obstacle = first_that_holds(obstacles, Obstacle.NONE)
+            look = Look(q, (high - low) / 2 * error / margin, None, obstacle, xp.ones_like(q))
+            return _between(look, low, high, bounded)
+
+        return look_at
+
+    def correlated(self, values: Correlated) -> Looks:
+        (edge, shares), p, criteria = values.edge(self.p), self.p, values.criteria
+        xp, batches, first = namespace(shares), values.batches, values.first
+        found = assess(Batches(shares, batches.weights), first, edge.sd, values.steps, criteria)
+        obstacle = obstacle_of(found, batches.after(first), criteria, shares)
+
+        def look_at(widening: Traced) -> Look:
+            # Only about p(1 - p) / error independent observations lie in the bracket on either
+            # side, so its width is noisy too. The second term is Student's correction for that few.
+            margin = found.half_width + criteria.student.z * found.typical_error**2 / (p * (1 - p))
+            margin *= widening
+            levels = p + xp.array([-1, 1]) * margin
+            bounded = (levels[0] > 0) & (levels[1] < 1) & (batches.finished >= 2)
+            low, high = values.quantile(levels)
+            # An indicator is skewed just when few values lie beyond its edge.
+            few = (obstacle == Obstacle.SKEWED) | (~bounded & (obstacle <= Obstacle.YOUNG))
+            error = (high - low) / 2 * xp.where(edge.sd > 0, found.standard_error / margin, 0)
+            hindrance = xp.where(few, Obstacle.FEW_BEYOND_QUANTILE, obstacle)
+            look = Look(edge.quantile, error, None, hindrance, found.inflation)
+            return _between(look, low, high, bounded)
+
+        return look_at
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -49,7 +151,7 @@ class Quantile(Target):
 
     @property
     def _statistic(self) -> Statistic:
-        return Statistic("quantile", float(self.p))
+        return QuantileStatistic(float(self.p))
 
     def _bind(self, context: Context) -> Estimand:
         need_observations(self, context)

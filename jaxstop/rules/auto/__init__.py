@@ -1,6 +1,7 @@
 """The default rule."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -18,26 +19,30 @@ from ...inference.tuning import TUNING
 from ...inputs import checks
 from ...inputs.chains import MOST_CHAINS
 from ...pieces.binding import Bound, BoundRule, Context
-from ...targets.function_of_means import SmoothEstimator
-from ...targets.mean import MeanEstimator
-from ...variance.base import means_of
 from ..base import Rule, Sequential
 from ..selecting import Careful, selecting
-from .kernels import AutoIndependent, AutoKernel, AutoMean, AutoSd
-from .with_history import AutoIndependentStatistic, AutoQuantile
+from .joint import AutoIndependentJoint, AutoJoint
+from .kernels import AutoIndependent, AutoKernel, AutoMean, AutoStatistic
+from .with_history import AutoIndependentStatistic, AutoWithHistory
 
 # No look can tell what it has not seen. By now a 1% event has shown itself about ten times.
 FIRST_CHECK = 1024
 
-_SERVED = "means, quantiles, standard deviations and shortfalls"
+_SERVED = (
+    "means, controlled means, functions of means, quantiles, standard deviations and shortfalls"
+)
+
+
+def _statistic_in(context: Context) -> Any:
+    return context.estimand.statistic or context.target._statistic
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Auto(Sequential):
     """A rule that needs no tuning and is built to cover at practical precisions.
 
-    It serves means, smooth functions of means, quantiles, standard deviations and shortfalls, of
-    independent or correlated output.
+    It serves means, with control variates or without, smooth functions of means, quantiles,
+    standard deviations and shortfalls, of independent or correlated output.
     It deletes an atypical start, allows for skewness and for correlation at every time scale, and
     does not stop until it has enough effectively independent data, nor ever on constant output.
     The first check is after 1,024 observations unless `min_time` says otherwise; later ones follow
@@ -75,6 +80,7 @@ class Auto(Sequential):
     _tuning = TUNING
     _is_scalar = True
     _selects = True
+    _is_auto = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -121,7 +127,7 @@ class Auto(Sequential):
         return selecting(self, context, Careful, first, self.check_every or 1)
 
     def _bind_independent(self, context: Context) -> BoundRule:
-        statistic, traits = context.target._statistic, context.traits
+        statistic, traits = _statistic_in(context), context.traits
         if statistic is None or (traits.continuous and not traits.jumps):
             raise ValueError(
                 f"{self!r} is for plain observations, with no durations; and for {_SERVED}, with "
@@ -131,10 +137,9 @@ class Auto(Sequential):
         grid = context.grid(self.min_time or FEWEST, self.check_every)
         shared = grid, self._criteria(context), self._threshold(context)
         rule: StatelessRule = AutoIndependent(*shared, Squares(), Cubes())
-        if statistic.kind != "mean":
-            rule = AutoIndependentStatistic(
-                *shared, context.history(), Squares(), statistic.p, statistic.kind
-            )
+        if not statistic.is_mean:
+            kind = AutoIndependentJoint if statistic.is_joint else AutoIndependentStatistic
+            rule = kind(*shared, context.history(), Squares(), statistic)
         return Bound(
             rule,
             expected_time=self._expected_time(context),
@@ -148,31 +153,28 @@ class Auto(Sequential):
             return self._bind_selection(context)
         if self.independent:
             return self._bind_independent(context)
-        target, estimand, traits = context.target, context.estimand, context.traits
+        statistic, traits = _statistic_in(context), context.traits
+        if statistic is None:
+            other = "Sectioning()" if context.estimand.errors == "none" else "GlynnWhitt()"
+            raise ValueError(f"Auto serves {_SERVED}, not {context.target!r}. Use {other}.")
+        context.need_scalar(
+            self, "Use GlynnWhitt() for a confidence ellipsoid, or give Monitor an eps for each."
+        )
         grid = context.grid(self.min_time or FIRST_CHECK * traits.time_scale, self.check_every)
         batches = context.micro_batches(BATCHES, first_check=grid.start)
-        kind, p = target._statistic or (None, 0.0)
-        if self.chains > 1 or context.relative == "sd" or kind == "sd":
+        if self.chains > 1 or context.relative == "sd" or statistic.needs_squares:
             batches = MicroMoments(**vars(batches))
-        shared = grid, self._criteria(context), self._threshold(context), batches
+        shared = grid, self._criteria(context), self._threshold(context), batches, self.chains
         rule: AutoKernel
-        if kind in ("quantile", "shortfall"):
+        if statistic.is_mean:
+            rule = AutoMean(*shared, Squares(needs_steps=False))
+        elif statistic.is_joint:
+            rule = AutoJoint(*shared, statistic, Squares(needs_steps=False))
+        elif statistic.needs_history:
             history = context.history(paths=self.chains)
-            rule = AutoQuantile(
-                *shared, MeanEstimator(), self.chains, history, p, kind == "shortfall"
-            )
-        elif kind == "sd":
-            rule = AutoSd(*shared, MeanEstimator(), self.chains, float(not traits.continuous))
-        elif type(estimand.estimator) in (MeanEstimator, SmoothEstimator):
-            context.need_scalar(
-                self,
-                "Use GlynnWhitt() for a confidence ellipsoid, or give Monitor an eps for each.",
-            )
-            squares = Squares(needs_steps=False)
-            rule = AutoMean(*shared, means_of(self, context), self.chains, squares)
+            rule = AutoWithHistory(*shared, statistic, traits.continuous, history)
         else:
-            other = "Sectioning()" if estimand.errors == "none" else "GlynnWhitt()"
-            raise ValueError(f"Auto serves {_SERVED}, not {target!r}. Use {other}.")
+            rule = AutoStatistic(*shared, statistic, traits.continuous)
         ideal = self._expected_time(context)
         return Bound(
             rule,

@@ -1,6 +1,5 @@
 """Looks inside the engine: at the batches of a lane's chains, and when to look again."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,15 +14,15 @@ from jaxstop_kernels.grid import Grid
 from jaxstop_kernels.loops import at, map_where, stored
 from jaxstop_kernels.protocols import LaneDecision, Precision, RuleKernel, StatelessRule, Summary
 from jaxstop_kernels.regions import Region
-from jaxstop_kernels.structs import PyTree, Traced, kernel, static
+from jaxstop_kernels.structs import PyTree, kernel, static
 
 from ...inference.arrays import first_that_holds
 from ...inference.assessment import Criteria
 from ...inference.batches import BATCHES, Batches
-from ...inference.look import Look, look_at_independent, look_at_mean, look_at_sd
+from ...inference.look import Look, look_at_independent, look_at_mean
 from ...inference.obstacles import Obstacle
+from ...inference.statistic import Looks, Statistic
 from ...inference.thresholds import Exits, Threshold
-from ...targets.mean import MeanEstimator
 
 # The predicted need is noisy: go half way, then predict again.
 STEP_SHARE = 0.5
@@ -33,6 +32,10 @@ MIN_GROWTH = 1.05
 MIN_GROWTH_UNTRUSTED = 1.15
 # An early prediction can be wrong by any factor.
 MAX_GROWTH, MAX_GROWTH_UNTRUSTED = 2.0, 1.5
+_TROUBLES = {
+    Obstacle.CONSTANT: status.ZERO_VARIANCE,
+    Obstacle.CHAINS_DISAGREE: status.CHAINS_DISAGREE,
+}
 
 
 def next_time(
@@ -48,7 +51,7 @@ def next_time(
 
 
 class Reading(NamedTuple):
-    # With a threshold, a quantile has both exits.
+    # With a threshold, it may have both exits.
     look: Look | Exits
     deleted: Array
     sd: Array | None
@@ -66,29 +69,27 @@ def toward_exit(
     wanted = next_time(time, final.half_width, tolerance, final.may_stop)
     if isinstance(look, Look) or threshold is None:
         return final, tolerance, wanted
-    cleared = next_time(time, look.early, jnp.abs(final.value - threshold.level), final.may_stop)
+    gap = jnp.abs(final.value - threshold.level)
+    cleared = next_time(time, look.early.half_width, gap, final.may_stop)
     return *look.nearer(threshold.level, tolerance), jnp.fmin(wanted, cleared)
 
 
-def in_ranks(
-    look_at: Callable[[Traced], Look], threshold: Threshold | None, time: Array
-) -> Look | Exits:
-    return look_at(1.0) if threshold is None else Exits.of(look_at, threshold.widenings(time))
+def with_exits(looks: Looks, threshold: Threshold | None, time: Array) -> Look | Exits:
+    return looks(1.0) if threshold is None else Exits.of(looks, threshold.widenings(time))
 
 
 def decision(look: Look, tolerance: Array, next_check: Array) -> LaneDecision:
-    troubles = [
-        (look.obstacle == Obstacle.CONSTANT, status.ZERO_VARIANCE),
-        (look.obstacle == Obstacle.CHAINS_DISAGREE, status.CHAINS_DISAGREE),
-    ]
-    offset = jnp.zeros_like(look.half_width)
+    troubles = [(look.obstacle == obstacle, code) for obstacle, code in _TROUBLES.items()]
+    offset, findings = jnp.zeros_like(look.half_width), list(look[3:])
+    while findings[-1] is None:
+        findings.pop()
     return LaneDecision(
         look.meets(tolerance),
         Region(look.value[None], look.half_width, offset, look.standard_error),
         next_check,
         first_that_holds(troubles, status.MAX_TIME),
         trusted=look.may_stop,
-        findings=jnp.stack([look.obstacle, look.inflation]),
+        findings=jnp.stack([offset + jnp.nan if x is None else x for x in findings]),
     )
 
 
@@ -100,7 +101,6 @@ class AutoKernel(RuleKernel[PyTree]):
     criteria: Criteria
     threshold: Threshold | None
     batches: MicroBatches
-    estimator: MeanEstimator
     chains: int = static()
 
     blocks_a_check = 16
@@ -137,26 +137,25 @@ class AutoKernel(RuleKernel[PyTree]):
         means = self.of_lane(summary.mean, lane)
         return means[:, :1] + (means - means[:, :1]).mean(1, keepdims=True)
 
-    def read(self, summary: Summary, lane: Array) -> tuple[Batches, Array, Array]:
-        """The batches of the estimate's linear response, the output's own [chains, BATCHES, k],
-        and their length."""
-        state, width = summary.of(self.batches), len(summary.mean)
+    def entries(self, summary: Summary, lane: Array) -> tuple[Array, Array, Array, Array]:
+        """The batches [chains, BATCHES, ...], with each one's k means and then any covariances;
+        the number that are finished; the share of the next that is there; and their length."""
+        state = summary.of(self.batches)
         count, size, time = (at(a, lane) for a in (state.count, state.size, summary.time))
-        left, overall = time - count * size, self.overall(summary, lane)
+        left = time - count * size
         part = jax.tree.map(lambda a: self.of_lane(a, lane), state.open)
         last = self.batches.entry(part, left, summary.unit).T[:, None]
         entries = self.of_lane(state.values, lane, 0)[:, :BATCHES]
         entries = jnp.where(jnp.arange(BATCHES)[:, None] == count, last, entries)
-        rows, shape = entries.reshape(self.chains * BATCHES, -1), entries.shape[:2]
-        series = self.estimator.linearise(overall, rows[:, :width]).reshape(shape)
-        batches = Batches.whole(series, count, left / size)
+        return entries, count, left / size, size
+
+    def read(self, summary: Summary, lane: Array) -> tuple[Batches, Array]:
+        """The batches of a single output, and their length."""
+        entries, count, share, size = self.entries(summary, lane)
+        batches = Batches.whole(entries[..., 0], count, share)
         if isinstance(self.batches, MicroMoments):
-            variances = self.estimator.propagate(
-                overall, rows[:, width:].T.reshape(width, width, -1)
-            )
-            sds = jnp.sqrt(jnp.maximum(variances.reshape(shape), 0)) * summary.unit
-            batches = batches._replace(sds=sds)
-        return batches, entries[..., :width], size
+            batches = batches._replace(sds=jnp.sqrt(jnp.maximum(entries[..., 1], 0)) * summary.unit)
+        return batches, size
 
 
 def sd_if_needed(kept: Batches, precision: Precision) -> Array | None:
@@ -168,36 +167,50 @@ class AutoMean(AutoKernel):
     squares: Squares
 
     def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
-        (batches, means, size), overall = self.read(summary, lane), self.overall(summary, lane)
+        (batches, size), overall = self.read(summary, lane), self.overall(summary, lane)
         time, first = at(summary.time, lane), self.criteria.warmup(batches)
-        squares = at(self.squares.pooled(summary, self.chains), lane, 2)[..., None]
-        variance = self.estimator.propagate(overall, squares).reshape(())
+        variance = at(self.squares.pooled(summary, self.chains), lane, 2).reshape(())
         sd = jnp.sqrt(jnp.maximum(variance, 0)) * summary.unit
         steps = time / precision.time_scale
         look = look_at_mean(batches, first, sd, steps, self.criteria)
 
         kept, count = batches.after(first), batches.finished
-        anchor, weights = at(means[0], count - 1), kept.weights.ravel()
-        gaps = stored((means - anchor).reshape(len(weights), -1).T)
-        offset = jnp.where(weights > 0, gaps * weights, 0).sum(1) / weights.sum()
-        mean = jnp.where(first > 0, (anchor + offset)[:, None], overall)
-        look = look._replace(value=self.estimator.at_mean(summary, mean).reshape(()))
+        anchor, weights = at(batches.means[0], count - 1), kept.weights.ravel()
+        gaps = stored((batches.means - anchor).ravel())
+        offset = jnp.where(weights > 0, gaps * weights, 0).sum() / weights.sum()
+        look = look._replace(value=jnp.where(first > 0, anchor + offset, overall.reshape(())))
         return Reading(look, first * size, sd_if_needed(kept, precision))
 
 
+class InBatches:
+    """One output of a lane's chains, as a `Statistic` sees it."""
+
+    def __init__(
+        self, rule: "AutoStatistic", summary: Summary, precision: Precision, lane: Array
+    ) -> None:
+        self.batches, size = rule.read(summary, lane)
+        self.criteria, self.time = rule.criteria, at(summary.time, lane)
+        self.first, self.steps = (
+            self.criteria.warmup(self.batches),
+            self.time / precision.time_scale,
+        )
+        self.size, self.deleted = size, self.first * size
+        self.kept = rule.chains * (self.time - self.deleted)
+        self.count = jnp.inf if rule.continuous else self.kept
+
+
 @kernel
-class AutoSd(AutoKernel):
-    # Taken from the divisor.
-    lost: Traced
+class AutoStatistic(AutoKernel):
+    """For a statistic that the batches' means and variances give."""
+
+    statistic: Statistic
+    continuous: bool = static()
 
     def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
-        batches, _, size = self.read(summary, lane)
-        time, first = at(summary.time, lane), self.criteria.warmup(batches)
-        look = look_at_sd(batches, first, time / precision.time_scale, self.criteria)
-        count = self.chains * (time - first * size)
-        value = look.value * jnp.sqrt(count / jnp.maximum(count - self.lost, self.lost))
+        values = InBatches(self, summary, precision, lane)
+        look = self.statistic.correlated(values)(1.0)  # type: ignore[arg-type]
         return Reading(
-            look._replace(value=value), first * size, look.value if precision.of_sd else None
+            look, values.deleted, sd_if_needed(values.batches.after(values.first), precision)
         )
 
 

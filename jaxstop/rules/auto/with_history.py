@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,23 +21,22 @@ from jaxstop_kernels.grid import Grid
 from jaxstop_kernels.loops import accelerated, at, map_where, paste
 from jaxstop_kernels.numerics import power_of_two_below
 from jaxstop_kernels.protocols import LaneDecision, Precision, StatelessRule, Summary
-from jaxstop_kernels.structs import PyTree, Traced, kernel, static
+from jaxstop_kernels.structs import PyTree, kernel
 
 from ...inference.assessment import Criteria
 from ...inference.batches import BATCHES
-from ...inference.look import (
-    CHECKS_A_DOUBLING,
-    Edge,
-    Look,
-    beyond_quantile,
-    look_at_independent,
-    look_at_independent_quantile,
-    look_at_quantile,
-    look_at_shortfall,
-    sd_of_independent,
-)
+from ...inference.look import CHECKS_A_DOUBLING, Edge, Look, look_at_independent
+from ...inference.statistic import Statistic, Term
 from ...inference.thresholds import Exits, Threshold
-from .kernels import AutoKernel, Reading, decision, in_ranks, sd_if_needed, toward_exit
+from .kernels import (
+    AutoStatistic,
+    InBatches,
+    Reading,
+    decision,
+    sd_if_needed,
+    toward_exit,
+    with_exits,
+)
 
 # The next interval seldom reaches beyond this many of the present half-widths.
 _REACH = 1.8
@@ -108,115 +108,119 @@ def _central_sums(
     return mean * unit, squares - total * mean, cubes - 3 * mean * squares + 2 * total * mean**2
 
 
+class _InHistory(InBatches):
+    """Warm-up deletion changes the sample, so order statistics come from the history."""
+
+    def __init__(
+        self,
+        rule: "AutoWithHistory",
+        summary: Summary,
+        precision: Precision,
+        lane: Array,
+        hint: PyTree,
+    ) -> None:
+        super().__init__(rule, summary, precision, lane)
+        self._history = history = summary.of(rule.history)
+        self._paths = lane + len(summary.time) // rule.chains * jnp.arange(rule.chains)
+        self._begins = lax.map(lambda x: _entries_before(history, x, self.deleted), self._paths)
+        self._unit, self._time_scale = summary.unit, precision.time_scale
+        self._search: Callable[..., Array] = order_statistic
+        if not accelerated.value:
+            near = excerpt(history, self._paths, self._begins, *hint)
+            self._search = functools.partial(order_statistic_near, near)
+        self._level: Any = rule.statistic.level
+        self.at_level = self._order_statistic(self._level)
+
+    def _order_statistic(self, p: Any) -> Array:
+        return self._search(self._history, self._paths, quantile_rank(p, self.kept), self._begins)
+
+    def quantile(self, p: Array) -> Array:
+        return self.at_level if p is self._level else lax.map(self._order_statistic, p)
+
+    def _means(self, term: Term) -> Array:
+        totals = lax.map(lambda x: _batch_totals(self._history, x, self.size, term), self._paths)
+        return totals / self.batches.weights
+
+    def means_of(self, term: Term) -> tuple[Array, Array]:
+        arguments = self._history, self._paths, self._begins, term, self.kept, self._unit
+        squares = _central_sums(*arguments)[1]
+        return self._means(term), jnp.sqrt(jnp.maximum(squares, 0) / self.kept) * self._unit
+
+    def edge(self, p: Array) -> tuple[Edge, Array]:
+        q, start = self.quantile(p), jnp.zeros((3, chunk_size()))
+
+        def weigh(sums: Array, values: Array, weights: Array) -> Array:
+            x = values[:, 0]
+            return sums + jnp.stack([x < q, x <= q, x > q]) * weights
+
+        sums = fold_history(self._history, self._paths, weigh, start, self._begins).sum(1)
+        edge = Edge.of(q, p, sums / self.kept, self._time_scale / self.kept)
+        # XLA flushes subnormal numbers, so the number next below zero would compare equal to it.
+        limit = jnp.where(edge.strict, jnp.minimum(jnp.nextafter(q, -jnp.inf), q - 1e-307), q)
+        return edge, self._means(lambda x: x <= limit)
+
+
 @kernel
-class AutoQuantile(AutoKernel):
-    # Warm-up deletion changes the sample, so order statistics come from the history.
+class AutoWithHistory(AutoStatistic):
     history: History
-    p: Traced
-    of_shortfall: bool = static(default=False)
 
     def start(self, lanes: int) -> tuple[Array, Array]:
         """The bounds between which the next look should find its order statistics."""
         return jnp.zeros(lanes), jnp.zeros(lanes)
 
     def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
-        (batches, _, size), history = self.read(summary, lane), summary.of(self.history)
-        time, first = at(summary.time, lane), self.criteria.warmup(batches)
-        paths = lane + len(summary.time) // self.chains * jnp.arange(self.chains)
-        begins = lax.map(lambda path: _entries_before(history, path, first * size), paths)
-        kept = self.chains * (time - first * size)
+        values = _InHistory(self, summary, precision, lane, hint)
+        look = with_exits(self.statistic.correlated(values), self.threshold, values.time)
+        reach = _REACH * (look if isinstance(look, Look) else look.early).half_width
+        sd, q = sd_if_needed(values.batches.after(values.first), precision), values.at_level
+        return Reading(look, values.deleted, sd, (q - reach, q + reach))
 
-        search: Callable[..., Array] = order_statistic
-        if not accelerated.value:
-            search = functools.partial(order_statistic_near, excerpt(history, paths, begins, *hint))
 
-        def quantile(p: Array) -> Array:
-            return search(history, paths, quantile_rank(p, kept), begins)
+class _IndependentInHistory:
+    def __init__(
+        self, history: StoredPath, lane: Array, moments: tuple[Array, ...], criteria: Criteria
+    ) -> None:
+        self._history, self._lane, self.criteria = history, lane, criteria
+        self.n, self.mean, self.sd = (at(x, lane) for x in moments)
 
-        def reading(look: Look | Exits) -> Reading:
-            reach = _REACH * (look.half_width if isinstance(look, Look) else look.early)
-            return Reading(look, first * size, sd, (q - reach, q + reach))
+    def quantile(self, p: Array) -> Array:
+        if jnp.ndim(p):
+            return lax.map(self.quantile, p)
+        rank = jnp.clip(quantile_rank(p, self.n), 1, self.n)
+        return order_statistic(self._history, self._lane, rank)
 
-        q, steps = quantile(self.p), time / precision.time_scale
-        sd = sd_if_needed(batches.after(first), precision)
-        if self.of_shortfall:
-
-            def excess(x: Array) -> Array:
-                return jnp.maximum(x - q, 0)
-
-            totals = lax.map(lambda path: _batch_totals(history, path, size, excess), paths)
-            _, squares, _ = _central_sums(history, paths, begins, excess, kept, summary.unit)
-            varied = jnp.sqrt(jnp.maximum(squares, 0) / kept) * summary.unit
-            arguments = totals / batches.weights, varied, q, first, steps, self.p
-            return reading(look_at_shortfall(batches, *arguments, self.criteria))
-
-        def weigh(sums: Array, values: Array, weights: Array) -> Array:
-            x = values[:, 0]
-            return sums + jnp.stack([x < q, x <= q, x > q]) * weights
-
-        sums = fold_history(history, paths, weigh, jnp.zeros((3, chunk_size())), begins).sum(1)
-        edge = Edge.of(q, self.p, sums / kept, precision.time_scale / kept)
-        # XLA flushes subnormal numbers, so the number next below zero would compare equal to it.
-        limit = jnp.where(edge.strict, jnp.minimum(jnp.nextafter(q, -jnp.inf), q - 1e-307), q)
-        shares = lax.map(
-            lambda path: _batch_totals(history, path, size, lambda x: x <= limit), paths
-        )
-        look_at = functools.partial(
-            look_at_quantile,
-            batches,
-            shares / batches.weights,
-            edge,
-            first,
-            steps,
-            self.p,
-            lambda levels: lax.map(quantile, levels),
-            self.criteria,
-        )
-        return reading(in_ranks(look_at, self.threshold, time))
+    def look_at(self, term: Term, unit: Array) -> Look:
+        sums = _central_sums(self._history, self._lane, 0, term, self.n, unit)
+        return look_at_independent(self.n, *sums, unit, self.criteria)
 
 
 @kernel
 class AutoIndependentStatistic(StatelessRule):
-    """For any statistic but the mean."""
+    """For any statistic of one output but the mean."""
 
     grid: Grid
     criteria: Criteria
     threshold: Threshold | None
     history: History
     squares: Squares
-    p: Traced
-    kind: str = static()
+    statistic: Statistic
 
-    def look(self, summary: Summary, sds: Array, lane: Array) -> Look | Exits:
-        history, (n, mean, sd) = (
-            summary.of(self.history),
-            (at(x, lane) for x in (summary.time, summary.mean[0], sds)),
-        )
+    def looks(self, summary: Summary) -> Look | Exits:
+        n = summary.time
+        sds = jnp.sqrt(jnp.maximum(self.squares.centred(summary)[0, 0], 0) / n) * summary.unit
 
-        def quantile(p: Array) -> Array:
-            return order_statistic(history, lane, jnp.clip(quantile_rank(p, n), 1, n))
+        def of_lane(lane: Array) -> Look | Exits:
+            history, moments = summary.of(self.history), (n, summary.mean[0], sds)
+            values = _IndependentInHistory(history, lane, moments, self.criteria)
+            return with_exits(self.statistic.independent(values), self.threshold, values.n)
 
-        if self.kind == "quantile":
-            arguments = n, self.p, lambda levels: lax.map(quantile, levels), self.criteria
-            look_at = functools.partial(look_at_independent_quantile, *arguments)
-            return in_ranks(look_at, self.threshold, n)
-        unit = jnp.where(sd > 0, sd, 1)
-        if self.kind == "sd":
-            sums = _central_sums(history, lane, 0, lambda x: ((x - mean) / unit) ** 2, n, 1.0)
-            look = look_at_independent(n, *sums, 1.0, self.criteria)
-            return sd_of_independent(look, n, unit, mean, self.criteria)
-        q = quantile(self.p)
-        sums = _central_sums(history, lane, 0, lambda x: jnp.maximum(x - q, 0), n, unit)
-        return beyond_quantile(
-            look_at_independent(n, *sums, unit, self.criteria), q, self.p, sd > 0
-        )
+        return map_where(summary.due, of_lane)
 
     def check(self, summary: Summary, precision: Precision) -> LaneDecision:
         n = summary.time
-        sds = jnp.sqrt(jnp.maximum(self.squares.centred(summary)[0, 0], 0) / n) * summary.unit
-        look = map_where(summary.due, lambda lane: self.look(summary, sds, lane))
         step = jnp.maximum(power_of_two_below(n) / CHECKS_A_DOUBLING, 1)
         following = (
             (jnp.floor(n / step) + 1) * step if self.grid.every is None else self.grid.after(n)
         )
-        return decision(*toward_exit(look, self.threshold, n, precision)[:2], following)
+        look, tolerance, _ = toward_exit(self.looks(summary), self.threshold, n, precision)
+        return decision(look, tolerance, following)

@@ -23,7 +23,7 @@ from ...pieces.messages import listed, warn
 from .comparison import FEW, differing, spot_checks, unusual_first
 from .goal import Goal
 from .journal import REPEAT, Journal, Provenance
-from .outputs import RESERVED, Outputs, array_of, number_in
+from .outputs import RESERVED, Outputs, array_of, number_in, shown
 from .scenario import Scenario, subject
 
 # A coarse output may repeat by chance, but hardly this often.
@@ -383,6 +383,6 @@ class Audit:
                 f"Since then, {edits}" if edits else "It reads something else, or ignores its seed"
             )
             raise self._another_model(
-                f"{self._scenario.where(index)} now gives {names[0]} = {now[names[0]]}, and gave "
-                f"{then[names[0]]}. {cause}"
+                f"{self._scenario.where(index)} now gives {names[0]} = {shown(now[names[0]])}, and "
+                f"gave {shown(then[names[0]])}. {cause}"
             )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...inference.duplication import looks_drawn
-from .outputs import RESERVED, Outputs, number_in
+from .outputs import RESERVED, Outputs, number_in, values_in
 
 # Another process may add in another order, in float32 too. That moves a value by no more than this
 # share of its size, and a tiny share of the gap from one seed to the next.
@@ -26,6 +26,9 @@ def differing(one: Outputs, other: Outputs, context: Collection[Outputs] = ()) -
     """The outputs that both have, and that differ by more than rounding."""
 
     def same(name: str, a: Any, b: Any) -> bool:
+        if isinstance(a, bytes) or isinstance(b, bytes):
+            alike = type(a) is type(b) and len(a) == len(b)
+            return alike and np.allclose(values_in(a), values_in(b), _ROUNDING, 0, equal_nan=True)
         if isinstance(a, str | None) or isinstance(b, str | None) or not math.isfinite(a + b):
             return repr(a) == repr(b)
         if math.isclose(a, b, rel_tol=_ROUNDING) or not math.isclose(

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import os
 import tempfile
@@ -18,6 +19,7 @@ from ...pieces.progress import progress_bar
 from .audit import ThreadsInterfereError
 from .goal import Goal
 from .journal import Journal
+from .outputs import pooled_in
 from .runs import Progress, Runs
 from .scenario import Scenario
 from .seeds import MOST_REPLICATIONS, Seeds
@@ -40,6 +42,16 @@ def models_of(argument: str, model: Any) -> Models:
             f"{argument} must hold at least one scenario, and their names must differ."
         )
     return named
+
+
+def _check_pooled(journal: Journal, goal: Goal) -> None:
+    for run in itertools.islice(journal.runs.values(), 1):
+        if (stored := sorted(pooled_in(run))) != sorted(goal.pooled):
+            raise ValueError(
+                f"checkpoint {journal.path} was made with pooled={stored}, and keeps all the "
+                "values of those outputs alone. It was left as it is. Pass the same, or name "
+                "another file."
+            )
 
 
 def _rescue(journal: Journal) -> str:
@@ -82,10 +94,13 @@ class Driver:
         journal = Journal(self.seed, goal.confidence, list(models))
         if self.checkpoint is not None:
             journal.keep_in(self.checkpoint)
+            _check_pooled(journal, goal)
         stored = dict(journal.runs)
         with pool_for(self.workers, self.executor) as pool:
             while True:
-                scenarios = [Scenario(*named, self.seeds, pool) for named in models.items()]
+                scenarios = [
+                    Scenario(*named, self.seeds, pool, goal.pooled) for named in models.items()
+                ]
                 runs = Runs(scenarios, journal, progress := begin(), goal)
                 try:
                     runs.check_stored()

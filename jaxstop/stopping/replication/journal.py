@@ -1,9 +1,11 @@
 """The checkpoint of `replicate`: a line of JSON for each finished run, after a header line.
 
 A line with a "fingerprint" says which model made a scenario's runs; version 1 had none.
+From version 3 a run may have "pooled" outputs, each as little-endian 64-bit numbers in base 64.
 Lines are only ever added, so a kill at any moment can tear no more than the last.
 """
 
+import base64
 import copy
 import json
 import math
@@ -15,9 +17,9 @@ from typing import Any, NamedTuple
 from ...pieces.fingerprint import Fingerprint
 from ...pieces.messages import warn
 from ...results import storage
-from .outputs import UNDEFINED, Outputs
+from .outputs import UNDEFINED, Outputs, pooled_in, values_in
 
-FORMAT, FORMAT_VERSION = "jaxstop replications", 2
+FORMAT, FORMAT_VERSION = "jaxstop replications", 3
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 # The system keeps what was written through a kill. Only a power cut needs the disk to have it.
 _SECONDS_BETWEEN_SYNCS = 1.0
@@ -57,6 +59,8 @@ def _run(line: dict[str, Any]) -> tuple[Key, Outputs]:
         name: x if x is None or x == UNDEFINED or isinstance(x, bool) else float(x)
         for name, x in line["outputs"].items()
     }
+    for name, text in line.get("pooled", {}).items():
+        outputs[name] = values_in(base64.b64decode(text, validate=True)).tobytes()
     scenario = line["scenario"]
     return (int(line["run"]), None if scenario is None else str(scenario)), outputs
 
@@ -67,7 +71,9 @@ def _line_of_run(key: Key, outputs: Outputs) -> dict[str, Any]:
         name: str(x) if isinstance(x, float) and not math.isfinite(x) else x
         for name, x in outputs.items()
     }
-    return {"run": key[0], "scenario": key[1], "outputs": kept}
+    pooled = {name: base64.b64encode(outputs[name]).decode() for name in pooled_in(outputs)}
+    line = {"run": key[0], "scenario": key[1], "outputs": kept | dict.fromkeys(pooled)}
+    return line | {"pooled": pooled} if pooled else line
 
 
 def _provenance(line: dict[str, Any]) -> tuple[str | None, Provenance]:

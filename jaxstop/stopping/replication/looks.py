@@ -1,58 +1,98 @@
-"""Looks that need all of an output's runs: at other statistics than the mean, or where some runs
-do not define it. Those runs hold NaN here."""
+"""Looks that need all the runs: at other statistics than the mean, at pooled outputs, with
+likelihood ratios, or where some runs do not define an output. Those runs hold NaN here."""
+
+import functools
+from typing import NamedTuple
 
 import numpy as np
 
+from ...analysis.request import Row
+from ...inference.independent import Reading, look_at_values, read_independent
+from ...inference.laws import Law
+from ...inference.likelihood_ratios import WithRatios
 from ...inference.look import Look
 from ...inference.obstacles import Obstacle
-from ...inference.recorded import independent_look
-from ...inference.terms import terms_of
-from ...inputs.observations import Observations
-from ...pieces.statistics import Statistic
+from ...inference.pooled import Pooled
+from ...inference.statistic import MEAN, MEAN_OF_TERMS, Statistic, estimate_and_terms, scaled
+from ...targets.derived import Derived, places_of
+from .outputs import Outputs, pooled_in, values_in
 
-_NOTHING = Look(np.nan, np.nan, np.inf, Obstacle.YOUNG)
-
-
-def look_at(
-    values: np.ndarray, statistic: Statistic, confidence: float, widening: float = 1.0
-) -> Look:
-    values = values[~np.isnan(values)]
-    return independent_look(values, statistic, confidence, widening) if len(values) else _NOTHING
+_NO_VALUES = np.zeros(0)
 
 
-def _errors(values: np.ndarray, statistic: Statistic) -> np.ndarray:
-    """What each run adds to the statistic's error, to first order."""
-    defined, found = ~np.isnan(values), np.zeros(len(values))
-    terms = terms_of(statistic, Observations(values[defined, None]))[1]
-    found[defined] = (terms - terms.mean()) / defined.mean()
-    return found
+def _nothing(obstacle: int = Obstacle.YOUNG) -> Reading:
+    return Reading(scaled(Look(np.nan, np.nan, np.inf, obstacle)), _NO_VALUES, MEAN, np.nan)
 
 
-def look_at_difference(
-    pair: np.ndarray,
-    looks: tuple[Look, Look],
-    statistic: Statistic,
-    confidence: float,
-    widening: float,
-) -> tuple[Look, np.ndarray]:
-    """At the second's statistic less the first's, which is not the statistic of the differences.
+class RowOfScenario(NamedTuple):
+    reading: Reading
+    statistic: Statistic
+    # The places of the outputs that it rests on.
+    inputs: list[int]
+    # The law of its first output, with an observation for every run.
+    law: Law
 
-    It also gives values whose mean is the estimate, and has its error; for a quantile, none.
-    """
-    first, second = looks
-    if not np.isfinite(value := second.value - first.value):
-        return _NOTHING, np.zeros(0)
-    one, other = (_errors(values, statistic) for values in pair)
-    waiting = [x.obstacle for x in looks if x.obstacle not in (Obstacle.NONE, Obstacle.CONSTANT)]
-    if statistic.kind != "quantile":
-        look = independent_look(series := value + other - one, Statistic(), confidence, widening)
-        return look._replace(obstacle=look.obstacle or max(waiting, default=0)), series
-    if np.array_equal(pair[0], pair[1], equal_nan=True):
-        return Look(0.0, 0.0, 0.0, Obstacle.CONSTANT), np.zeros(0)
+    def errors(self) -> np.ndarray:
+        """Return what each run adds to the statistic's error, to first order."""
+        terms = self.reading.values
+        if not self.statistic.is_joint:
+            terms = estimate_and_terms(self.statistic, self.law)[1]
+        return terms - terms.mean()
+
+
+class RunsOfScenario:
+    def __init__(
+        self, runs: list[Outputs], values: np.ndarray, names: list[str], ratio: str | None
+    ) -> None:
+        """`values` is [outputs, runs]."""
+        self._runs, self._values, self._names = runs, values, names
+        self._ratios = None if ratio is None else values[names.index(ratio)]
+        self._pooled, self._laws = pooled_in(runs[0]), dict[int, Law]()
+        self._readable = [place for place, name in enumerate(names) if name != ratio]
+
+    def _new_law(self, name: str, values: np.ndarray) -> Law:
+        if name in self._pooled:
+            parts = [values_in(run.get(name, b"")) for run in self._runs]
+            return Pooled(np.concatenate(parts), np.array(list(map(len, parts))))
+        if self._ratios is not None:
+            return WithRatios(values, self._ratios)
+        defined = ~np.isnan(values)
+        return Law(values) if defined.all() else Pooled(values[defined], 1 * defined)
+
+    def _law(self, output: int) -> Law:
+        if output not in self._laws:
+            self._laws[output] = self._new_law(self._names[output], self._values[output])
+        return self._laws[output]
+
+    @functools.cached_property
+    def _means(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        laws = map(self._law, self._readable)
+        means = [law.average(law.values) if len(law.values) else np.nan for law in laws]
+        return places_of([self._names[place] for place in self._readable]), np.array(means)
+
+    def read(self, row: Row, confidence: float) -> RowOfScenario:
+        statistic, inputs = row.statistic, row.inputs
+        if isinstance(statistic, Derived):
+            statistic, places = statistic.statistic(*self._means)
+            inputs = [self._readable[place] for place in places]
+        law, *_ = laws = list(map(self._law, inputs))
+        if not all(len(one.values) for one in laws):
+            obstacle = Obstacle.YOUNG if row.inputs else Obstacle.UNDEFINED
+            return RowOfScenario(_nothing(obstacle), statistic, inputs, law)
+        if isinstance(law, Pooled) and not statistic.is_joint and row.name not in self._pooled:
+            laws = [Law(law.values)]  # The runs that define the output are a plain sample.
+        return RowOfScenario(read_independent(statistic, laws, confidence), statistic, inputs, law)
+
+
+def _of_quantiles(first: RowOfScenario, second: RowOfScenario, obstacle: int) -> Reading:
+    """Their terms are in ranks, so the two intervals are combined by the terms' correlation."""
+    one, other, p = first.errors(), second.errors(), first.statistic.level
+    if np.array_equal(first.law.values, second.law.values) and np.array_equal(one, other):
+        return Reading(scaled(Look(0.0, 0.0, 0.0, Obstacle.CONSTANT)), _NO_VALUES, MEAN, 0.0)
     # A few runs beyond the quantile may well all be the same ones by chance.
-    beyond = len(one) * min(statistic.p, 1 - statistic.p)
     correlation = min(
-        np.nan_to_num(one @ other / np.sqrt((one @ one) * (other @ other))), max(1 - 2 / beyond, 0)
+        np.nan_to_num(one @ other / np.sqrt((one @ one) * (other @ other))),
+        max(1 - 2 / (len(one) * min(p, 1 - p)), 0),
     )
 
     def combined(a: float, b: float) -> float:
@@ -63,5 +103,35 @@ def look_at_difference(
             (a / unit) ** 2 + (b / unit) ** 2 - 2 * correlation * (a / unit) * (b / unit)
         )
 
-    error, half_width = map(combined, first[1:3], second[1:3])
-    return Look(value, error, half_width, max(waiting, default=0)), np.zeros(0)
+    def look_at(widening: float) -> Look:
+        a, b = first.reading.look(widening), second.reading.look(widening)
+        error, half_width = map(combined, a[1:3], b[1:3])
+        return Look(b.value - a.value, error, half_width, obstacle)
+
+    sd = look_at(1.0).standard_error * np.sqrt(len(one) - 1)
+    return Reading(look_at, _NO_VALUES, first.statistic, sd or np.nan)
+
+
+def read_difference(first: RowOfScenario, second: RowOfScenario, confidence: float) -> Reading:
+    """Of the second's statistic less the first's, which is not the statistic of the differences."""
+    looks = first.reading.look(), second.reading.look()
+    harmless = Obstacle.NONE, Obstacle.CONSTANT
+    obstacle = max((x.obstacle for x in looks if x.obstacle not in harmless), default=0)
+    if not np.isfinite(value := looks[1].value - looks[0].value):
+        return _nothing(obstacle or Obstacle.YOUNG)
+    if first.statistic.in_ranks:
+        return _of_quantiles(first, second, obstacle)
+    errors, wider, checked = (first.errors(), second.errors()), 1.0, MEAN_OF_TERMS
+    look = look_at_values(series := value + errors[1] - errors[0], confidence)
+    if first.statistic.is_joint:
+        # Whatever widens either interval beyond that of its terms applies to the difference too.
+        plain = (look_at_values(one, confidence).half_width for one in errors)
+        wider = max([1.0] + [x.half_width / y for x, y in zip(looks, plain, strict=True) if y > 0])
+    else:
+        checked = MEAN
+    look = look._replace(
+        half_width=look.half_width * wider if np.isfinite(wider) else np.inf,
+        obstacle=obstacle if obstacle >= Obstacle.UNDEFINED else look.obstacle or obstacle,
+    )
+    sd = look.standard_error * np.sqrt(len(series) - 1)
+    return Reading(scaled(look), series, checked, sd or np.nan)

@@ -3,7 +3,7 @@
 import math
 
 from .goal import Goal
-from .outputs import LONE, RESERVED, UNDEFINED, Outputs, array_of
+from .outputs import LONE, RESERVED, UNDEFINED, Outputs, array_of, number_in
 
 
 def _parts(name: str, outputs: Outputs) -> list[str]:
@@ -33,6 +33,7 @@ class Names:
         self.outputs = _numbers(first)
         others = (name for name in [*first, *self.left_out] if name not in (*self.outputs, "seed"))
         self.left_out = list(dict.fromkeys(others))
+        self._goal.plan(self.outputs, first)
 
     def _is_new(self, name: str) -> bool:
         known = (*self.outputs, *self.left_out)
@@ -48,7 +49,8 @@ class Names:
         if not (numbers or eps == {}):
             raise ValueError(f"returned no number, but only {list(outputs)}.")
         if isinstance(eps, dict):
-            needed = [part for name in eps for part in _parts(name, outputs) or [name]]
+            named = [name for name in eps if not self._goal.derives(name)] + self._goal.inputs
+            needed = [part for name in named for part in _parts(name, outputs) or [name]]
         else:
             needed = [x for x in self.outputs or numbers if x in outputs or array_of(x) is None]
         for name in needed:
@@ -56,13 +58,14 @@ class Names:
                 continue
             if name not in outputs or name in RESERVED:
                 raise ValueError(f"returned no {name!r}. Its outputs are {numbers}.")
-            if (value := outputs[name]) is None or not math.isfinite(value):
+            if (value := number_in(outputs, name)) is None or not math.isfinite(value):
                 shown = "no number" if value is None else "NaN" if math.isnan(value) else value
                 raise ValueError(
                     f"returned {shown} for {name!r}. To drop that run would bias the mean, so give "
                     "the output a value in every run. replicate also takes None where it has no "
                     "meaning, or a dict of eps that leaves it out."
                 )
+        self._goal.check_ratio(outputs)
         unusual = self.outputs and not isinstance(eps, dict) and numbers != self.outputs
         if unusual and (new := list(filter(self._is_new, numbers))):
             raise ValueError(

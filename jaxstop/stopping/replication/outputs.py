@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,42 @@ UNDEFINED = "undefined"
 # A longer array is a log, and not a profile.
 MOST_ELEMENTS = 1000
 
-# A number, True or False, UNDEFINED, or None for anything else.
+# A number, True or False, UNDEFINED, or None for anything else. The values of a pooled output are
+# the bytes of 64-bit numbers, which are compact and compare as one.
 Outputs = dict[str, Any]
 
 
 def number_in(outputs: Outputs, name: str) -> float | None:
+    """A pooled output's values stand in as their total."""
     value = outputs.get(name)
+    if isinstance(value, bytes):
+        return float(values_in(value).sum())
     return None if isinstance(value, str) else value
+
+
+def values_in(pooled: bytes) -> np.ndarray:
+    return np.frombuffer(pooled, "<f8")
+
+
+def pooled_in(outputs: Outputs) -> list[str]:
+    return [name for name, value in outputs.items() if isinstance(value, bytes)]
+
+
+def shown(value: Any) -> str:
+    if not isinstance(value, bytes):
+        return str(value)
+    return f"{len(values_in(value)):,} values with the total {values_in(value).sum()}"
+
+
+def _pooled(name: str, value: Any) -> bytes:
+    with contextlib.suppress(ValueError, TypeError):
+        array = np.ma.asarray([] if value is None else value)
+        if array.dtype.kind in "biuf":
+            return array.compressed().astype("<f8").tobytes()
+    raise TypeError(
+        f"returned {value!r:.80} for {name!r}, which is pooled, and so must be a list or an array "
+        "of numbers"
+    )
 
 
 def array_of(name: str) -> str | None:
@@ -70,7 +99,9 @@ def _has_labels(value: Any) -> bool:
     return is_series and type(value.index).__name__ != "RangeIndex"
 
 
-def outputs_of(result: Any) -> Outputs:
+def outputs_of(result: Any, pooled: Collection[str] = ()) -> Outputs:
+    if LONE in pooled and not isinstance(result, Mapping) and not hasattr(result, LONE):
+        return {LONE: _pooled(LONE, result)}
     if dataclasses.is_dataclass(result):
         fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         result = fields | getattr(result, "__dict__", {})
@@ -84,12 +115,16 @@ def outputs_of(result: Any) -> Outputs:
     if not isinstance(result, Mapping):
         raise TypeError(
             f"returned {result!r:.80}, and must return a number or a dict of numbers; or an "
-            f"array of at most {MOST_ELEMENTS:,}"
+            f"array of at most {MOST_ELEMENTS:,}. For all its customers' values, pass "
+            f"pooled=[{LONE!r}]"
         )
     found: Outputs = {}
     for key, value in result.items():
-        if isinstance(value, Mapping) or _has_labels(value):
-            new = {f"{key}.{name}": part for name, part in outputs_of(value).items()}
+        if str(key) in pooled:
+            new: Outputs = {str(key): _pooled(str(key), value)}
+        elif isinstance(value, Mapping) or _has_labels(value):
+            inner = [name.removeprefix(f"{key}.") for name in pooled if name.startswith(f"{key}.")]
+            new = {f"{key}.{name}": part for name, part in outputs_of(value, inner).items()}
         else:
             new = _elements(str(key), value)
         if twice := new.keys() & found.keys():

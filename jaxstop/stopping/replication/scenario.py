@@ -38,10 +38,16 @@ def _pickles_by_name(model: object) -> bool:
 
 class Scenario:
     def __init__(
-        self, name: str | None, model: Callable[..., Any], seeds: Seeds, pool: Pool
+        self,
+        name: str | None,
+        model: Callable[..., Any],
+        seeds: Seeds,
+        pool: Pool,
+        pooled: tuple[str, ...],
     ) -> None:
         self.name, self.model, self.seeds, self.pool = name, model, seeds, pool
-        self._keyword, self._token = seed_keyword(model, subject(name)), secrets.token_hex()
+        self._interface = seed_keyword(model, subject(name)), pooled
+        self._token = secrets.token_hex()
         self.changes_itself = assigns_outside(model)
         # It is packed once, before a run in the caller can change what it holds.
         self._sent: Any = model
@@ -68,7 +74,7 @@ class Scenario:
         return f"{subject(self.name)}, with seed {self.seeds[index]} (replication {index + 1}),"
 
     def _run(self, index: int) -> Callable[[], Outputs | str]:
-        run = functools.partial(worker.attempt, self.model, self._keyword, self.seeds[index])
+        run = functools.partial(worker.attempt, self.model, self._interface, self.seeds[index])
         if self.pool.is_caller:
             return run
         held = object if self._alone else functools.partial(fingerprint, self.model)
@@ -78,7 +84,7 @@ class Scenario:
     def submit(self, index: int) -> concurrent.futures.Future:
         if self.pool.shares_memory:
             return self.pool.submit(self._run(index))
-        task = self._token, self._sent, self._keyword, self.seeds[index], self._alone
+        task = self._token, self._sent, self._interface, self.seeds[index], self._alone
         return self.pool.submit(self._in_worker, *task)
 
     def outputs(self, index: int, future: concurrent.futures.Future) -> Outputs:
@@ -111,7 +117,9 @@ class Scenario:
 
     def on_a_copy(self, snapshot: bytes | None, index: int) -> Outputs | None:
         try:
-            found = worker.attempt(pickle.loads(snapshot or b""), self._keyword, self.seeds[index])
+            found = worker.attempt(
+                pickle.loads(snapshot or b""), self._interface, self.seeds[index]
+            )
         except Exception:
             return None
         return None if isinstance(found, str) else found
@@ -120,7 +128,7 @@ class Scenario:
         """Of the model as a worker has it. A run shows which entries are only caches."""
         modules, task = (
             users_modules(self.model),
-            (self._keyword, self.seeds[0], self._alone),
+            (self._interface, self.seeds[0], self._alone),
         )
         token = self._token
 

@@ -14,12 +14,16 @@ import numpy as np
 
 from .outputs import Outputs, outputs_of
 
+# The name of the model's argument for the seed, unless it is the first; and its pooled outputs.
+Interface = tuple[str | None, tuple[str, ...]]
 
-def attempt(model: Any, keyword: str | None, seed: int) -> Outputs | str:
+
+def attempt(model: Any, interface: Interface, seed: int) -> Outputs | str:
     """The outputs, or what is wrong with the result."""
+    keyword, pooled = interface
     result = model(**{keyword: seed}) if keyword else model(seed)
     try:
-        return outputs_of(result)
+        return outputs_of(result, pooled)
     except TypeError as error:
         return str(error)
 
@@ -72,12 +76,14 @@ def unpacked(model: Any) -> Any:
     return pickle.loads(model) if isinstance(model, bytes) else model
 
 
-def in_worker(token: str, model: Any, keyword: str | None, seed: int, alone: bool) -> Outputs | str:
+def in_worker(
+    token: str, model: Any, interface: Interface, seed: int, alone: bool
+) -> Outputs | str:
     """`alone` says that the model is known to change what it holds."""
     held = object if alone else tuple
     try:
         token += str(alone)
-        return beside_threads(token, seed, lambda: attempt(unpacked(model), keyword, seed), held)
+        return beside_threads(token, seed, lambda: attempt(unpacked(model), interface, seed), held)
     except SystemExit as ending:
         raise RuntimeError(f"it called sys.exit({ending.code!r})") from None
     except Exception as error:

@@ -1,0 +1,61 @@
+"""Importance sampling with exact likelihood ratios, which are not divided by their sum.
+
+A proposal that is aimed at one tail has huge ratios in the rest of the law, which it seldom visits.
+Those would dominate the sum of the ratios. So a quantile is taken from its own tail alone (Glynn,
+"Importance Sampling for Monte Carlo Estimation of Quantiles").
+"""
+
+import functools
+
+import numpy as np
+
+from .findings import HEAVY_WEIGHTS
+from .laws import Law
+
+# Sums of ratios are compared with this slack, so that ratios of 1 give the plain quantile.
+_SLACK = 1e-9
+
+
+class WithRatios(Law):
+    is_plain, is_checked_by_terms = False, True
+    if_heavy_tailed = HEAVY_WEIGHTS
+
+    def __init__(self, values: np.ndarray, ratios: np.ndarray, *, upper: bool = True) -> None:
+        super().__init__(values, ratios)
+        self._ratios, self._upper = ratios, upper
+
+    def for_level(self, p: float) -> "WithRatios":
+        return WithRatios(self.values, self._ratios, upper=p >= 0.5)
+
+    def series(self, terms: np.ndarray) -> np.ndarray:
+        return terms * self._ratios
+
+    def average(self, terms: np.ndarray) -> float:
+        return self.series(terms).mean()
+
+    def sd(self) -> float:
+        gaps = self.values - self.average(self.values)
+        size = np.abs(gaps).max() or 1.0
+        return float(size * np.sqrt(self.average((gaps / size) ** 2)))
+
+    @functools.cached_property
+    def _tail(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values from the tail's end inward, and the chance of each or of one further out."""
+        order = np.argsort(self.values, kind="stable")[:: -1 if self._upper else 1]
+        return self.values[order], self._ratios[order].cumsum() / len(order)
+
+    def quantile(self, p: float | np.ndarray) -> np.ndarray:
+        """It is infinite where all the values together fall short of the tail's chance."""
+        values, chances = self._tail
+        if self._upper:
+            return np.append(values, -np.inf)[chances.searchsorted((1 - p) * (1 + _SLACK))]
+        return np.append(values, np.inf)[chances.searchsorted(p * (1 - _SLACK))]
+
+
+def checked_ratios(ratios: np.ndarray) -> np.ndarray:
+    if not (valid := np.isfinite(ratios) & (ratios >= 0)).all():
+        raise ValueError(
+            f"likelihood_ratio must be finite and 0 or more, but one is {ratios[valid.argmin()]}. "
+            "It is the target's density over the proposal's. For logarithms, pass np.exp of them."
+        )
+    return ratios

@@ -1,0 +1,255 @@
+"""Control variates: a mean, adjusted by other outputs whose true means are known."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxstop_kernels.protocols import Summary
+from jaxstop_kernels.structs import Traced, kernel
+
+from ..inference.arrays import first_that_holds, matrix_product, namespace, stored
+from ..inference.assessment import ROUNDING, Criteria
+from ..inference.joint import Columns, Errors, Fit, Joint, along, inverse, spread_along
+from ..inference.look import FEWEST, Look, independent_critical_value
+from ..inference.obstacles import Obstacle
+from ..inference.statistic import Statistic
+from ..inputs import checks
+from ..pieces.binding import Context, Estimand, Limit
+from ..pieces.messages import listed
+from ..pieces.traits import known
+from .base import Target
+from .mean import MeanEstimator
+
+MOST_CONTROLS = 50
+# A variance that is this share of the whole is the rounding error of 32-bit numbers.
+_NOTHING_LEFT = 1e-10
+# A rule waits for this many more independent values for each control.
+_VALUES_A_CONTROL = 5
+# Skewed controls bias the estimate by a share of its error that grows with their number over n.
+_ALLOWANCE_A_CONTROL = 2.5
+# A control's average is doubted beyond this many standard errors, which chance gives once in 1,000.
+_DOUBTED = 3.3
+# Its stated mean is plainly wrong at twice that distance, once there are this many values.
+_ENOUGH_TO_TELL = 100
+# The mean of a control that has one rare event has a skewness of 1, and of two, 0.7.
+_MOST_SKEWNESS = 0.7
+
+
+def _inverted(correlation: Traced) -> tuple[Traced, Traced]:
+    """Return the inverse, without the controls that add nothing, and whether there are any such.
+
+    It is the sweep operator, written out, since a native kernel cannot call LAPACK.
+    """
+    xp, size = namespace(correlation), len(correlation)
+    matrix, collinear = correlation, xp.bool_(False)
+    for place, here in enumerate(np.eye(size, dtype=bool)):
+        useful = matrix[place, place] > _NOTHING_LEFT
+        scale = xp.where(useful, inverse(matrix[place, place]), 0)
+        row = xp.where(here, -1, matrix[place])
+        rest = xp.where(here | here[:, None], 0, matrix)
+        matrix, collinear = stored(rest - row * row[:, None] * scale), collinear | ~useful
+    return -matrix, collinear
+
+
+@kernel
+class ControlledStatistic(Joint):
+    """The intercept of the regression of the first output on the others less their true means."""
+
+    means: Traced
+
+    estimates_the_mean = True
+
+    def _gaps(self, columns: Columns) -> Traced:
+        """Return how far each control's average lies above its mean, in standard deviations."""
+        return (columns.mean[1:] - self.means) * inverse(columns.sd[1:])
+
+    def fit(self, columns: Columns) -> Fit:
+        xp, n, gaps = namespace(columns.mean), columns.n, self._gaps(columns)
+        precision, collinear = _inverted(columns.correlation[1:, 1:])
+        coefficients = along(columns.correlation[0, 1:], precision)
+        slopes = stored(columns.sd[0] * xp.concatenate([xp.ones(1), -coefficients]))
+        value = columns.mean[0] - columns.sd[0] * (coefficients * gaps).sum()
+
+        def term(scores: Traced) -> Traced:
+            solved = matrix_product(precision, scores[1:])
+            leverage = (1 + (solved * scores[1:]).sum(0)) / n
+            # Plain residuals are too small, because the fit has seen each of them.
+            residuals = along(slopes, scores) / xp.maximum(1 - leverage, 1e-6)
+            return (1 - along(gaps, solved)) * residuals
+
+        left = spread_along(slopes, columns.correlation)
+        size = abs(slopes * inverse(columns.sd) * columns.mean).sum()
+        exact = left <= xp.maximum(math.sqrt(_NOTHING_LEFT) * columns.sd[0], ROUNDING * size)
+        obstacles = [
+            # A constant output is judged as it would be without controls.
+            (~(columns.sd[0] > 0) | ~xp.isfinite(columns.mean).all(), Obstacle.NONE),
+            (n < len(slopes) + 2, Obstacle.CORRELATED),
+            (collinear, Obstacle.COLLINEAR_CONTROLS),
+            (exact, Obstacle.EXACT_FIT),
+        ]
+        output = columns.sd * (np.arange(len(slopes)) == 0)
+        return Fit(value, slopes, term, output, first_that_holds(obstacles, Obstacle.NONE))
+
+    def _excess(self, fit: Fit, columns: Columns, errors: Errors, criteria: Criteria) -> Traced:
+        """Return how far the controls are from their means, as a multiple of what chance allows.
+
+        Each is tested, and so is the combination of them by which the estimate is adjusted.
+        """
+        xp, count, gaps = namespace(fit.slopes), len(self.means), self._gaps(columns)
+        covariance, skewness = errors.covariance[1:, 1:], abs(errors.skewness[1:])
+        each = abs(gaps) * inverse(xp.sqrt((covariance * np.eye(count)).sum(0)))
+        joint = abs((fit.slopes[1:] * gaps).sum()) * inverse(
+            spread_along(fit.slopes[1:], covariance)
+        )
+        limit = math.sqrt(_DOUBTED**2 + 2 * math.log(count + (count > 1))) / criteria.student.z
+        each /= independent_critical_value(errors.pieces, skewness, criteria)
+        joint /= independent_critical_value(errors.pieces, skewness.max(), criteria)
+        return xp.maximum(each.max(), joint) / limit
+
+    def revised(
+        self, look: Look, fit: Fit, columns: Columns, errors: Errors, criteria: Criteria
+    ) -> Look:
+        xp, n = namespace(fit.slopes), columns.n
+        excess = self._excess(fit, columns, errors, criteria)
+        # A drift or a start that has not faded moves the controls too.
+        steady = (look.obstacle <= Obstacle.YOUNG) | (look.obstacle == Obstacle.SKEWED)
+        obstacles = [
+            (~steady, look.obstacle),
+            ((excess > 2) & (n >= _ENOUGH_TO_TELL), Obstacle.WRONG_CONTROL),
+            (excess > 1, Obstacle.DOUBTED_CONTROL),
+            (abs(errors.skewness[1:]).max() > _MOST_SKEWNESS, Obstacle.SKEWED),
+            (look.obstacle == Obstacle.SKEWED, Obstacle.SKEWED),
+            (n < FEWEST + _VALUES_A_CONTROL * len(self.means), Obstacle.YOUNG),
+        ]
+        after, before = (spread_along(x, errors.covariance) for x in (fit.slopes, fit.output))
+        return look._replace(
+            half_width=look.half_width * (1 + _ALLOWANCE_A_CONTROL * len(self.means) / n),
+            obstacle=first_that_holds(obstacles, look.obstacle),
+            removed=xp.where(before > 0, 1 - (after * inverse(before)) ** 2, xp.nan),
+        )
+
+
+@kernel
+class FirstOutput(MeanEstimator):
+    """The plain mean of the output, whose standard deviation a relative eps may need."""
+
+    def at_mean(self, summary: Summary, mean: Array) -> Array:
+        return mean[:1]
+
+    def propagate(self, mean: Array, covariance: Array) -> Array:
+        return covariance[:1, :1]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Controlled(Target):
+    """The mean of an output, adjusted by control variates: outputs whose true means are known.
+
+    The estimate is the intercept of the output's regression on the controls, less their true
+    means. Its `note` says how much of the variance that removed. If a control's average is far
+    from the mean that you give, the status is "wrong_control". The rule must be `Auto`.
+
+    Args:
+        means: The controls' true means. Where outputs have names, it is a dict by name. Otherwise
+            it is a list: the first output is then the one to estimate, and the rest are the
+            controls.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxstop as js
+        >>> def path(seed):
+        ...     u = np.random.default_rng(seed).random()
+        ...     return {"payoff": np.exp(u), "u": u}
+        >>> table = js.replicate(path, eps={"payoff": 0.01}, target=js.Controlled({"u": 0.5}))
+        >>> round(table["payoff"].value, 1), table["payoff"].note
+        (1.7, 'the controls removed 98.4% of the variance')
+
+    References:
+        Lavenberg and Welch (1981), "A Perspective on the Use of Control Variables to Increase the
+            Efficiency of Monte Carlo Simulations".
+    """
+
+    means: Sequence[float] | Mapping[str, Any]
+
+    _needs_auto = True
+
+    def __post_init__(self) -> None:
+        given: Any = self.means
+        if isinstance(given, Mapping):
+            arrays = {str(k): checks.finite_array(f"means[{k!r}]", x) for k, x in given.items()}
+            found: Any = {name: array.tolist() for name, array in arrays.items()}
+        else:
+            found = tuple(np.atleast_1d(checks.finite_array("means", given)).tolist())
+        object.__setattr__(self, "means", found)
+        _check_count(len(found))
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    @property
+    def _by_name(self) -> dict[str, Any]:
+        return self.means if isinstance(self.means, dict) else {}
+
+    @property
+    def _statistic(self) -> Statistic:
+        return ControlledStatistic(np.hstack(list(self._by_name.values() or self.means)))
+
+    def _check_width(self, width: int) -> None:
+        if self._by_name:
+            raise ValueError(
+                "These outputs have no names, so give Controlled a list of means. The first output "
+                "is the one to estimate, and the rest are the controls."
+            )
+        if width != len(self.means) + 1:
+            raise ValueError(
+                f"Controlled has {len(self.means)} mean(s), so it needs {len(self.means) + 1} "
+                f"outputs: the one to estimate, and then each control. There are {width}."
+            )
+
+    def _among(self, names: Sequence[str]) -> tuple[Statistic, list[int]]:
+        if not self._by_name:
+            if len(names) <= len(self.means):
+                self._check_width(len(names))
+            return self._statistic, list(range(len(names) - len(self.means), len(names)))
+        places, means = list[int](), list[float]()
+        for name, mean in self._by_name.items():
+            own = [i for i, x in enumerate(names) if x == name or x.startswith(f"{name}[")]
+            if not own:
+                raise ValueError(f"Controlled names {name!r}, but the outputs are {listed(names)}.")
+            if np.size(mean) not in (1, len(own)):
+                raise ValueError(
+                    f"Controlled has {np.size(mean)} means for {name!r}, which has {len(own)} "
+                    "value(s). Give one for each, or one for all."
+                )
+            places, means = places + own, means + list(np.broadcast_to(mean, len(own)))
+        _check_count(len(means))
+        return ControlledStatistic(np.array(means)), places
+
+    def _of_columns(self, names: Sequence[str] | int) -> tuple[Statistic, list[int]]:
+        if isinstance(names, int) or not self._by_name:
+            self._check_width(width := names if isinstance(names, int) else len(names))
+            return self._statistic, list(range(width))
+        statistic, controls = self._among(names)
+        if len(rest := [i for i in range(len(names)) if i not in controls]) != 1:
+            raise ValueError(
+                f"analyze takes one column besides the controls, and there are {len(rest)}. For "
+                "several, use summary."
+            )
+        return statistic, rest + controls
+
+    def _bind(self, context: Context) -> Estimand:
+        traits, variance = context.traits, None
+        self._check_width(traits.width)
+        if (covariance := traits.covariance) is not None:
+            explained = covariance[:1, 1:] @ np.linalg.pinv(covariance[1:, 1:]) @ covariance[1:, :1]
+            variance = known(np.maximum(covariance[:1, :1] - explained, 0), 2)
+        truth = None if traits.mean is None else traits.mean[:1]
+        return Estimand(FirstOutput(), 1, truth, Limit(variance), errors="means")
+
+
+def _check_count(count: int) -> None:
+    if not 1 <= count <= MOST_CONTROLS:
+        raise ValueError(f"means must be for 1 to {MOST_CONTROLS} controls, not {count}.")

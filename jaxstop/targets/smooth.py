@@ -1,0 +1,130 @@
+"""The statistic of `FunctionOfMeans` and of `derived=`: the delta method, and where it fails."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxstop_kernels.structs import Traced, kernel, static
+
+from ..inference.arrays import first_that_holds, namespace, stored
+from ..inference.assessment import Criteria
+from ..inference.joint import Columns, Errors, Fit, Joint, along, inverse, spread_along
+from ..inference.look import Look, widening_for
+from ..inference.obstacles import Obstacle
+from ..pieces.jax_settings import engine_settings
+
+# Terms that are this small a share of the parts that they add up are rounding errors.
+_CANCELLED = 3e-7
+# Derivatives are taken over this share of the means' errors.
+_STEP = 0.02
+# A function is smooth enough if a parabola misses it by less than this share of its range. A ratio
+# is so if its denominator is more than about two half-widths from 0.
+_MOST_MISFIT = 0.25
+_ROUNDING = 1e-15
+
+
+@kernel
+class Smooth(Joint):
+    def at(self, points: Traced) -> Traced:
+        """Return the function's values [m] at the means [k, m]."""
+        raise NotImplementedError
+
+    def slopes(self, columns: Columns) -> Traced:
+        """Return its gradient at the means, times the outputs' standard deviations."""
+        raise NotImplementedError
+
+    def fit(self, columns: Columns) -> Fit:
+        xp, value = namespace(columns.mean), self.at(columns.mean[:, None])[0]
+        slopes = xp.where(columns.sd > 0, self.slopes(columns), 0)
+        defined = xp.isfinite(value) & xp.isfinite(slopes).all()
+        varies = spread_along(slopes, columns.correlation) > _CANCELLED * abs(slopes).sum()
+        slopes = stored(xp.where(defined & varies, slopes, 0))
+        undefined = ~defined & xp.isfinite(columns.mean).all()
+        obstacle = xp.where(undefined, Obstacle.UNDEFINED, Obstacle.NONE)
+        value = xp.where(defined, value, xp.nan)
+        return Fit(value, slopes, lambda scores: along(slopes, scores), slopes, obstacle)
+
+    def _range(
+        self, fit: Fit, columns: Columns, errors: Errors, z: Traced
+    ) -> tuple[Traced, Traced]:
+        """Return how far the function moves over the means' confidence region, and how far it
+        strays there from the parabola that fits it at the centre.
+
+        For a ratio, the first gives Fieller's interval. The region's edge is tried in the direction
+        of the estimate's error, in that of each mean's, and half way between.
+        """
+        xp, covariance = namespace(fit.slopes), errors.covariance
+        slopes = fit.slopes * inverse(spread_along(fit.slopes, covariance))
+        own = along(slopes, covariance)[:, None]
+        each = covariance * inverse(xp.sqrt((covariance * np.eye(len(slopes))).sum(0)))
+        cosines = along(slopes, each)
+        between = (
+            (each + sign * own) / xp.sqrt(xp.maximum(2 + 2 * sign * cosines, 1e-6))
+            for sign in (1, -1)
+        )
+        rays = z * columns.sd[:, None] * xp.concatenate([own, each, *between], 1)
+        points = xp.concatenate([share * rays for share in (1, -1, _STEP, -_STEP)], 1)
+        moves = (self.at(stored(columns.mean[:, None] + points)) - fit.value).reshape(4, -1)
+        line = (moves[2] - moves[3]) / (2 * _STEP)
+        bend = (moves[2] + moves[3]) / (2 * _STEP**2)
+        misfit = xp.maximum(abs(moves[0] - line - bend), abs(moves[1] + line - bend)).max()
+        rounding = _ROUNDING / _STEP**2 * (abs(fit.value) + self._size(fit, columns))
+        return abs(moves[:2]).max(), misfit - rounding
+
+    def _size(self, fit: Fit, columns: Columns) -> Traced:
+        """Return the size of the parts that the function adds up, which sets its rounding error."""
+        return abs(fit.slopes * inverse(columns.sd) * columns.mean).sum()
+
+    def revised(
+        self, look: Look, fit: Fit, columns: Columns, errors: Errors, criteria: Criteria
+    ) -> Look:
+        xp, varies = namespace(fit.slopes), look.obstacle != Obstacle.CONSTANT
+        # Skewed parts may cancel in the values so far, and yet not in the tail that is to come. So
+        # the terms are taken to be as skewed as any output that has a large part in them.
+        parts = abs(fit.slopes) * inverse(spread_along(fit.slopes, columns.correlation))
+        hidden = (abs(errors.skewness) * xp.minimum(parts, 1)).max()
+        wider = widening_for(hidden, criteria) / widening_for(errors.skewness_of_terms, criteria)
+        half_width = look.half_width * xp.maximum(wider, 1)
+
+        reach, misfit = self._range(fit, columns, errors, criteria.student.z)
+        error = spread_along(fit.slopes, errors.covariance)
+        half_width = xp.maximum(half_width, reach * look.standard_error * inverse(error))
+        rough = varies & ~(misfit <= _MOST_MISFIT * reach)
+        # A fault of the run itself, such as a drift, says more than its effect on the function.
+        sound = (look.obstacle <= Obstacle.YOUNG) | (look.obstacle == Obstacle.SKEWED)
+        return look._replace(
+            half_width=first_that_holds([(rough, xp.inf), (varies, half_width)], look.half_width),
+            obstacle=xp.where(rough & sound, Obstacle.NOT_SMOOTH, look.obstacle),
+        )
+
+
+def is_out_of_domain(error: Exception) -> bool:
+    """Whether Python raised this where NumPy would have given NaN or infinity."""
+    from_math = str(error).startswith(("math domain error", "expected a "))
+    return isinstance(error, ArithmeticError | np.linalg.LinAlgError) or (
+        isinstance(error, ValueError) and from_math
+    )
+
+
+@kernel
+class NumericalSmooth(Smooth):
+    """Of any Python function from a vector of means to a number. Nothing is traced or compiled."""
+
+    function: Callable[[np.ndarray], float] = static()
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        rows = zip(points.T.copy(), np.isfinite(points).all(0), strict=True)
+        # A function that uses JAX must not round the means to 32 bits.
+        with engine_settings():
+            return np.array([self.function(x) if is_finite else math.nan for x, is_finite in rows])
+
+    def slopes(self, columns: Columns) -> np.ndarray:
+        """By central differences of the fourth order."""
+        mean, sd = columns.mean, columns.sd
+        steps = np.maximum(_STEP * sd / np.sqrt(columns.n), 8 * np.spacing(abs(mean)))
+        # A power of two is added to the mean without a rounding error.
+        steps = 2.0 ** np.floor(np.log2(steps))
+        shifts = np.concatenate([share * np.diag(steps) for share in (1, -1, 2, -2)], 1)
+        up, down, far_up, far_down = self.at(mean[:, None] + shifts).reshape(4, -1)
+        return (8 * (up - down) - (far_up - far_down)) / 12 * (sd / steps)
