@@ -53,6 +53,7 @@ nav:
   - Compare rules: [comparing-rules.md, long-studies.md, extending.md, test-problems.md]
   - Stop a simulation: [replications.md, decisions.md, one-long-run.md]
   - Analyse output: [analysing-output.md, command-line.md]
+  - Beyond the mean: [statistics.md, variance-reduction.md]
   - Methods:
       [rules.md, the-default-rule.md, variance-estimators.md, targets-and-models.md, bibliography.md]
   - Evidence: [coverage.md, published-results.md, speed.md, gpus.md]

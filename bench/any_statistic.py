@@ -1,6 +1,6 @@
 """Coverage, under a sequential stop, of the statistics that are not a plain mean of one output.
 
-Constants were chosen while looking at the cases marked `tuned`, and at no others.
+Constants were chosen on the cases marked `tuned`, and on no others.
 """
 
 import functools
@@ -123,6 +123,12 @@ def _pair(z: jax.Array) -> list:
     return [x, y, x * x, y * y, x * y]
 
 
+def _student(key: jax.Array) -> jax.Array:
+    """Return a value of mean 0.5 and variance 1."""
+    z = normal(key, (9,))
+    return 0.5 + z[0] * (6 / (z[1:] ** 2).sum()) ** 0.5
+
+
 def _signed(u: jax.Array) -> list:
     sign = jnp.where(u[0] < 0.65, 1.0, -1.0)
     return [sign * (u[1] + (sign > 0)), sign]
@@ -133,16 +139,23 @@ FUNCTIONS = [
     Case("A ratio of totals", 0.15, _of_means(lambda: js.IID(_totals), _ratio, 2), tuned=True),
     Case("The Binder cumulant of a normal law †", 0.15, _NORMAL_BINDER, tuned=True),
     Case("The same", 0.05, _NORMAL_BINDER, tuned=True),
-    Case("A correlation of 0.6", 0.1, _of_means(_iid(_some(normal, 2), _pair), _correlation, 0.6)),
+    Case(
+        "A correlation of 0.6",
+        0.1,
+        _of_means(_iid(_some(normal, 2), _pair), _correlation, 0.6),
+        tuned=True,
+    ),
     Case(
         "A mean with signed weights, of mean 0.3",
         0.5,
         _of_means(_iid(_some(uniform, 2), _signed), _ratio, 0.8 / 0.3),
+        tuned=True,
     ),
     Case(
         "The variance of an exponential law †",
         0.3,
         _of_means(_iid(exponential, lambda x: [x, x * x]), _variance, 1),
+        tuned=True,
     ),
     Case(
         "The logarithm of a 5% chance",
@@ -153,6 +166,36 @@ FUNCTIONS = [
         "The Binder cumulant of a Laplace law †",
         0.4,
         _of_means(_iid(jax.random.laplace, lambda x: [x**2, x**4]), _binder, -1),
+        tuned=True,
+    ),
+    Case(
+        "A ratio of two independent lognormal means",
+        0.25,
+        _of_means(_iid(_some(normal, 2), lambda z: list(jnp.exp(z))), _ratio, 1),
+    ),
+    Case(
+        "A Sharpe ratio of 0.5, of Student's law with 8 degrees",
+        0.15,
+        _of_means(_iid(_student, lambda x: [x, x * x]), lambda m: m[0] / _variance(m) ** 0.5, 0.5),
+    ),
+    Case(
+        "The odds of a 30% chance",
+        0.15,
+        _of_means(_iid(uniform, lambda u: [1.0 * (u < 0.3)]), lambda m: m[0] / (1 - m[0]), 3 / 7),
+    ),
+    Case(
+        "The variance of a lognormal law, s = 0.5 †",
+        0.12,
+        _of_means(
+            _iid(normal, lambda z: [jnp.exp(z / 2), jnp.exp(z)]),
+            _variance,
+            np.exp(0.5) - np.exp(0.25),
+        ),
+    ),
+    Case(
+        "The Binder cumulant of a logistic law †",
+        0.25,
+        _of_means(_iid(jax.random.logistic, lambda x: [x**2, x**4]), _binder, -0.4),
     ),
     Case(
         "Correlated: the Binder cumulant of AR(0.8) †",

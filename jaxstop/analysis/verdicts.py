@@ -147,7 +147,6 @@ class RecordedOutput:
             assumes_variance=bool(statistic and statistic.moment),
             assumes_independence=settings.independent,
             threshold=self._threshold,
-            if_heavy_tailed=WithRatios.if_heavy_tailed if self._output.has_ratios else None,
         )
 
     def _evidence(self, checked: Chains) -> Evidence:
@@ -156,12 +155,13 @@ class RecordedOutput:
             # The checks may doubt a start that the user did not choose.
             chains = self._whole
             starts = [a.time - b.time for a, b in zip(chains.runs(), checked.runs(), strict=True)]
-        if self._weights is not None and not self._output.has_ratios:
+        if self._weights is not None:
             weights = Chains(self._weights, checked.lengths).after(self._deleted).values
         return Evidence.of(
             chains,
             [start + self._deleted for start in starts],
-            weights=weights,
+            weights=None if self._output.has_ratios else weights,
+            ratios=weights if self._output.has_ratios else None,
             question=self._output.question,
             range_of_array=self._output.range_of_array,
         )

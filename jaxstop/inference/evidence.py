@@ -9,7 +9,6 @@ import numpy as np
 
 from ..inputs.chains import Chains
 from ..inputs.questions import Question
-from .findings import Finding
 from .rhat import rhat
 from .run_summary import RunSummary, room_for
 from .statistic import Statistic
@@ -37,8 +36,6 @@ class Method:
     threshold: Threshold | None = None
     # Whether a mean is a chance. None means that it is one if every value is 0 or 1.
     of_chance: bool | None = None
-    # What to say of heavy tails, in place of what the statistic says.
-    if_heavy_tailed: Finding | None = None
 
     @property
     def of_mean(self) -> bool:
@@ -66,12 +63,15 @@ class Evidence:
     of_events: bool = False
     # The widest range of values among the elements of the array that this output belongs to.
     range_of_array: float = 0.0
+    # The exact likelihood ratio of each value after the warm-up, which the value is multiplied by.
+    ratios: np.ndarray | None = None
 
     @classmethod
     def of(cls, chains: Chains, begins: Sequence[float] = (), **more: Any) -> "Evidence":
         """Summarise recorded chains."""
         runs = chains.runs()
-        room = room_for(len(runs)) if more.get("weights") is None else len(chains.values)
+        is_plain = more.get("weights") is None and more.get("ratios") is None
+        room = room_for(len(runs)) if is_plain else len(chains.values)
         return cls([RunSummary.of(run, room) for run in runs], begins or [0.0] * len(runs), **more)
 
     @property

@@ -65,12 +65,6 @@ HEAVY_TAILS = Finding(
     "normal interval",
     "Estimate a Quantile, or use StableScale() if the mean exists",
 )
-HEAVY_WEIGHTS = Finding(
-    Status.HEAVY_TAILS,
-    "a few weighted values outweigh the rest",
-    "has weights, or weighted values, too heavy-tailed to trust: larger ones are yet to come",
-    "Draw from a proposal with heavier tails than the target's",
-)
 
 _WRONG_CONTROL = Finding(
     Status.WRONG_CONTROL,

@@ -8,7 +8,6 @@ import numpy as np
 from jaxstop_kernels.accumulators.window import quantile_rank
 
 from ..inputs.observations import Observations
-from .findings import Finding
 from .look import Edge
 
 
@@ -23,8 +22,6 @@ class Law:
     is_plain: ClassVar[bool] = True
     # The checks see the observations' terms, since the values alone say little of the error.
     is_checked_by_terms: ClassVar[bool] = False
-    # What to say of heavy-tailed terms, if the way of sampling is their likely cause.
-    if_heavy_tailed: ClassVar[Finding | None] = None
 
     def __init__(self, values: np.ndarray, weights: np.ndarray | None = None) -> None:
         self.values, self.weights = values, weights

@@ -9,7 +9,6 @@ import functools
 
 import numpy as np
 
-from .findings import HEAVY_WEIGHTS
 from .laws import Law
 
 # Sums of ratios are compared with this slack, so that ratios of 1 give the plain quantile.
@@ -18,7 +17,6 @@ _SLACK = 1e-9
 
 class WithRatios(Law):
     is_plain, is_checked_by_terms = False, True
-    if_heavy_tailed = HEAVY_WEIGHTS
 
     def __init__(self, values: np.ndarray, ratios: np.ndarray, *, upper: bool = True) -> None:
         super().__init__(values, ratios)

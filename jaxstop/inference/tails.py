@@ -17,10 +17,11 @@ from scipy import special
 from ..inputs.chains import Chains
 from ..inputs.observations import Observations
 from .evidence import Evidence, Method
-from .findings import HEAVY_WEIGHTS, Finding
+from .findings import Finding
 from .laws import Law
 from .look import Look
 from .statistic import MEAN, Statistic, estimate_and_terms
+from .statuses import Status
 from .tallies import Extremes
 from .weights import Weighted
 
@@ -33,6 +34,21 @@ _EXTREMES = _FEWEST_LEVELS = 10
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # A tail whose largest excess is within this many times its median one needs no fit.
 LEAST_REACH = 10
+
+_HEAVY_WEIGHTS = Finding(
+    Status.HEAVY_TAILS,
+    "a few weighted values outweigh the rest",
+    "has weights, or weighted values, too heavy-tailed to trust: larger ones are yet to come",
+    "Draw from a proposal with heavier tails than the target's",
+)
+_HEAVY_RATIOS = Finding(
+    Status.HEAVY_TAILS,
+    "the proposal seldom goes where this estimate needs it",
+    "depends on values that the proposal seldom draws, whose likelihood ratios are so heavy-tailed "
+    "that larger ones are yet to come",
+    "A proposal that is aimed at one tail serves estimates of that tail alone. For this one, draw "
+    "from a proposal that is nearer the target",
+)
 
 
 class _Values(NamedTuple):
@@ -198,7 +214,7 @@ def _has_heavy_tail(evidence: Evidence, statistic: Statistic) -> bool:
     return not (long and len(chains.lengths) == 1) and _any_heavy_tail(chains, order)
 
 
-def _heavy_weights(weights: np.ndarray) -> bool:
+def _heavy_weights(weights: np.ndarray, most_shape: float = _MOST_SHAPE_OF_WEIGHTS) -> bool:
     """The test of Vehtari and others, "Pareto Smoothed Importance Sampling"."""
     n, ordered = len(weights), _without_ties(_all_of(weights)).ordered
     count = int(min(n / 5, 3 * math.sqrt(n)))
@@ -206,16 +222,33 @@ def _heavy_weights(weights: np.ndarray) -> bool:
     excesses = excesses[excesses > 0]
     if len(excesses) < _EXTREMES or excesses[-1] < LEAST_REACH * np.median(excesses):
         return False
-    return _pareto_shape(excesses) > min(1 - 1 / math.log10(n), _MOST_SHAPE_OF_WEIGHTS)
+    return _pareto_shape(excesses) > min(1 - 1 / math.log10(n), most_shape)
+
+
+def _ratios_hide_much(terms: np.ndarray, ratios: np.ndarray) -> bool:
+    """Whether the part of the target that the proposal has missed could move the estimate.
+
+    Wild ratios do no harm where the terms vanish, as outside a quantile's tail. The missed part
+    lies beyond the largest ratios, and its chance is what their mean falls short of 1.
+    """
+    if len(ratios) <= _EXTREMES or not _heavy_weights(ratios, 0.5):
+        return False
+    largest = np.argpartition(ratios, -_EXTREMES)[-_EXTREMES:]
+    sizes = np.abs(terms[largest] - terms[ratios.argmin()]) / ratios[largest]
+    missed = max(1 - ratios.mean(), ratios.max() / len(ratios))
+    return bool(missed * np.nanmean(sizes) > terms.std() / math.sqrt(len(terms)))
 
 
 def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding]:
     chains, weights, statistic = evidence.chains, evidence.weights, method.statistic
     if weights is not None and _heavy_weights(weights):
-        yield HEAVY_WEIGHTS
+        yield _HEAVY_WEIGHTS
     elif method.assumes_variance and statistic and weights is not None:
         terms = estimate_and_terms(statistic, Weighted(chains.values, weights))[1]
         if _any_heavy_tail(Chains(terms, chains.lengths), 2):
-            yield HEAVY_WEIGHTS
+            yield _HEAVY_WEIGHTS
+    elif evidence.ratios is not None:
+        if _ratios_hide_much(chains.values, evidence.ratios) or _any_heavy_tail(chains, 2):
+            yield _HEAVY_RATIOS
     elif method.assumes_variance and _has_heavy_tail(evidence, statistic or MEAN):
-        yield method.if_heavy_tailed or (statistic or MEAN).if_heavy_tailed
+        yield (statistic or MEAN).if_heavy_tailed

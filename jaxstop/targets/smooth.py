@@ -22,6 +22,10 @@ _STEP = 0.02
 # is so if its denominator is more than about two half-widths from 0.
 _MOST_MISFIT = 0.25
 _ROUNDING = 1e-15
+# The interval of the terms has room for a function that reaches this much further than its line.
+_SLIGHT_CURVATURE = 1.03
+# A sample of high powers shows only a part of their skewness.
+_HIDDEN_SKEWNESS = 1.5
 
 
 @kernel
@@ -83,13 +87,14 @@ class Smooth(Joint):
         # Skewed parts may cancel in the values so far, and yet not in the tail that is to come. So
         # the terms are taken to be as skewed as any output that has a large part in them.
         parts = abs(fit.slopes) * inverse(spread_along(fit.slopes, columns.correlation))
-        hidden = (abs(errors.skewness) * xp.minimum(parts, 1)).max()
+        hidden = _HIDDEN_SKEWNESS * (abs(errors.skewness) * xp.minimum(parts, 1)).max()
         wider = widening_for(hidden, criteria) / widening_for(errors.skewness_of_terms, criteria)
         half_width = look.half_width * xp.maximum(wider, 1)
 
         reach, misfit = self._range(fit, columns, errors, criteria.student.z)
         error = spread_along(fit.slopes, errors.covariance)
-        half_width = xp.maximum(half_width, reach * look.standard_error * inverse(error))
+        curvature = reach * inverse(criteria.student.z * error)
+        half_width *= xp.maximum(curvature / _SLIGHT_CURVATURE, 1)
         rough = varies & ~(misfit <= _MOST_MISFIT * reach)
         # A fault of the run itself, such as a drift, says more than its effect on the function.
         sound = (look.obstacle <= Obstacle.YOUNG) | (look.obstacle == Obstacle.SKEWED)

@@ -13,7 +13,6 @@ from ...inference.findings import OF_STATISTIC
 from ...inference.forecasts import further_observations
 from ...inference.independent import Reading, RunningMoments
 from ...inference.judge import Verdict, judge
-from ...inference.likelihood_ratios import WithRatios
 from ...inference.look import CHECKS_A_DOUBLING, FEWEST, Look
 from ...inference.obstacles import Obstacle
 from ...inference.run_summary import is_binary
@@ -376,7 +375,6 @@ class ReplicationRows:
             assumes_independence=True,
             threshold=threshold,
             of_chance=None if len(sources) == 1 else False,
-            if_heavy_tailed=None if self._goal.ratio is None else WithRatios.if_heavy_tailed,
         )
         doubted = {x for i in sources for x in self.unreliable.get(self._scenarios[i], ())}
         more: dict[str, Any] = {
@@ -384,6 +382,9 @@ class ReplicationRows:
             "of_events": self._of_events()[place] and tolerance != 0,
             "range_of_array": widest,
         }
+        if self._goal.ratio is not None and len(sources) == 1:
+            ratio = self.names.outputs.index(self._goal.ratio)
+            more["ratios"] = np.array([run[place[0], ratio] for run in self._values])
         evidence = [Evidence.of(Chains(values, np.array([n])), **more)] if len(values) else []
         look, course = state.look_of(place), Course(n, n, Status.NOT_FINITE if broken else ending)
         if broken and look.obstacle in OF_STATISTIC:
