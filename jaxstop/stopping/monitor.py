@@ -24,6 +24,7 @@ from ..targets.derived import DerivedFunctions, checked_derived
 from ..targets.function_of_means import FunctionOfMeans
 from ..targets.mean import MEAN, Mean
 from . import migration
+from .monitored_controls import by_position, with_controls
 from .monitored_functions import MonitoredFunctions
 from .monitored_output import MonitoredOutput
 
@@ -201,7 +202,10 @@ class Monitor(Generic[Estimates, Times]):
         relative = self._by_output("relative", relative, [*self._names, *functions])
         self._outputs: list[MonitoredOutput] = []
         for name in self._names:
-            own = self._target_of(name, setting_of(str(name), target, MEAN))
+            need_estimate(own := setting_of(str(name), target, MEAN))
+            own, controls = by_position(own, name, self._form)
+            if controls:
+                self._controls = {**self._controls, name: controls}
             share = setting_of(str(name), relative, False)
             used, self._chains = _with_chains(rule, chains, own, share)
             settings = (share, confidence, own, None, 0, warmup, max_time)
@@ -234,23 +238,6 @@ class Monitor(Generic[Estimates, Times]):
         check_names(argument, setting, list(map(str, names)))
         return setting
 
-    def _target_of(self, name: Any, target: Target) -> Target:
-        """The engine takes an output's controls as further columns, by position."""
-        need_estimate(target)
-        if not isinstance(target, Controlled):
-            return target
-        if self._form is not (dict if target._by_name else None):
-            raise ValueError(
-                "Give Controlled a dict of means if eps is a dict. Otherwise give it a list, with "
-                "one number as eps, and pass the output and then its controls as columns."
-            )
-        if self._form is None:
-            return target
-        if str(name) in target._by_name:
-            return MEAN
-        self._controls = {**self._controls, name: list(target._by_name)}
-        return Controlled(np.hstack(list(target._by_name.values())).tolist())
-
     @property
     def done(self) -> bool:
         """Whether to stop. It is also true after a failure: see `estimate.converged`."""
@@ -259,22 +246,14 @@ class Monitor(Generic[Estimates, Times]):
                 return False
         return self._functions is None or self._functions.done
 
-    def _with_controls(self, values: Any, name: Any, column: Any) -> np.ndarray:
-        """Return an output's values with those of its controls, along a last axis."""
-        keys = values.keys() if hasattr(values, "keys") else column_names(values)
-        by_text = {str(key): key for key in (() if keys is None else keys)}
-        if missing := [key for key in self._controls[name] if key not in by_text]:
-            raise ValueError(f"values lacks {missing}, which Controlled names.")
-        own = real_array("values", column)
-        parts = [own, *(real_array("values", values[by_text[x]]) for x in self._controls[name])]
-        if any(part.shape[: own.ndim] != own.shape for part in parts):
-            raise ValueError(f"values must hold as many steps of each control as of {name!r}.")
-        joined = np.concatenate([x if x.ndim > own.ndim else x[..., None] for x in parts], -1)
-        return joined[None] if own.ndim == bool(self._chains) else joined
-
     def _columns(self, values: Any) -> list[Any]:
         parts = zip(self._names, self._split("values", values, self._chains), strict=True)
-        return [self._with_controls(values, *x) if x[0] in self._controls else x[1] for x in parts]
+        return [
+            with_controls(values, name, column, self._controls[name], chains=self._chains)
+            if name in self._controls
+            else column
+            for name, column in parts
+        ]
 
     def _split(self, name: str, data: Any, chains: int | None = None) -> list[Any]:
         if self._form is None:

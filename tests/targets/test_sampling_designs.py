@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxstop as js
-from jaxstop.stopping.replication import rows
+from jaxstop.stopping.replication import record
 
 pytestmark = pytest.mark.filterwarnings("error::jaxstop.JaxstopWarning")
 NORMAL = np.random.default_rng(0).normal(size=20_000)
@@ -80,7 +80,7 @@ def test_workers_return_the_pooled_values():
 
 
 def test_too_many_pooled_values_are_refused(monkeypatch):
-    monkeypatch.setattr(rows, "MOST_POOLED_VALUES", 5000)
+    monkeypatch.setattr(record, "MOST_POOLED_VALUES", 5000)
     with pytest.raises(ValueError, match="the limit is 5,000") as caught:
         js.replicate(day, **NINETY)
     assert "The finished runs are kept" in caught.value.__notes__[0]

@@ -14,7 +14,8 @@ from ...results.summaries import SummaryTable
 from .goal import Goal
 from .names import Names
 from .outputs import Outputs, number_in
-from .rows import ReplicationRows, note_on_few
+from .report import note_on_few
+from .rows import ReplicationRows
 from .seeds import Seeds
 
 # In standard errors of the runs before it.
