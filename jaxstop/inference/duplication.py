@@ -79,12 +79,13 @@ def _in_repeated_stretches(codes: np.ndarray, commonest: float) -> np.ndarray:
     return (np.pad(again, (0, length)) - np.pad(again, (length, 0))).cumsum()[:n] > 0
 
 
-def _originals_among_independent(values: np.ndarray) -> int | None:
+def _originals_among_independent(values: np.ndarray, method: Method) -> int | None:
     """How many of these are not copies; None unless some plainly are."""
     levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(counts) in (1, len(values)):
         return None
-    if _too_even(counts) or _from_a_pool(levels, counts):
+    are_drawn = not (method.statistic and method.statistic.is_of_terms)
+    if _too_even(counts) or (are_drawn and _from_a_pool(levels, counts)):
         return len(counts)
     copied = _in_repeated_stretches(codes, counts.max() / len(values))
     # Correlated values of a few levels repeat their stretches too.
@@ -123,7 +124,7 @@ def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding
     if method.look == "batches":
         # The interval itself allows for chains that are the same step for step.
         hashes = list({one.hashes.tobytes(): one for one in hashes}.values())
-    originals = method.assumes_independence and _originals_among_independent(chains.values)
+    originals = method.assumes_independence and _originals_among_independent(chains.values, method)
     shares = (
         share_of_originals(hashes),
         originals / len(chains.values) if originals else _share_of_one_period(evidence),

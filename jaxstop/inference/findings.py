@@ -74,7 +74,7 @@ _WRONG_CONTROL = Finding(
     "Check the means that you gave to Controlled, and their order. If they are right, a control "
     "has rare large values that have not yet come: leave it out",
 )
-# A statistic of several outputs cannot be used in these cases, whatever its terms look like.
+# A statistic cannot be used in these cases, whatever its terms look like.
 OF_STATISTIC = {
     Obstacle.UNDEFINED: Finding(
         Status.NOT_FINITE,
@@ -103,6 +103,12 @@ OF_STATISTIC = {
         "is an exact linear function of its controls so far, which says nothing of its error",
         "If it always is, its mean follows from theirs. If not, run until several values that "
         "break the fit have come",
+    ),
+    Obstacle.NO_VALUES: Finding(
+        Status.TOO_SHORT,
+        "no run has given any value",
+        "is pooled, but its list of values was empty in every run",
+        "Check that the model fills that list",
     ),
     Obstacle.DOUBTED_CONTROL: _WRONG_CONTROL,
     Obstacle.WRONG_CONTROL: _WRONG_CONTROL,

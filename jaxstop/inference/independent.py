@@ -10,7 +10,8 @@ from .assessment import Criteria
 from .critical_values import HostStudent
 from .joint import Columns, Fit, Joint, along, inverse, spread_along
 from .laws import Law
-from .look import Look, look_at_independent
+from .look import FEWEST, Look, independent_critical_value, look_at_independent
+from .obstacles import Obstacle
 from .statistic import MEAN_OF_TERMS, Looks, Statistic, Term, estimate_and_terms
 
 
@@ -60,6 +61,21 @@ class _Values:
         return look_at_values(term(self._law.values), self._confidence)
 
 
+def _allowing_for_empty_runs(looks: Looks, laws: Sequence[Law], n: int, confidence: float) -> Looks:
+    """A sample is as small as the number of its observations that hold any value."""
+    count, criteria = min(law.contributors or n for law in laws), Criteria(HostStudent(confidence))
+    if count == n:
+        return looks
+    few, many = (independent_critical_value(np.float64(x), 0, criteria) for x in (count, n))
+
+    def look_at(widening: float) -> Look:
+        look = looks(widening * (few / many if count > 1 else np.inf))
+        young = count < (2 if look.obstacle else FEWEST)
+        return look._replace(obstacle=Obstacle.YOUNG if young else look.obstacle)
+
+    return look_at
+
+
 def read_independent(statistic: Statistic, laws: Sequence[Law], confidence: float) -> Reading:
     """`laws` has one for each output that the statistic takes."""
     law = laws[0]
@@ -71,6 +87,7 @@ def read_independent(statistic: Statistic, laws: Sequence[Law], confidence: floa
             if not any(one.is_checked_by_terms for one in laws):
                 series = np.array([one.values for one in laws])
             looks = statistic.of_independent(columns, fit, criteria)
+            looks = _allowing_for_empty_runs(looks, laws, series.shape[1], confidence)
             sd = spread_along(fit.output, columns.correlation)
             return Reading(looks, on_the_line(columns, fit, series), MEAN_OF_TERMS, sd)
         if law.is_plain:
@@ -78,6 +95,7 @@ def read_independent(statistic: Statistic, laws: Sequence[Law], confidence: floa
             return Reading(statistic.independent(values), law.values, statistic, values.sd)  # type: ignore[arg-type]
         value, terms = estimate_and_terms(statistic, law)
         looks = statistic.from_terms(look_at_values(terms, confidence), value, law)
+        looks = _allowing_for_empty_runs(looks, laws, len(terms), confidence)
         if law.is_checked_by_terms:
             return Reading(looks, terms, MEAN_OF_TERMS, law.sd())
         return Reading(looks, law.values, statistic, law.sd())

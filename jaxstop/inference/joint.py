@@ -20,6 +20,9 @@ from .statistic import Looks, Statistic, scaled
 # The covariance of correlated means comes from sums of this many batches, which outlast more of the
 # correlation than single ones.
 _GROUP = 8
+# A sample of high powers shows only a part of their skewness. The look at batches waits for far
+# more data, and has more allowances of its own.
+_HIDDEN_IN_INDEPENDENT, _HIDDEN_IN_BATCHES = 1.5, 0.75
 
 
 class Columns(NamedTuple):
@@ -93,6 +96,8 @@ class Errors(NamedTuple):
     skewness_of_terms: Traced
     # The number of independent pieces that the covariance rests on.
     pieces: Traced
+    # A tail that has not been seen may be this many times as skewed as the outputs look.
+    hidden: float
 
 
 class Outputs(Protocol):
@@ -149,7 +154,9 @@ class Joint(Statistic):
         squares, cubes = sums[1] - n * shift**2, sums[2] - 3 * shift * sums[1] + 2 * n * shift**3
         look = look_at_independent(n, fit.value, squares, cubes, unit, criteria)
         skewness = sums[3:] / n**1.5, cubes * inverse(squares * xp.sqrt(abs(squares)))
-        errors = Errors(columns.correlation / xp.maximum(n - 1, 1), *skewness, n)
+        errors = Errors(
+            columns.correlation / xp.maximum(n - 1, 1), *skewness, n, _HIDDEN_IN_INDEPENDENT
+        )
         return self._finished(look, fit, columns, errors, criteria)
 
     def fit_after(self, outputs: Outputs, first: Traced) -> tuple[Columns, Fit]:
@@ -181,5 +188,5 @@ class Joint(Statistic):
         covariance = matrix_product(groups, groups.T) / n**2 * pieces / (pieces - 1)
         own = along(fit.slopes, weighted) * inverse(spread_along(fit.slopes, columns.correlation))
         skewness = (weighted**3).sum(1) / n**1.5, (own**3).sum() / n**1.5
-        errors = Errors(covariance, *skewness, pieces)
+        errors = Errors(covariance, *skewness, pieces, _HIDDEN_IN_BATCHES)
         return self._finished(look, fit, columns, errors, outputs.criteria)

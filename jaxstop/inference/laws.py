@@ -30,6 +30,11 @@ class Law:
     def of(cls, run: Observations) -> "Law":
         return cls(run.values[:, 0], run.durations)
 
+    @property
+    def contributors(self) -> int | None:
+        """The number of observations that hold any value; None if all do."""
+        return None
+
     def average(self, terms: np.ndarray) -> float:
         """Return the mean of a number for each value. Equal numbers give exactly that number."""
         return terms[-1] + np.average(terms - terms[-1], weights=self.weights)

@@ -22,3 +22,5 @@ class Obstacle(enum.IntEnum):
     EXACT_FIT = 12
     DOUBTED_CONTROL = 13
     WRONG_CONTROL = 14
+    # Of a pooled output.
+    NO_VALUES = 15

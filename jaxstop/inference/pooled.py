@@ -15,6 +15,10 @@ class Pooled(Law):
         super().__init__(values)
         self.sizes = sizes
 
+    @property
+    def contributors(self) -> int:
+        return int(np.count_nonzero(self.sizes))
+
     def series(self, terms: np.ndarray) -> np.ndarray:
         """An average over all values is a ratio of two means over the runs."""
         mean, totals, filled = self.average(terms), np.zeros(len(self.sizes)), self.sizes > 0

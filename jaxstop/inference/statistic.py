@@ -68,10 +68,12 @@ class Correlated(Protocol):
 
 @kernel
 class Statistic:
-    """The mean of a series of terms. Other statistics override what differs."""
+    """Its methods are those of a mean. Other statistics override what differs."""
 
     # It is the plain mean of the output, for which there are exact intervals and running sums.
     is_mean: ClassVar[bool] = False
+    # Its values are terms that were computed, and so may be equal without being copies.
+    is_of_terms: ClassVar[bool] = False
     # It estimates the mean of its first output, in whatever way.
     estimates_the_mean: ClassVar[bool] = False
     # Its terms have its error as a probability, which order statistics turn into an interval.
@@ -116,7 +118,12 @@ class MeanStatistic(Statistic):
     is_mean = estimates_the_mean = True
 
 
-MEAN, MEAN_OF_TERMS = MeanStatistic(), Statistic()
+@kernel
+class MeanOfTerms(Statistic):
+    is_of_terms = True
+
+
+MEAN, MEAN_OF_TERMS = MeanStatistic(), MeanOfTerms()
 
 
 def estimate_and_terms(statistic: Statistic, law: Law) -> tuple[float, np.ndarray]:

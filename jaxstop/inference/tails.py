@@ -41,6 +41,13 @@ _HEAVY_WEIGHTS = Finding(
     "has weights, or weighted values, too heavy-tailed to trust: larger ones are yet to come",
     "Draw from a proposal with heavier tails than the target's",
 )
+_INEXACT_RATIOS = Finding(
+    Status.AMBIGUOUS,
+    "the likelihood ratios are too large",
+    "has likelihood ratios whose mean is well above 1, which exact ones cannot have",
+    "Each must be the target's density over the proposal's, and not the other way round. If you "
+    "know them only up to a constant factor, pass them as weights=",
+)
 _HEAVY_RATIOS = Finding(
     Status.HEAVY_TAILS,
     "the proposal seldom goes where this estimate needs it",
@@ -239,6 +246,14 @@ def _ratios_hide_much(terms: np.ndarray, ratios: np.ndarray) -> bool:
     return bool(missed * np.nanmean(sizes) > terms.std() / math.sqrt(len(terms)))
 
 
+def _ratios_are_too_large(ratios: np.ndarray) -> bool:
+    """Exact ratios have a mean of at most 1. With the largest cut down, that can be tested."""
+    capped = np.minimum(ratios, np.quantile(ratios, 0.9))
+    means = np.array([part.mean() for part in np.array_split(capped, min(len(ratios), 32))])
+    critical = special.stdtrit(len(means) - 1, 1 - 1e-5)
+    return bool(means.mean() - 1 > critical * means.std(ddof=1) / math.sqrt(len(means)) + 1e-6)
+
+
 def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding]:
     chains, weights, statistic = evidence.chains, evidence.weights, method.statistic
     if weights is not None and _heavy_weights(weights):
@@ -248,7 +263,9 @@ def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding
         if _any_heavy_tail(Chains(terms, chains.lengths), 2):
             yield _HEAVY_WEIGHTS
     elif evidence.ratios is not None:
-        if _ratios_hide_much(chains.values, evidence.ratios) or _any_heavy_tail(chains, 2):
+        if len(evidence.ratios) > 1 and _ratios_are_too_large(evidence.ratios):
+            yield _INEXACT_RATIOS
+        elif _ratios_hide_much(chains.values, evidence.ratios) or _any_heavy_tail(chains, 2):
             yield _HEAVY_RATIOS
     elif method.assumes_variance and _has_heavy_tail(evidence, statistic or MEAN):
         yield (statistic or MEAN).if_heavy_tailed

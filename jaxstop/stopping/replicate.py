@@ -143,7 +143,7 @@ def replicate(
 def table_of_checkpoint(path: str | os.PathLike[str]) -> SummaryTable:
     """Of the replications up to the first that some scenario has not finished."""
     stored = journals.read(path)
-    rows = ReplicationRows(stored.scenarios, Goal({}, False, stored.confidence))
+    rows = ReplicationRows(stored.scenarios, Goal({}, False, stored.confidence, ratio=stored.ratio))
     while stored.scenarios and all((len(rows), name) in stored.runs for name in stored.scenarios):
         rows.add([stored.runs[len(rows), name] for name in stored.scenarios])
     table = rows.table(Seeds(stored.seed), "running")[0] if len(rows) else SummaryTable([])

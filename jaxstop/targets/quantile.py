@@ -60,7 +60,16 @@ class QuantileStatistic(Statistic):
     def terms(self, law: Law) -> tuple[float, Term]:
         """The terms are 0 outside the quantile's own tail, where likelihood ratios are wild."""
         q = float(law.for_level(self.p).quantile(self.p))
-        return q, (lambda x: 1.0 * (x > q)) if self.p >= 0.5 else (lambda x: -1.0 * (x <= q))
+        sign, chance = (1, 1 - self.p) if self.p >= 0.5 else (-1, self.p)
+        terms: list[Term] = [lambda x: 1.0 * (x > q), lambda x: 1.0 * (x >= q)]
+        if sign < 0:
+            terms = [lambda x: -1.0 * (x <= q), lambda x: -1.0 * (x < q)]
+        if np.count_nonzero(law.values == q) > 1:
+            # An atom has two edges. The one in doubt is nearer p, and has values beyond it.
+            shares = [sign * law.average(term(law.values)) for term in terms]
+            gaps = [abs(share - chance) + (share in (0, 1)) for share in shares]
+            return q, terms[int(gaps[1] < gaps[0])]
+        return q if np.isfinite(q) else np.nan, terms[0]
 
     def from_terms(self, look: Look, value: float, law: Law) -> Looks:
         p, law = self.p, law.for_level(self.p)

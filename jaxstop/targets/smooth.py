@@ -16,16 +16,15 @@ from ..pieces.jax_settings import engine_settings
 
 # Terms that are this small a share of the parts that they add up are rounding errors.
 _CANCELLED = 3e-7
-# Derivatives are taken over this share of the means' errors.
-_STEP = 0.02
+# Derivatives are taken over a good part of the means' errors, so that a solver's tolerance or the
+# rounding of its result does not spoil them.
+_STEP = 1 / 3
 # A function is smooth enough if a parabola misses it by less than this share of its range. A ratio
 # is so if its denominator is more than about two half-widths from 0.
 _MOST_MISFIT = 0.25
-_ROUNDING = 1e-15
+_ROUNDING = 1e-13
 # The interval of the terms has room for a function that reaches this much further than its line.
 _SLIGHT_CURVATURE = 1.03
-# A sample of high powers shows only a part of their skewness.
-_HIDDEN_SKEWNESS = 1.5
 
 
 @kernel
@@ -73,12 +72,7 @@ class Smooth(Joint):
         line = (moves[2] - moves[3]) / (2 * _STEP)
         bend = (moves[2] + moves[3]) / (2 * _STEP**2)
         misfit = xp.maximum(abs(moves[0] - line - bend), abs(moves[1] + line - bend)).max()
-        rounding = _ROUNDING / _STEP**2 * (abs(fit.value) + self._size(fit, columns))
-        return abs(moves[:2]).max(), misfit - rounding
-
-    def _size(self, fit: Fit, columns: Columns) -> Traced:
-        """Return the size of the parts that the function adds up, which sets its rounding error."""
-        return abs(fit.slopes * inverse(columns.sd) * columns.mean).sum()
+        return abs(moves[:2]).max(), misfit
 
     def revised(
         self, look: Look, fit: Fit, columns: Columns, errors: Errors, criteria: Criteria
@@ -87,7 +81,7 @@ class Smooth(Joint):
         # Skewed parts may cancel in the values so far, and yet not in the tail that is to come. So
         # the terms are taken to be as skewed as any output that has a large part in them.
         parts = abs(fit.slopes) * inverse(spread_along(fit.slopes, columns.correlation))
-        hidden = _HIDDEN_SKEWNESS * (abs(errors.skewness) * xp.minimum(parts, 1)).max()
+        hidden = errors.hidden * (abs(errors.skewness) * xp.minimum(parts, 1)).max()
         wider = widening_for(hidden, criteria) / widening_for(errors.skewness_of_terms, criteria)
         half_width = look.half_width * xp.maximum(wider, 1)
 
@@ -95,7 +89,10 @@ class Smooth(Joint):
         error = spread_along(fit.slopes, errors.covariance)
         curvature = reach * inverse(criteria.student.z * error)
         half_width *= xp.maximum(curvature / _SLIGHT_CURVATURE, 1)
-        rough = varies & ~(misfit <= _MOST_MISFIT * reach)
+        size = abs(fit.value) + abs(fit.slopes * inverse(columns.sd) * columns.mean).sum()
+        # A pole right beside the means shows as a slope that the function does not keep up.
+        smooth = (misfit <= _MOST_MISFIT * reach + _ROUNDING * size) & (curvature > 1 / 2)
+        rough = varies & ~smooth
         # A fault of the run itself, such as a drift, says more than its effect on the function.
         sound = (look.obstacle <= Obstacle.YOUNG) | (look.obstacle == Obstacle.SKEWED)
         return look._replace(
@@ -127,9 +124,14 @@ class NumericalSmooth(Smooth):
     def slopes(self, columns: Columns) -> np.ndarray:
         """By central differences of the fourth order."""
         mean, sd = columns.mean, columns.sd
-        steps = np.maximum(_STEP * sd / np.sqrt(columns.n), 8 * np.spacing(abs(mean)))
+        steps = np.maximum(1.5 * _STEP * sd / np.sqrt(columns.n), 8 * np.spacing(abs(mean)))
         # A power of two is added to the mean without a rounding error.
         steps = 2.0 ** np.floor(np.log2(steps))
         shifts = np.concatenate([share * np.diag(steps) for share in (1, -1, 2, -2)], 1)
         up, down, far_up, far_down = self.at(mean[:, None] + shifts).reshape(4, -1)
-        return (8 * (up - down) - (far_up - far_down)) / 12 * (sd / steps)
+        slopes = (8 * (up - down) - (far_up - far_down)) / 12 * (sd / steps)
+        # An identity, such as the ratio of two outputs in a fixed proportion, keeps its value along
+        # every way in which the means can move together.
+        rays = (sd / np.sqrt(columns.n))[:, None] * columns.correlation
+        value, *others = self.at(np.c_[mean, mean[:, None] + rays])
+        return slopes * (np.abs(np.subtract(others, value)) > 1e-15 * abs(value)).any()

@@ -219,7 +219,7 @@ def test_a_stored_checkpoint_still_goes_on(tmp_path):
     table = js.replicate({"a": counting(model, calls)}, eps=0.1, checkpoint=path)
     assert list(table) == list(js.replicate({"a": model}, eps=0.1))
     assert_only_new_runs(calls, SEEDS[20 : int(table[0].time)], stored=20)
-    assert json.loads(Path(path).read_text().partition("\n")[0])["version"] == 2
+    assert json.loads(Path(path).read_text().partition("\n")[0])["version"] == 3
     assert js.load(path).data["x"].tolist()[:20] == table.data["x"].tolist()[:20]
 
 
@@ -229,7 +229,7 @@ def test_another_file_is_refused_and_left_alone(tmp_path, fault):
     edits = {
         "foreign": ("format", "x"),
         "damaged": ('"run": 3', '"run'),
-        "newer": ('version": 2,', 'version": 9,'),
+        "newer": ('version": 3,', 'version": 9,'),
     }
     path.write_text(text := path.read_text().replace(*edits.get(fault, ("", ""))))
     model = functools.partial(day, shift=fault == "model")

@@ -8,11 +8,16 @@ from pathlib import Path
 import pytest
 
 import jaxstop as js
-from tests.stored import decision_cases, later_cases, long_cases
+from tests.stored import decision_cases, later_cases, long_cases, statistic_cases
 from tests.stored.cases import feed
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstop.JaxstopWarning")
-CASES = {"0.3.0": later_cases, "0.4.0": decision_cases, "0.4.0-long": long_cases}
+CASES = {
+    "0.3.0": later_cases,
+    "0.4.0": decision_cases,
+    "0.4.0-long": long_cases,
+    "0.5.0": statistic_cases,
+}
 MONITORS = [(release, name) for release, cases in CASES.items() for name in cases.MONITORS]
 STUDIES = [(release, name) for release, cases in CASES.items() for name in cases.STUDIES]
 
@@ -37,6 +42,7 @@ def test_a_monitor_ends_where_it_would_have(release, name):
     data, seen, _ = CASES[release].MONITORS[name]
     monitor = pickle.loads(pickle.dumps(pickle.loads(stored(release, f"{name}.pickle"))))
     found, wanted = feed(monitor, data, seen).estimate, expected(release, name)
+    found = next(iter(found.values())) if isinstance(found, dict) else found
     assert {key: getattr(found, key) for key in wanted} == pytest.approx(wanted)
 
 

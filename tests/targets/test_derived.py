@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize
 
 import jaxstop as js
 from bench.alarms import autoregressions
@@ -265,3 +266,13 @@ def test_the_engine_and_the_host_agree(independent):
     host = js.analyze(x[: int(found.time)], target=target, independent=independent)
     assert found.converged
     assert (found.value, found.half_width) == pytest.approx((host.value, host.half_width), 1e-4)
+
+
+def test_a_solvers_tolerance_does_no_harm():
+    def mass(m):
+        return optimize.minimize(lambda k: (np.exp(-k[0]) - m["c"]) ** 2, 1, method="Nelder-Mead").x
+
+    derived = {"fit": mass, "exact": lambda m: -np.log(m["c"])}
+    for c in np.random.default_rng(0).normal(0.6, 0.05, (5, 500)):
+        table = js.summary({"c": c}, derived=derived, independent=True)
+        assert table["fit"].half_width == pytest.approx(table["exact"].half_width, rel=0.1)

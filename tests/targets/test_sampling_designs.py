@@ -91,7 +91,7 @@ def test_too_many_pooled_values_are_refused(monkeypatch):
     [
         ({"wait": [1, 2]}, ValueError, "returned no 'waits'"),
         ({"waits": ["a"]}, TypeError, "must be a list or an array of numbers"),
-        ({"waits": [1, math.nan]}, ValueError, "returned NaN for 'waits'"),
+        ({"waits": [1, math.nan]}, ValueError, "NaN or infinity among the values"),
     ],
 )
 def test_bad_pooled_values_are_refused(result, error, message):
@@ -144,11 +144,14 @@ def test_ratios_of_one_give_the_plain_quantile(twentieths, count):
 @pytest.mark.parametrize(("shift", "count"), [(3, 1000), (4, 20_000)])
 @pytest.mark.parametrize("target", [js.Mean(), js.StandardDeviation()])
 def test_a_proposal_for_one_tail_does_not_serve_the_whole_law(target, shift, count):
-    for x in np.random.default_rng(0).normal(shift, 1, (10, count)):
-        ratios = np.exp(shift**2 / 2 - shift * x)
-        with pytest.warns(js.JaxstopWarning):
-            found = js.analyze(x, likelihood_ratio=ratios, target=target, independent=True)
-        assert not found.converged
+    """The manual allows one in ten. A check of the terms alone passes up to 80% of these."""
+    draws = np.random.default_rng(0).normal(shift, 1, (60, count))
+    pairs = zip(draws, np.exp(shift**2 / 2 - shift * draws), strict=True)
+    with pytest.warns(js.JaxstopWarning):
+        found = [
+            js.analyze(x, likelihood_ratio=w, target=target, independent=True) for x, w in pairs
+        ]
+    assert sum(one.converged for one in found) <= 6
 
 
 def test_wild_ratios_do_no_harm_where_the_output_is_tiny():
@@ -229,3 +232,44 @@ def test_a_running_rule_reports_the_two_ends(threshold):
     found = monitor.estimate
     assert found.converged and set(found.interval) <= set(x[: int(found.time)])
     assert found.half_width == pytest.approx(np.abs(np.subtract(found.interval, found.value)).max())
+
+
+def test_runs_with_no_values_do_not_count_toward_the_first_twenty():
+    def sparse(seed):
+        rng = np.random.default_rng(seed)
+        return rng.exponential(size=rng.poisson(0.3))
+
+    for seed in range(5):
+        table = js.replicate(sparse, eps=5, pooled=["value"], seed=seed)
+        assert table.converged and np.count_nonzero(table.data["value.count"]) >= 20
+
+
+def test_a_pooled_output_that_is_always_empty_is_given_up():
+    with pytest.warns(js.JaxstopWarning, match="was empty in every run"):
+        assert js.replicate(lambda seed: [], eps=1, pooled=["value"])[0].status == "too_short"
+
+
+def test_pooled_counts_are_no_copies():
+    def counts(seed):
+        return np.random.default_rng(seed).poisson(3, 100)
+
+    settings = {"eps": 0.5, "pooled": ["value"], "target": js.Quantile(0.7)}
+    assert all(js.replicate(counts, seed=seed, **settings)[0].value == 4 for seed in range(100))
+
+
+def test_a_checkpoint_remembers_its_likelihood_ratio(tmp_path):
+    def hit(seed):
+        x = np.random.default_rng(seed).normal(3)
+        return {"hit": x > 3, "w": math.exp(4.5 - 3 * x)}
+
+    table = js.replicate(hit, eps=5e-4, likelihood_ratio="w", checkpoint=tmp_path / "runs")
+    assert js.load(tmp_path / "runs")["hit"].value == pytest.approx(table["hit"].value, rel=0.1)
+    with pytest.raises(ValueError, match="made with likelihood_ratio='w'"):
+        js.replicate(hit, eps=0.1, checkpoint=tmp_path / "runs")
+
+
+def test_ratios_that_are_upside_down_or_scaled_up_are_not_ok():
+    x, ratios = shifted(0.5)
+    for wrong in 1 / ratios, 1.3 * ratios:
+        with pytest.warns(js.JaxstopWarning, match="mean is well above 1"):
+            assert js.analyze(x > 1, likelihood_ratio=wrong).status == "ambiguous"

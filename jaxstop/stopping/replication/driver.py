@@ -91,7 +91,7 @@ class Driver:
 
         Returns it, and the status of whatever is then still waited for.
         """
-        journal = Journal(self.seed, goal.confidence, list(models))
+        journal = Journal(self.seed, goal.confidence, list(models), goal.ratio)
         if self.checkpoint is not None:
             journal.keep_in(self.checkpoint)
             _check_pooled(journal, goal)

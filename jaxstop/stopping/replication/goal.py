@@ -12,7 +12,7 @@ from ...inputs import checks
 from ...pieces.messages import listed
 from ...targets.derived import Derived, places_of
 from ...targets.mean import MEAN
-from .outputs import UNDEFINED, Outputs, array_of, number_in, pooled_in, shown
+from .outputs import UNDEFINED, Outputs, array_of, number_in, pooled_in, shown, whole_names
 
 
 def _checked_pooled(pooled: object) -> tuple[str, ...]:
@@ -76,7 +76,9 @@ class Goal:
     def plan(self, outputs: list[str], run: Outputs) -> list[Row]:
         """Return the rows of these outputs. The derived ones are tried on this run's values."""
         if missing := [name for name in self.pooled if name not in pooled_in(run)]:
-            raise ValueError(f"pooled names {missing[0]!r}, but the outputs are {listed([*run])}.")
+            raise ValueError(
+                f"pooled names {missing[0]!r}, but the outputs are {listed(whole_names(run))}."
+            )
         among_all = [place for place, name in enumerate(outputs) if name != self.ratio]
         self._request.check(names := [outputs[place] for place in among_all])
         rows, inputs = [], [self.ratio] * (self.ratio is not None)

@@ -47,6 +47,8 @@ class StoredRuns(NamedTuple):
     length: int
     version: int
     provenances: dict[str | None, Provenance]
+    # The output that holds each run's likelihood ratio.
+    ratio: str | None
 
 
 def is_journal(path: str | os.PathLike[str]) -> bool:
@@ -92,7 +94,8 @@ def read(path: str | os.PathLike[str]) -> StoredRuns:
             made_by = dict(_provenance(line) for line in lines if "fingerprint" in line)
             names = list(dict.fromkeys([*header["scenarios"], *(name for _, name in runs)]))
             settings = int(header["seed"]), float(header["confidence"])
-            stored = StoredRuns(*settings, runs, names, len(whole) + 1, header["version"], made_by)
+            more = header["version"], made_by, header.get("likelihood_ratio")
+            stored = StoredRuns(*settings, runs, names, len(whole) + 1, *more)
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
         raise storage.damaged(path, error) from None
     if newer:
@@ -106,9 +109,15 @@ def read(path: str | os.PathLike[str]) -> StoredRuns:
 class Journal:
     """The finished runs, in memory and, once `keep_in` is called, in a file."""
 
-    def __init__(self, seed: int, confidence: float, scenarios: list[str | None]) -> None:
+    def __init__(
+        self, seed: int, confidence: float, scenarios: list[str | None], ratio: str | None
+    ) -> None:
         self._header: dict[str, Any] = {"format": FORMAT, "version": FORMAT_VERSION, "seed": seed}
-        self._header |= {"confidence": confidence, "scenarios": scenarios}
+        self._header |= {
+            "confidence": confidence,
+            "scenarios": scenarios,
+            "likelihood_ratio": ratio,
+        }
         self.runs: dict[Key, Outputs] = {}
         self.provenances: dict[str | None, Provenance] = {}
         self.path: Path | None = None
@@ -124,6 +133,8 @@ class Journal:
             stored = read(file)
             if stored.seed != self._header["seed"]:
                 raise ValueError(f"{path} was made with seed={stored.seed}.")
+            if stored.ratio not in (None, self._header["likelihood_ratio"]):
+                raise ValueError(f"{path} was made with likelihood_ratio={stored.ratio!r}.")
         except ValueError as error:
             raise ValueError(
                 f"checkpoint {error} It was left as it is. Name another file."
@@ -131,7 +142,9 @@ class Journal:
         self.path, self._length, self.runs = file, stored.length, stored.runs | self.runs
         self.provenances = stored.provenances | self.provenances
         self._header |= {"confidence": stored.confidence, "scenarios": stored.scenarios}
-        self._outdated = stored.version < FORMAT_VERSION
+        self._outdated = (
+            stored.version < FORMAT_VERSION or stored.ratio != self._header["likelihood_ratio"]
+        )
         self.write()
 
     def _lines(self) -> list[dict[str, Any]]:

@@ -78,6 +78,7 @@ class RunsOfScenario:
         law, *_ = laws = list(map(self._law, inputs))
         if not all(len(one.values) for one in laws):
             obstacle = Obstacle.YOUNG if row.inputs else Obstacle.UNDEFINED
+            obstacle = Obstacle.NO_VALUES if row.name in self._pooled else obstacle
             return RowOfScenario(_nothing(obstacle), statistic, inputs, law)
         if isinstance(law, Pooled) and not statistic.is_joint and row.name not in self._pooled:
             laws = [Law(law.values)]  # The runs that define the output are a plain sample.

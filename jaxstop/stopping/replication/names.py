@@ -3,7 +3,7 @@
 import math
 
 from .goal import Goal
-from .outputs import LONE, RESERVED, UNDEFINED, Outputs, array_of, number_in
+from .outputs import LONE, RESERVED, UNDEFINED, Outputs, array_of, number_in, whole_names
 
 
 def _parts(name: str, outputs: Outputs) -> list[str]:
@@ -57,7 +57,14 @@ class Names:
             if is_undefined(name, outputs) or (name not in outputs and _parts(name, outputs)):
                 continue
             if name not in outputs or name in RESERVED:
-                raise ValueError(f"returned no {name!r}. Its outputs are {numbers}.")
+                raise ValueError(f"returned no {name!r}. Its outputs are {whole_names(numbers)}.")
+            if isinstance(outputs[name], bytes) and not math.isfinite(
+                number_in(outputs, name) or 0
+            ):
+                raise ValueError(
+                    f"returned NaN or infinity among the values of {name!r}. Leave a value out if "
+                    "it has no meaning, and otherwise give it a number."
+                )
             if (value := number_in(outputs, name)) is None or not math.isfinite(value):
                 shown = "no number" if value is None else "NaN" if math.isnan(value) else value
                 raise ValueError(
@@ -87,7 +94,8 @@ class Names:
                 if isinstance(self._goal.eps, dict) and array in self._goal.eps:
                     raise ValueError(
                         f"{array!r} has another length from one run to the next, so its elements "
-                        "have no means. Return a summary of it, or None for what a run lacks."
+                        "have no means. For a statistic of all runs' values together, pass "
+                        f"pooled=[{array!r}]. For a profile, return None for what a run lacks."
                     )
                 self.outputs = [name for name in self.outputs if array_of(name) != array]
                 self.left_out.append(array)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,8 +52,8 @@ def _pooled(name: str, value: Any) -> bytes:
         if array.dtype.kind in "biuf":
             return array.compressed().astype("<f8").tobytes()
     raise TypeError(
-        f"returned {value!r:.80} for {name!r}, which is pooled, and so must be a list or an array "
-        "of numbers"
+        f"returned something else than numbers in {name!r}, such as None or text. It is pooled, "
+        "and so must be a list or an array of numbers"
     )
 
 
@@ -61,6 +61,11 @@ def array_of(name: str) -> str | None:
     """The name of the array that this is an element of."""
     whole, bracket, place = name.rpartition("[")
     return whole if bracket and place.endswith("]") and place[0].isdecimal() else None
+
+
+def whole_names(names: Iterable[str]) -> list[str]:
+    """Return them with each array's name in place of its elements'."""
+    return list(dict.fromkeys(array_of(name) or name for name in names))
 
 
 def _number(value: Any) -> Any:

@@ -21,7 +21,7 @@ from .seeds import Seeds
 # Two scenarios' outputs that agree to this share of their size differ by rounding alone.
 _SAME = 1e-12
 # Like a constant output, a statistic in one of these states is not waited for beyond `PATIENCE`.
-_UNUSABLE = Obstacle.UNDEFINED, Obstacle.COLLINEAR_CONTROLS, Obstacle.EXACT_FIT
+_UNUSABLE = Obstacle.UNDEFINED, Obstacle.COLLINEAR_CONTROLS, Obstacle.EXACT_FIT, Obstacle.NO_VALUES
 
 
 class ReplicationRows(Record):
