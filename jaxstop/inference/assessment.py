@@ -92,7 +92,7 @@ def _total(
             odds = tuning.against_few_white * math.log(
                 max(len(x) - 1, 3) / (tuning.ample_chains - 1)
             )
-            log_prior = log_prior + alone.has_slow_part * ((is_white & ~plain) * odds)
+            log_prior = log_prior + alone.has_slow_part * ((is_white & (inflation < PLAIN_INFLATION)) * odds)
         table = alone._replace(log_prior=log_prior)
         return error_at_zero(banded(squares, counts), table, length, criteria.student, tuning)
 
@@ -101,6 +101,7 @@ def _total(
         return _Total(error(apart, *one_path), inflation=xp.float64(1))
     together = stored(2 * waves.sum(1) ** 2)
     ratio, plain = cross_chain_inflation(together, apart, counted, len(x))
+    inflation = xp.where(plain, together.sum() / apart.sum(), 1)
     # The differences between chains are coefficients at frequency zero.
     several = (
         1 / ((lengths / lengths.sum()) ** 2).sum(),
@@ -116,7 +117,6 @@ def _total(
     doubted = pooled._replace(quantile=xp.maximum(pooled.quantile, reach))
     parts = zip(pooled, summed, doubted, strict=True)
     found = Error(*(xp.where(plain, xp.maximum(a, b), c) for a, b, c in parts))
-    inflation = xp.where(plain, together.sum() / apart.sum(), 1)
     # What may be chance widens the interval, and leaves the plain error as it is.
     slight = (inflation < PLAIN_INFLATION) & (summed.plain < _NOISY * pooled.plain)
     found = found._replace(plain=xp.where(slight, pooled.plain, found.plain))

@@ -197,7 +197,7 @@ from jaxstop.execution import programs
 
 assert not jax.config.jax_enable_x64 and jax.local_device_count() == 3
 one, every = (js.coverage(js.AR1(0.5), js.TwoStage(), eps=0.1, workers=n)[0] for n in (1, None))
-print(len({key[-1] for key in programs._cache}), (one.estimates == every.estimates).all())
+print(len({key[2] for key in programs._cache}), (one.estimates == every.estimates).all())
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
     assert python("-c", script, **flags).split() == ["3", "True"]
