@@ -92,7 +92,9 @@ def _total(
             odds = tuning.against_few_white * math.log(
                 max(len(x) - 1, 3) / (tuning.ample_chains - 1)
             )
-            log_prior = log_prior + alone.has_slow_part * ((is_white & (inflation < PLAIN_INFLATION)) * odds)
+            log_prior = log_prior + alone.has_slow_part * (
+                (is_white & (inflation < PLAIN_INFLATION)) * odds
+            )
         table = alone._replace(log_prior=log_prior)
         return error_at_zero(banded(squares, counts), table, length, criteria.student, tuning)
 

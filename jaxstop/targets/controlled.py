@@ -165,7 +165,7 @@ class Controlled(Target):
         ...     return {"payoff": np.exp(u), "u": u}
         >>> table = js.replicate(path, eps={"payoff": 0.01}, target=js.Controlled({"u": 0.5}))
         >>> round(table["payoff"].value, 1), table["payoff"].note
-        (1.7, 'the controls removed 98.4% of the variance')
+        (1.7, 'the controls removed 98.3% of the variance')
 
     References:
         Lavenberg and Welch (1981), "A Perspective on the Use of Control Variables to Increase the

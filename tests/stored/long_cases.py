@@ -10,8 +10,9 @@ import numpy as np
 import jaxstop as js
 from tests.stored.cases import DATA
 
-# From a formula, so that no library's generator can change them.
-_UNIFORM = (np.sin(np.arange(1.0, 800_001.0) ** 1.5) * 1e4) % 1
+# From a formula, so that no library's generator can change them. NumPy's powers would differ in
+# their last digit from one processor to another, which the formula magnifies.
+_UNIFORM = (np.sin([n**1.5 for n in range(1, 800_001)]) * 1e4) % 1
 _WAITS = -np.log(_UNIFORM[:400_000])
 DATA |= {
     "long": (_WAITS, None),

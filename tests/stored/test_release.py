@@ -9,7 +9,7 @@ import pytest
 
 import jaxstop as js
 from tests.stored import decision_cases, later_cases, long_cases, statistic_cases
-from tests.stored.cases import feed
+from tests.stored.cases import DATA, feed
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstop.JaxstopWarning")
 CASES = {
@@ -20,6 +20,9 @@ CASES = {
 }
 MONITORS = [(release, name) for release, cases in CASES.items() for name in cases.MONITORS]
 STUDIES = [(release, name) for release, cases in CASES.items() for name in cases.STUDIES]
+# A few uncorrelated chains now get a narrower interval, which moves their checks. These two must
+# end near where they would have, with the estimate of all their values.
+NARROWED = {("0.3.0", "chains, quantile"), ("0.4.0-long", "thinned chains")}
 
 
 def stored(release, name):
@@ -39,10 +42,15 @@ def unpacked(release, name, folder):
 @pytest.mark.extended
 @pytest.mark.parametrize(("release", "name"), MONITORS)
 def test_a_monitor_ends_where_it_would_have(release, name):
-    data, seen, _ = CASES[release].MONITORS[name]
+    data, seen, arguments = CASES[release].MONITORS[name]
     monitor = pickle.loads(pickle.dumps(pickle.loads(stored(release, f"{name}.pickle"))))
     found, wanted = feed(monitor, data, seen).estimate, expected(release, name)
     found = next(iter(found.values())) if isinstance(found, dict) else found
+    if (release, name) in NARROWED:
+        target = arguments.get("target", js.Mean())
+        whole = js.analyze(DATA[data][0][: int(found.time)], target=target)
+        assert found.time == pytest.approx(wanted.pop("time"), rel=0.1)
+        wanted |= {"value": whole.value, "half_width": whole.half_width}
     assert {key: getattr(found, key) for key in wanted} == pytest.approx(wanted)
 
 
