@@ -94,8 +94,8 @@ def read(path: str | os.PathLike[str]) -> StoredRuns:
             made_by = dict(_provenance(line) for line in lines if "fingerprint" in line)
             names = list(dict.fromkeys([*header["scenarios"], *(name for _, name in runs)]))
             settings = int(header["seed"]), float(header["confidence"])
-            more = header["version"], made_by, header.get("likelihood_ratio")
-            stored = StoredRuns(*settings, runs, names, len(whole) + 1, *more)
+            length, ratio = len(whole) + 1, header.get("likelihood_ratio")
+            stored = StoredRuns(*settings, runs, names, length, header["version"], made_by, ratio)
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
         raise storage.damaged(path, error) from None
     if newer:

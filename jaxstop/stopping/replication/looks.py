@@ -122,14 +122,13 @@ def read_difference(first: RowOfScenario, second: RowOfScenario, confidence: flo
         return _nothing(obstacle or Obstacle.YOUNG)
     if first.statistic.in_ranks:
         return _of_quantiles(first, second, obstacle)
-    errors, wider, checked = (first.errors(), second.errors()), 1.0, MEAN_OF_TERMS
+    errors, wider = (first.errors(), second.errors()), 1.0
     look = look_at_values(series := value + errors[1] - errors[0], confidence)
     if first.statistic.is_joint:
         # Whatever widens either interval beyond that of its terms applies to the difference too.
         plain = (look_at_values(one, confidence).half_width for one in errors)
         wider = max([1.0] + [x.half_width / y for x, y in zip(looks, plain, strict=True) if y > 0])
-    else:
-        checked = MEAN
+    checked = MEAN_OF_TERMS if first.reading.statistic.is_of_terms else MEAN
     look = look._replace(
         half_width=look.half_width * wider if np.isfinite(wider) else np.inf,
         obstacle=obstacle if obstacle >= Obstacle.UNDEFINED else look.obstacle or obstacle,
