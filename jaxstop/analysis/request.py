@@ -21,7 +21,7 @@ def statistic_of(target: object) -> Statistic:
 
 
 def targets_of(target: object) -> dict[str | None, Any]:
-    """By the label of each one's rows. A target that is not in a list needs none."""
+    """Return each target by the label of its rows, which is None if there is no list."""
     if not isinstance(target, list | tuple):
         return {None: target}
     if not target:
@@ -30,7 +30,7 @@ def targets_of(target: object) -> dict[str | None, Any]:
 
 
 def setting_of(name: str, setting: Any, default: Any) -> Any:
-    """Of a setting that is one for all outputs, or a dict by output or by array."""
+    """Return this output's setting. A dict may name the output, or the array that holds it."""
     if not isinstance(setting, Mapping):
         return setting
     return setting.get(name, setting.get(name.partition("[")[0], default))
@@ -42,7 +42,7 @@ def check_names(argument: str, setting: Any, names: Sequence[str]) -> None:
         raise ValueError(f"{argument} names {unknown[0]!r}, but the outputs are {listed(names)}.")
 
 
-def _by_text(setting: Any) -> Any:
+def with_text_keys(setting: Any) -> Any:
     return {str(k): x for k, x in setting.items()} if isinstance(setting, Mapping) else setting
 
 
@@ -70,7 +70,7 @@ class Request:
     """The arguments `target`, `relative` and `derived`, checked."""
 
     def __init__(self, target: Any, relative: Any, derived: Any = None) -> None:
-        self.target, self.relative = _by_text(target), _by_text(relative)
+        self.target, self.relative = with_text_keys(target), with_text_keys(relative)
         self.derived = checked_derived(derived)
         statistics = [
             statistic_of(one) for given in _each(self.target) for one in targets_of(given).values()
@@ -84,7 +84,7 @@ class Request:
         return checks.relative(setting_of(name, self.relative, False), None)
 
     def check(self, names: Sequence[str]) -> None:
-        """That the settings name these outputs, and the derived rows do not."""
+        """Raise if a setting names no output, or if a derived row has an output's name."""
         derived = [one.name for one in self.derived]
         arrays = {name.partition("[")[0] for name in names}
         if taken := [name for name in derived if name in names or name in arrays]:

@@ -119,7 +119,7 @@ class RunningMoments:
         self._unit, self.count = unit, self.count + len(rows)
 
     def look(self, confidence: float) -> Look:
-        """With an entry for each output."""
+        """Return the look at the means so far. Its fields have an entry for each output."""
         n, (total, squares, cubes) = np.float64(self.count), self._sums
         with np.errstate(all="ignore"):
             shift = total / n

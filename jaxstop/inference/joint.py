@@ -88,7 +88,7 @@ class Fit(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Of the outputs' means, in standard deviations of single observations or batches."""
+    """The errors of the outputs' means, in units of each output's standard deviation."""
 
     covariance: Traced
     skewness: Traced

@@ -43,7 +43,7 @@ class WithRatios(Law):
         return self.values[order], self._ratios[order].cumsum() / len(order)
 
     def quantile(self, p: float | np.ndarray) -> np.ndarray:
-        """It is infinite where all the values together fall short of the tail's chance."""
+        """Return the quantile, or ±inf if the whole sample has less mass than its tail needs."""
         values, chances = self._tail
         if self._upper:
             return np.append(values, -np.inf)[chances.searchsorted((1 - p) * (1 + _SLACK))]

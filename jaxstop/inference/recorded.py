@@ -16,7 +16,7 @@ from .joint import Joint, along
 from .laws import Law
 from .look import Edge, Look, look_at_mean
 from .obstacles import Obstacle
-from .statistic import MEAN_OF_TERMS, Statistic, Term, scaled
+from .statistic import MEAN_OF_TERMS, Statistic, Term, estimate_and_terms, scaled
 from .weights import Weighted, are_ordered, error_of_ordered_weights
 
 # What makes a law of values and their weights: `Weighted` or `WithRatios`.
@@ -35,7 +35,7 @@ class _OneOutput:
     def edge(self, p: float) -> tuple[Edge, np.ndarray]:
         edge, x = self.law.edge(p), self._values
         counts = x < edge.quantile if edge.strict else x <= edge.quantile
-        return edge, self._cuts.batches(1.0 * counts).means
+        return edge, self._cuts.means(1.0 * counts)
 
     def means_of(self, term: Term) -> tuple[np.ndarray, float]:
         batches = self._cuts.batches(term(self._values))
@@ -54,8 +54,7 @@ class _SeveralOutputs:
 
 def _with_ordered_weights(reading: Reading, weights: np.ndarray) -> Reading:
     """Widen the interval for the error that such weights have themselves."""
-    law = Weighted(reading.values, weights)
-    series = law.series(reading.statistic.terms(law)[1](law.values))
+    series = estimate_and_terms(reading.statistic, Weighted(reading.values, weights))[1]
     error = series.std(ddof=1) / np.sqrt(len(series))
     wider = np.hypot(1, error_of_ordered_weights(series, weights) / error) if error > 0 else 1.0
 
@@ -154,10 +153,8 @@ class RecordedLooks:
             outputs = _SeveralOutputs(series, self._cuts, self._criteria)
             values = series if laws[0].is_checked_by_terms else values
         columns, fit = statistic.fit_after(outputs, first)
-        looks, deleted = (
-            statistic.of_correlated(outputs, first, columns, fit),
-            first * self._cuts.size,
-        )
+        looks = statistic.of_correlated(outputs, first, columns, fit)
+        deleted = float(first * self._cuts.size)
         output = on_the_line(columns, fit._replace(slopes=fit.output), values)
         sd = dataclasses.replace(inputs[0], values=output).after(deleted).whole.sd()
-        return Reading(looks, on_the_line(columns, fit, values), MEAN_OF_TERMS, sd), float(deleted)
+        return Reading(looks, on_the_line(columns, fit, values), MEAN_OF_TERMS, sd), deleted

@@ -42,7 +42,7 @@ class Exits(NamedTuple):
 
     @classmethod
     def of(cls, look_at: Callable[[Traced], Look], widenings: tuple[Traced, Traced]) -> "Exits":
-        """For any statistic. A quantile's interval is widened in ranks."""
+        """Take the look at each of the two widenings, which a quantile applies to its ranks."""
         return cls(*for_both(look_at, widenings[:1], widenings[1:]))
 
     def nearer(self, level: Traced, tolerance: Traced) -> tuple[Look, Traced]:

@@ -84,7 +84,7 @@ def _pattern(column: Column, rows: Rows) -> str | None:
 
 
 def _differ(x: np.ndarray, codes: np.ndarray) -> bool:
-    """By the means of a few stretches of each level, since its values may be correlated."""
+    """Whether the levels differ, judged by means of stretches, since values may be correlated."""
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
     places = np.arange(len(x)) - np.repeat(sizes.cumsum() - sizes, sizes)
     batches = codes[order] * _BATCHES + places * _BATCHES // sizes[codes[order]]
@@ -232,7 +232,7 @@ def moves_like_a_queue(x: np.ndarray) -> bool:
 def _holding(
     output: Column, column: Column, spans: np.ndarray, rows: Rows, arguments: Arguments
 ) -> Question | None:
-    """Of a state that is written whenever it changes, and is held longer at some levels."""
+    """Ask whether to weight by time, if the output stays longer at some levels than at others."""
     x, is_clock = output.values[rows], not DURATION.fullmatch(bare_name(column.name))
     levels, codes = np.unique(x[: 10**5], return_inverse=True)
     # Replications have counts and durations too, but are no path.

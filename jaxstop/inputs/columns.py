@@ -83,7 +83,7 @@ def gaps_of(stamps: np.ndarray) -> np.ndarray | None:
 
 
 def names_chains(name: str) -> bool:
-    """As `chain`, `chain__`, `.chain` and `Chain` do in ArviZ, CmdStanPy, posterior and ggmcmc."""
+    """Whether this is a sampler's name for its column of chains, such as `chain__` or `.chain`."""
     return bare_name(name) == "chain"
 
 
@@ -96,7 +96,7 @@ def names_log_weights(name: str) -> bool:
 
 
 def has_a_role(name: str) -> bool:
-    """By its name alone."""
+    """Whether a column's name marks it as an index, a key or a weight."""
     known = any(kind.fullmatch(bare_name(name)) for kind in (DRAW, _WEIGHT, _LOG_WEIGHT, KEY))
     return known or names_an_index(name)
 

@@ -103,7 +103,7 @@ class TargetBase(Piece):
         return self._statistic, []
 
     def _of_columns(self, names: Sequence[str] | int) -> tuple[Any, list[int]]:
-        """Of a statistic of several outputs: it, and the places of the columns that it takes."""
+        """Return a statistic of several outputs, and the places of the columns that it takes."""
         raise NotImplementedError
 
     def _bind(self, context: "Context") -> Estimand:

@@ -5,7 +5,7 @@ from typing import Any, Generic, TypedDict, TypeVar, Unpack, overload
 
 import numpy as np
 
-from ..analysis.request import check_names, setting_of
+from ..analysis.request import check_names, setting_of, with_text_keys
 from ..execution.job import Job
 from ..inputs import checks
 from ..inputs.chains import MOST_CHAINS
@@ -234,7 +234,7 @@ class Monitor(Generic[Estimates, Times]):
             return setting
         if self._form is not dict:
             raise ValueError(f"{argument} is a dict, so eps must be one too, with the same keys.")
-        setting = {str(name): one for name, one in setting.items()}
+        setting = with_text_keys(setting)
         check_names(argument, setting, list(map(str, names)))
         return setting
 

@@ -111,7 +111,7 @@ def is_out_of_domain(error: Exception) -> bool:
 
 @kernel
 class NumericalSmooth(Smooth):
-    """Of any Python function from a vector of means to a number. Nothing is traced or compiled."""
+    """A function of means in plain Python. It is only called, and never traced or compiled."""
 
     function: Callable[[np.ndarray], float] = static()
 
@@ -122,7 +122,7 @@ class NumericalSmooth(Smooth):
             return np.array([self.function(x) if is_finite else math.nan for x, is_finite in rows])
 
     def slopes(self, columns: Columns) -> np.ndarray:
-        """By central differences of the fourth order."""
+        """Return the scaled gradient, from central differences of the fourth order."""
         mean, sd = columns.mean, columns.sd
         steps = np.maximum(1.5 * _STEP * sd / np.sqrt(columns.n), 8 * np.spacing(abs(mean)))
         # A power of two is added to the mean without a rounding error.

@@ -201,7 +201,7 @@ class InBatches:
 
 @kernel
 class AutoStatistic(AutoKernel):
-    """For a statistic that the batches' means and variances give."""
+    """`Auto`'s kernel for a statistic that needs only the batches' means and variances."""
 
     statistic: Statistic
     continuous: bool = static()

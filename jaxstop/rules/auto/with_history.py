@@ -196,7 +196,7 @@ class _IndependentInHistory:
 
 @kernel
 class AutoIndependentStatistic(StatelessRule):
-    """For any statistic of one output but the mean."""
+    """`Auto`'s kernel for independent values of one output, and any statistic but the mean."""
 
     grid: Grid
     criteria: Criteria

@@ -114,7 +114,10 @@ def _of_quantiles(first: RowOfScenario, second: RowOfScenario, obstacle: int) ->
 
 
 def read_difference(first: RowOfScenario, second: RowOfScenario, confidence: float) -> Reading:
-    """Of the second's statistic less the first's, which is not the statistic of the differences."""
+    """Return the reading of the second scenario's estimate less the first's.
+
+    That is not the statistic of the runs' differences, unless the statistic is a mean.
+    """
     looks = first.reading.look(), second.reading.look()
     harmless = Obstacle.NONE, Obstacle.CONSTANT
     obstacle = max((x.obstacle for x in looks if x.obstacle not in harmless), default=0)

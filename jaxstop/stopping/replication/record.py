@@ -130,7 +130,7 @@ class Record:
         return [group] if group < count else [0, group - count + 1]
 
     def of_rows(self, of_outputs: np.ndarray, derived: Any = False) -> np.ndarray:
-        """From an array whose last axis is of the outputs, and what a derived row has instead."""
+        """Turn a last axis of outputs into one of rows. Derived rows get the value `derived`."""
         return np.where(self.is_derived, derived, of_outputs[..., self.own])
 
     def needs_all_runs(self) -> np.ndarray:
