@@ -5,6 +5,7 @@ from . import typing as typing
 from .analysis.analyze import analyze
 from .analysis.resampled import Resampled
 from .analysis.summary import summary
+from .console.messages import JaxstopWarning
 from .inference.statuses import STATUSES
 from .models.approximation import KieferWolfowitz, RobbinsMonro
 from .models.autoregression import AR1
@@ -13,7 +14,6 @@ from .models.external import External
 from .models.iid import IID
 from .models.markov import Markov
 from .models.queue import MM1
-from .pieces.messages import JaxstopWarning
 from .results.estimate import Estimate
 from .results.summaries import SummaryTable
 from .results.tables import CoverageTable, RiskTable, VarianceTable

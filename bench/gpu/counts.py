@@ -11,7 +11,7 @@ from bench import workloads
 from bench.gpu import compiled, costs, extrapolation, hlo, sample
 from jaxstop.execution import sizing
 from jaxstop.execution.job import Job
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels import engine
 from jaxstop_kernels.plan import Plan
 

@@ -7,11 +7,11 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
+from ..components.estimation import Relative
+from ..console.messages import warn
 from ..inputs import checks
 from ..inputs.chains import Output, read_chains, read_outputs
 from ..inputs.frames import read_series
-from ..pieces.estimation import Relative
-from ..pieces.messages import warn
 from ..results.estimate import Estimate
 from ..targets.base import Target
 from ..targets.mean import MEAN

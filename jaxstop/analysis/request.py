@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from ..components.estimation import Relative, TargetBase
+from ..console.messages import listed
 from ..inference.statistic import MEAN, Statistic
 from ..inputs import checks
-from ..pieces.estimation import Relative, TargetBase
-from ..pieces.messages import listed
 from ..targets import mean
 from ..targets.derived import Derived, checked_derived
 

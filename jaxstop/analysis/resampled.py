@@ -10,15 +10,15 @@ from jaxstop_kernels.paths.independent import Independent
 from jaxstop_kernels.paths.recursions import StationaryBootstrap
 from jaxstop_kernels.samplers import Rows
 
+from ..components.names import checked_name
+from ..components.traits import Marginal, Traits, known
+from ..console.messages import warn
 from ..inference.statistic import MEAN
 from ..inputs import checks
 from ..inputs.chains import Chains, Output
 from ..inputs.observations import read_run
 from ..models.base import Model
-from ..pieces.messages import warn
-from ..pieces.names import checked_name
-from ..pieces.public import public
-from ..pieces.traits import Marginal, Traits, known
+from ..public import public
 from ..results.estimate import Estimate
 from .verdicts import Settings, estimates
 

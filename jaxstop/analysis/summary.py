@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..components.estimation import Relative
+from ..console.messages import listed, warn
 from ..inference.judge import warning_lines
 from ..inference.statistic import MEAN as MEAN_STATISTIC
 from ..inputs import checks
 from ..inputs.chains import Output
 from ..inputs.draws import read_draws
-from ..pieces.estimation import Relative
-from ..pieces.messages import listed, warn
 from ..results.estimate import revised
 from ..results.summaries import Entry, SummaryTable
 from ..targets.base import Target
@@ -104,8 +104,10 @@ def summarised(
         for x in rows
     ]
     each = list(map(Settings.checked_eps, settings, _eps_of_each(eps, rows)))
-    looks, outputs = shared.looks(), [row.output for row in rows]
-    found = [RecordedOutput(*x, looks).judged() for x in zip(outputs, each, settings, strict=True)]
+    intervals, outputs = shared.intervals(), [row.output for row in rows]
+    found = [
+        RecordedOutput(*x, intervals).judged() for x in zip(outputs, each, settings, strict=True)
+    ]
     named: Collection[str] = set(map(str, eps)) if isinstance(eps, Mapping) else ()
     why = excuses(outputs, [x[1] for x in found], named, independent=shared.independent)
     entries, verdicts = [], []

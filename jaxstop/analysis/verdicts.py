@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.evidence import Course, Evidence, Method
+from ..components.estimation import Relative
+from ..inference.evidence import Evidence, Method, RunLength
 from ..inference.forecasts import tolerance_of
+from ..inference.intervals import IntervalEstimate
 from ..inference.judge import Verdict, judge
 from ..inference.likelihood_ratios import WithRatios
-from ..inference.look import Look
-from ..inference.recorded import RecordedLooks
+from ..inference.recorded import RecordedIntervals
 from ..inference.rhat import rhat
 from ..inference.run_summary import is_binary
 from ..inference.statistic import Statistic
@@ -24,8 +25,7 @@ from ..inference.weights import Weighted
 from ..inputs import checks
 from ..inputs.chains import Chains, Output
 from ..inputs.observations import Observations
-from ..pieces.estimation import Relative
-from ..results.estimate import Estimate, judged
+from ..results.estimate import Estimate, estimate_from_verdict
 
 
 @dataclasses.dataclass
@@ -47,10 +47,10 @@ class Settings:
         if checks.flag("independent", self.independent):
             _need_plain(not self.warmup)
 
-    def looks(self) -> RecordedLooks:
+    def intervals(self) -> RecordedIntervals:
         """Return what looks at outputs. Those that differ only in the statistic may share it."""
         free = {"independent": self.independent, "may_delete": self.warmup != 0}
-        return RecordedLooks(self.confidence, **free)
+        return RecordedIntervals(self.confidence, **free)
 
     def checked_eps(self, eps: object) -> float | None:
         found = None if eps is None else checks.positive("eps", eps)
@@ -110,14 +110,18 @@ class RecordedOutput:
         output: Output,
         eps: float | None,
         settings: Settings,
-        looks: RecordedLooks,
+        intervals: RecordedIntervals,
         threshold: Threshold | None = None,
     ) -> None:
         self._output, self._settings, self._threshold = output, settings, threshold
         _need_plain(output.chains.durations is None or not settings.independent)
         self.is_finite = all(np.isfinite(x).all() for x in (output.chains.values, *output.others))
         # eps in the estimate's units, and what the half-width must be below for a rule to stop.
-        self.look, self.tolerance, self.reach = Look(math.nan, math.nan, math.nan), eps, eps
+        self.interval, self.tolerance, self.reach = (
+            IntervalEstimate(math.nan, math.nan, math.nan),
+            eps,
+            eps,
+        )
         if not self.is_finite:
             return
         whole, warmup, self._step = _in_steps(output.chains, settings.warmup)
@@ -127,16 +131,23 @@ class RecordedOutput:
         weights = _weights_of(output)
         self._weights = None if weights is None else _cut_like(weights, whole, chains)
         weighting = WithRatios if output.has_ratios else Weighted
-        self._reading, self._deleted = looks(settings.statistic, inputs, self._weights, weighting)
-        self._whole, self._chains, self.look = whole, chains, self._reading.look()
+        self._reading, self._deleted = intervals(
+            settings.statistic, inputs, self._weights, weighting
+        )
+        self._whole, self._chains, self.interval = whole, chains, self._reading.interval()
         if eps is not None:
             sd = self._reading.sd
-            self.tolerance = self.reach = tolerance_of(self.look.value, eps, settings.relative, sd)
+            self.tolerance = self.reach = tolerance_of(
+                self.interval.value, eps, settings.relative, sd
+            )
         if threshold is not None:
-            widenings = threshold.widenings(np.float64(chains.lengths.max()))
-            exits = Exits(*map(self._reading.look, widenings))
-            look, reach = exits.nearer(threshold.level, self.tolerance or 0.0)
-            self.look, self.reach = Look(*(np.asarray(x).item() for x in look)), float(reach)
+            half_width_factors = threshold.half_width_factors(np.float64(chains.lengths.max()))
+            exits = Exits(*map(self._reading.interval, half_width_factors))
+            interval, reach = exits.nearer(threshold.level, self.tolerance or 0.0)
+            self.interval, self.reach = (
+                IntervalEstimate(*(np.asarray(x).item() for x in interval)),
+                float(reach),
+            )
 
     def _method(self) -> Method:
         settings, statistic = self._settings, self._reading.statistic if self.is_finite else None
@@ -167,22 +178,26 @@ class RecordedOutput:
         )
 
     def judged(self, ending: Status | None = None, wait: float = 0.0) -> tuple[Estimate, Verdict]:
-        """`ending` and `wait` are those of a `Course`, if a rule is running."""
-        settings, method, look = self._settings, self._method(), self.look
+        """`ending` and `wait` are those of a `RunLength`, if a rule is running."""
+        settings, method, interval = self._settings, self._method(), self.interval
         if not self.is_finite:
             time, count = self._output.chains.whole.time, len(self._output.chains.values)
-            course = Course(time, count, Status.NOT_FINITE)
-            verdict = judge(look, [], method, course, self.tolerance)
-            return judged(math.nan, verdict, settings.confidence, time, time), verdict
+            run_length = RunLength(time, count, Status.NOT_FINITE)
+            verdict = judge(interval, [], method, run_length, self.tolerance)
+            return estimate_from_verdict(
+                math.nan, verdict, settings.confidence, time, time
+            ), verdict
         chains, step, fixed = self._chains, self._step, None
         if self._reading.values is not chains.values:
             chains = dataclasses.replace(chains, values=self._reading.values)
         evidence, used = self._evidence(chains), chains.after(self._deleted).whole
         plain = method.of_mean and self._weights is None and ending is None
-        if settings.independent and plain and look.standard_error > 0:
-            fixed = fixed_sample_half_width(chains.values, look, settings.confidence)
-        course = Course(used.time, len(used), ending, wait, len(chains.values) - len(used), fixed)
-        verdict = judge(look, [evidence], method, course, self.tolerance)
+        if settings.independent and plain and interval.standard_error > 0:
+            fixed = fixed_sample_half_width(chains.values, interval, settings.confidence)
+        run_length = RunLength(
+            used.time, len(used), ending, wait, len(chains.values) - len(used), fixed
+        )
+        verdict = judge(interval, [evidence], method, run_length, self.tolerance)
         if verdict.remaining and chains.durations is None:
             verdict = verdict._replace(remaining=float(np.ceil(verdict.remaining)) * step)
         size = None
@@ -196,11 +211,13 @@ class RecordedOutput:
             "rhat": None if settings.independent else evidence.rhat if is_whole else rhat(chains),
         }
         time, cost = used.time * step, self._whole.whole.time * step
-        return judged(look.value, verdict, settings.confidence, time, cost, **more), verdict
+        return estimate_from_verdict(
+            interval.value, verdict, settings.confidence, time, cost, **more
+        ), verdict
 
 
 def estimates(
     outputs: Iterable[Output], eps: float | None, settings: Settings
 ) -> Iterator[tuple[Estimate, Verdict]]:
-    looks = settings.looks()
-    return (RecordedOutput(output, eps, settings, looks).judged() for output in outputs)
+    intervals = settings.intervals()
+    return (RecordedOutput(output, eps, settings, intervals).judged() for output in outputs)

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..pieces.messages import JaxstopWarning
+from ..console.messages import JaxstopWarning
 from ..version import __version__
 from . import analyze, calibrate, common, coverage, reproduce
 

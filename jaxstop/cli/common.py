@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..pieces.messages import printable
+from ..console.messages import printable
 from ..results import storage
 from ..results.export import formats
 from ..results.export.formats import Sheet

@@ -6,7 +6,7 @@ from typing import Any
 
 import jaxstop
 
-from ..pieces.names import Piece
+from ..components.names import Component
 
 # These take functions, which a flag cannot hold.
 _NEED_PYTHON = {"Markov", "External", "RobbinsMonro", "KieferWolfowitz", "FunctionOfMeans"}
@@ -19,7 +19,7 @@ def _simplified(name: str) -> str:
 
 
 def _is_piece(name: str) -> bool:
-    return isinstance(found := getattr(jaxstop, name), type) and issubclass(found, Piece)
+    return isinstance(found := getattr(jaxstop, name), type) and issubclass(found, Component)
 
 
 def _piece_named(name: str) -> str | None:

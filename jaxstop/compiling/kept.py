@@ -12,7 +12,7 @@ import jax
 from jaxstop_kernels.identity import current_settings
 from jaxstop_kernels.structs import PyTree, is_key
 
-from ..pieces.progress import compiling_notice
+from ..console.progress import compiling_notice
 from . import folder
 from .key import key_of
 

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..pieces.fingerprint import Fingerprint, contrast, fingerprint, is_unchanged
-from ..pieces.labels import is_tagged
-from ..pieces.messages import warn
+from ..components.labels import is_tagged
+from ..console.messages import warn
 from ..results import storage
 from ..results.outcomes import Outcomes
 from ..results.row_data import RowData
+from ..user_code.fingerprint import Fingerprint, contrast, fingerprint, is_unchanged
 from ..version import __version__
 from . import probes
 from .job import Design, Job

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..pieces import resources
+from .. import resources
 
 # A worker whose parent was killed leaves after this many idle seconds.
 _IDLE_SECONDS = 10

@@ -12,7 +12,7 @@ from jaxstop_kernels.protocols import (
 )
 from jaxstop_kernels.structs import kernel
 
-from ..pieces.binding import Bound, BoundRule, Context
+from ..components.binding import Bound, BoundRule, Context
 
 
 @kernel

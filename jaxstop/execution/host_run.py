@@ -14,8 +14,8 @@ from jaxstop_kernels.plan import Plan
 from jaxstop_kernels.protocols import Lanes
 
 from ..inputs.observations import Observations
-from ..pieces.jax_settings import engine_settings
-from ..pieces.transformations import is_staging, not_transformable
+from ..jax_support.jax_settings import engine_settings
+from ..jax_support.transformations import is_staging, not_transformable
 from ..results.outcomes import Outcomes, outcomes_of
 from . import lane_state
 from .buffer import Buffer

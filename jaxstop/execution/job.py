@@ -13,17 +13,17 @@ from jaxstop_kernels.plan import Plan, accumulators_in
 from jaxstop_kernels.protocols import Precision
 from jaxstop_kernels.structs import Traced
 
+from ..components.binding import BoundRule, Context, Estimand, Limit, RuleBase
+from ..components.estimation import Relative, TargetBase
+from ..components.names import Component
+from ..components.subclassing import misspellings, refuse_idle_overrides
+from ..components.traits import Traits
 from ..inputs import checks
 from ..inputs.keys import checked_seed
+from ..jax_support.jax_settings import engine_settings
+from ..jax_support.tracers import any_traced, is_traced, numpy_for
+from ..jax_support.transformations import not_transformable
 from ..models.base import Model
-from ..pieces.binding import BoundRule, Context, Estimand, Limit, RuleBase
-from ..pieces.estimation import Relative, TargetBase
-from ..pieces.jax_settings import engine_settings
-from ..pieces.names import Piece
-from ..pieces.subclassing import misspellings, refuse_idle_overrides
-from ..pieces.tracers import any_traced, is_traced, numpy_for
-from ..pieces.traits import Traits
-from ..pieces.transformations import not_transformable
 from ..targets.mean import Mean
 from . import sizing
 from .pilot import Pilot
@@ -276,7 +276,9 @@ class Job:
         )
         plan = sizing.fitted(jax.tree.map(_strongly_typed, plan), traits, most_lanes)
         pieces = self.rule, getattr(self.rule, "variance", None), self.target
-        doubts = (x for piece in pieces if isinstance(piece, Piece) for x in misspellings(piece))
+        doubts = (
+            x for piece in pieces if isinstance(piece, Component) for x in misspellings(piece)
+        )
         bound = dataclasses.replace(bound, warnings=(*bound.warnings, *doubts))
         return Design(plan, context, bound, max_time)
 

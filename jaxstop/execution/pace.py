@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxstop_kernels.structs import Traced
 
-from ..pieces.messages import warn
-from ..pieces.tracers import is_traced
+from ..console.messages import warn
+from ..jax_support.tracers import is_traced
 from ..results.outcomes import Outcomes
 from . import sizing
 from .job import Design, Job

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
-from ..pieces.reach import shared_generators, users_modules
+from ..user_code.references import shared_generators, users_modules
 
 _Cached = type(functools.cache(print))
 

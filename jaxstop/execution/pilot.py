@@ -13,8 +13,8 @@ from jaxstop_kernels.protocols import LaneDecision, Precision, StatelessRule, Su
 from jaxstop_kernels.regions import interval
 from jaxstop_kernels.structs import kernel, static
 
+from ..components.binding import Bound, BoundRule, Context, RuleBase
 from ..inference.warmup import BATCH, truncation
-from ..pieces.binding import Bound, BoundRule, Context, RuleBase
 
 FIRST_PILOT = 1000
 _MOST_BATCHES = 2048

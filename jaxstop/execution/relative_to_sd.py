@@ -11,7 +11,7 @@ from jaxstop_kernels.numerics import pivots
 from jaxstop_kernels.protocols import LaneDecision, Precision, RuleKernel, Summary
 from jaxstop_kernels.structs import PyTree, kernel, static
 
-from ..pieces.binding import BoundRule, Context
+from ..components.binding import BoundRule, Context
 from ..targets.estimators.mean import MeanEstimator
 
 

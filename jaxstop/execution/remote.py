@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..pieces.fingerprint import Fingerprint, fingerprint
-from ..pieces.reach import users_modules
 from ..results.outcomes import Outcomes
+from ..user_code.fingerprint import Fingerprint, fingerprint
+from ..user_code.references import users_modules
 from .executors import run_here
 from .job import Design, Job
 from .local import run_replications

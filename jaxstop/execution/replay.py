@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from ..components.binding import RuleBase
 from ..inputs.observations import Observations
 from ..models.external import Recording
-from ..pieces.binding import RuleBase
 from ..results.outcomes import Outcomes
 from .host_run import ROOM, HostRun
 from .job import Job
@@ -12,7 +12,7 @@ from .job import Job
 _CHUNK = 128 * ROOM
 
 
-def look_at(run: Observations, rule: RuleBase, **settings: Any) -> Outcomes:
+def interval_of(run: Observations, rule: RuleBase, **settings: Any) -> Outcomes:
     """What the rule reports at the end of the run. It must not be one that stops sooner."""
     job = Job(Recording.like(run), rule, 1.0, **settings)
     host_run = HostRun(job, job.design())

@@ -10,7 +10,7 @@ from jaxstop_kernels.structs import PyTree
 
 from ..compiling.kept import kept_jit
 from ..inputs.observations import Observations
-from ..pieces.jax_settings import engine_settings
+from ..jax_support.jax_settings import engine_settings
 from .job import Design
 
 _LEAST_STEPS = 256

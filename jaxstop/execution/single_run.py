@@ -11,7 +11,7 @@ from jaxstop_kernels.accumulators.tap import Tap
 from jaxstop_kernels.plan import Plan
 
 from ..inputs.observations import Observations
-from ..pieces.transformations import is_staging, not_transformable
+from ..jax_support.transformations import is_staging, not_transformable
 from ..results.outcomes import Outcomes, outcomes_of
 from .programs import devices_for, make_backlog, program_for
 from .stages import Stage

@@ -17,10 +17,10 @@ from jaxstop_kernels.protocols import Accumulator, VarianceKernel
 from jaxstop_kernels.samplers import FromFunction
 from jaxstop_kernels.structs import nodes_in
 
-from ..pieces import resources
-from ..pieces.binding import CAPACITY_GROWTH
-from ..pieces.tracers import is_traced
-from ..pieces.traits import Traits
+from .. import resources
+from ..components.binding import CAPACITY_GROWTH
+from ..components.traits import Traits
+from ..jax_support.tracers import is_traced
 
 MIB = 2**20
 # One replication's stored history, and all workers' together.

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxstop_kernels.functions import slow_operations
 
+from ..components.identity import record_of
+from ..components.labels import distinct_labels, label
+from ..console.messages import warn
+from ..console.progress import progress_bar
 from ..inference.statuses import Status
-from ..pieces.identity import record_of
-from ..pieces.labels import distinct_labels, label
-from ..pieces.messages import warn
-from ..pieces.progress import progress_bar
 from ..results.outcomes import Outcomes
 from ..results.row_data import RowData
 from ..results.rows import Row

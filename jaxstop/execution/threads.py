@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxstop_kernels.plan import Plan
 
-from ..pieces.jax_settings import engine_settings
+from ..jax_support.jax_settings import engine_settings
 from ..results.outcomes import Outcomes, outcomes_of
 from . import sizing
 from .programs import backlog_room, devices_for, make_backlog, program_for

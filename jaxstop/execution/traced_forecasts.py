@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxstop_kernels.numerics import norm
 from jaxstop_kernels.structs import Traced
 
+from ..components.binding import Context, Limit
 from ..inference import critical_values
-from ..pieces.binding import Context, Limit
-from ..pieces.tracers import any_traced
+from ..jax_support.tracers import any_traced
 
 
 def _traced_tolerance(context: Context) -> Traced:

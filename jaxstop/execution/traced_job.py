@@ -13,11 +13,11 @@ from jaxstop_kernels.lanes import WHOLE_BUDGET, Outcome, idle_lanes, lane_layout
 from jaxstop_kernels.plan import Plan
 from jaxstop_kernels.structs import PyTree, Traced
 
-from ..pieces.binding import BoundRule, Context
-from ..pieces.messages import warn
-from ..pieces.tracers import any_traced, is_traced
-from ..pieces.traits import Traits
-from ..pieces.transformations import engine_input, in_turn, is_staging
+from ..components.binding import BoundRule, Context
+from ..components.traits import Traits
+from ..console.messages import warn
+from ..jax_support.tracers import any_traced, is_traced
+from ..jax_support.transformations import engine_input, in_turn, is_staging
 from ..results.outcomes import Outcomes, columns_of
 from .job import BLIND_CAP, CAP_FACTOR, CONSTANT_CAP, LEAST_CAP, LONGEST_TIME, Design, Job
 from .pace import is_hopeless

@@ -6,10 +6,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..pieces.fingerprint import Fingerprint, contrast, differences, fingerprint, generators_among
-from ..pieces.messages import listed, warn
+from ..console.messages import listed, warn
 from ..results.outcomes import Outcomes
 from ..results.row_data import RowData
+from ..user_code.fingerprint import (
+    Fingerprint,
+    contrast,
+    differences,
+    fingerprint,
+    generators_among,
+)
 from . import probes
 from .job import Design, Job
 from .local import run_replications

@@ -51,7 +51,7 @@ class ChainTests:
         x = xp.stack([normalised(one, weights)[0] for one in series])
         totals = (x * weights).sum(-1)
         own = x - (totals / xp.where(lengths > 0, lengths, 1))[..., None]
-        waves = batches.waves(own * weights, self.frequencies)
+        waves = batches.cosine_coefficients(own * weights, self.frequencies)
         # What all chains share is in neither sum.
         waves -= waves.sum(-1, keepdims=True) * (lengths / lengths.sum())
         between, powers = (totals**2).sum(-1), 2 * (waves**2).sum(-1)

@@ -99,7 +99,7 @@ def for_both(
     return (first := function(*one)), function(*other) if needs_other else first
 
 
-def first_that_holds(cases: Iterable[tuple[Traced, Traced]], otherwise: Traced) -> Traced:
+def first_true(cases: Iterable[tuple[Traced, Traced]], otherwise: Traced) -> Traced:
     """The value that goes with the first true condition."""
     for condition, value in reversed(list(cases)):
         otherwise = namespace(condition).where(condition, value, otherwise)

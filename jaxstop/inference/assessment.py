@@ -7,7 +7,7 @@ from jaxstop_kernels.structs import Traced, kernel, static
 
 from .agreement import ChainTests, cross_chain_inflation
 from .arrays import (
-    first_that_holds,
+    first_true,
     for_both,
     namespace,
     normalised,
@@ -16,7 +16,7 @@ from .arrays import (
 )
 from .batches import Batches, warmup_batches
 from .critical_values import StudentQuantiles
-from .obstacles import Obstacle
+from .diagnoses import Diagnosis
 from .slow_start import deletes_much, lasting_bias
 from .spectra import COEFFICIENTS, Error, banded, error_at_zero, models
 from .tuning import TUNING, Tuning
@@ -55,7 +55,7 @@ class Assessment(NamedTuple):
     half_width: Traced
     effective_batches: Traced
     skewness: Traced  # of the estimate, not of the observations
-    obstacle: Traced
+    diagnosis: Traced
     # The variance of the mean over what it would be for independent chains, if plainly above 1.
     inflation: Traced
 
@@ -80,7 +80,7 @@ def _total(
     totals = x.sum(1)
     if tests is not None:
         x = x - batches.weights * (totals / xp.where(lengths > 0, lengths, 1))[:, None]
-    waves = xp.where(counted[:, None], batches.waves(x, COEFFICIENTS), 0)
+    waves = xp.where(counted[:, None], batches.cosine_coefficients(x, COEFFICIENTS), 0)
     apart = stored(2 * (waves**2).sum(1))
     alone = models(1, tuning, three_scales=tests is not None)
 
@@ -200,14 +200,14 @@ def assess(
     bias = 0.0 if faded else only_if(left, lambda: lasting_bias(batches, first, tuning))
     unfinished = deletes_much(batches, first, tuning) & (bias > margin)
     at_its_limit = (first > 0) & (first >= batches.finished // 2)
-    obstacles = [
-        (error == 0, Obstacle.CONSTANT),
-        (at_its_limit | unfinished, Obstacle.TRANSIENT),
-        (drifts, Obstacle.SHARED_DRIFT),
-        (~(count / tau >= tuning.least_effective_batches), Obstacle.CORRELATED),
-        (~(abs(skewness) <= tuning.most_skewness), Obstacle.SKEWED),
-        (~ample, Obstacle.YOUNG),
+    diagnoses = [
+        (error == 0, Diagnosis.CONSTANT),
+        (at_its_limit | unfinished, Diagnosis.TRANSIENT),
+        (drifts, Diagnosis.SHARED_DRIFT),
+        (~(count / tau >= tuning.least_effective_batches), Diagnosis.CORRELATED),
+        (~(abs(skewness) <= tuning.most_skewness), Diagnosis.SKEWED),
+        (~ample, Diagnosis.TOO_EARLY_TO_STOP),
     ]
-    obstacle = first_that_holds(obstacles, Obstacle.NONE)
+    diagnosis = first_true(diagnoses, Diagnosis.NONE)
     half_width = margin + bias
-    return Assessment(mean, plain, error, half_width, count / tau, skewness, obstacle, inflation)
+    return Assessment(mean, plain, error, half_width, count / tau, skewness, diagnosis, inflation)

@@ -35,7 +35,7 @@ class Batches(NamedTuple):
         xp = namespace(self.means)
         return self._replace(weights=stored(xp.where(xp.arange(BATCHES) >= first, self.weights, 0)))
 
-    def waves(self, x: Traced, count: int) -> Traced:
+    def cosine_coefficients(self, x: Traced, count: int) -> Traced:
         """The lowest cosine coefficients of series of batches, over the longest chain."""
         return cosines_over(x, self.weights.max(0), count)
 

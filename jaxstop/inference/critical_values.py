@@ -9,7 +9,7 @@ from scipy import special
 if TYPE_CHECKING:
     from jaxstop_kernels.numerics import Student
 
-    from ..pieces.binding import Context
+    from ..components.binding import Context
 
 
 def normal(confidence: float) -> float:

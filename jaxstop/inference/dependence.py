@@ -16,10 +16,10 @@ from scipy import special
 
 from ..inputs.axes import groups_differ, neighbour_correlation, ranks_of
 from ..inputs.observations import Observations
+from .diagnoses import Diagnosis
 from .evidence import Evidence, Method
 from .findings import Finding
-from .look import Look
-from .obstacles import Obstacle
+from .intervals import IntervalEstimate
 from .statuses import Status
 from .tails import LEAST_REACH, heavy_tailed
 from .weights import are_ordered
@@ -139,13 +139,13 @@ def _sticks(evidence: Evidence) -> bool:
     )
 
 
-def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding]:
+def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> Iterator[Finding]:
     chains, independent = evidence.chains, method.assumes_independence
     if not evidence.repeatable:
         yield _KEEPS_STATE
     if evidence.weights is not None and are_ordered(evidence.weights):
         # The order then says nothing of how the values were drawn.
-        if look.obstacle in (Obstacle.CORRELATED, Obstacle.SHARED_DRIFT):
+        if interval.diagnosis in (Diagnosis.CORRELATED, Diagnosis.SHARED_DRIFT):
             yield _ORDERED_WEIGHTS
         return
     # A slow drift that is slight shows only in the means of all the values.
@@ -166,5 +166,5 @@ def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding
                 "Pass the chains as columns, or the mean of each pair or cycle",
             )
     plain = evidence.weights is None and chains.durations is None
-    if method.look == "batches" and plain and _sticks(evidence):
+    if method.auto_mode == "batches" and plain and _sticks(evidence):
         yield _STICKS

@@ -17,7 +17,7 @@ from scipy import special
 from .dependence import correlated
 from .evidence import Evidence, Method
 from .findings import Finding
-from .look import Look
+from .intervals import IntervalEstimate
 from .statuses import Status
 from .stretch_hashes import may_repeat, share_of_originals, window_hashes
 
@@ -117,11 +117,11 @@ def _share_of_one_period(evidence: Evidence) -> float | None:
     return None
 
 
-def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding]:
+def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> Iterator[Finding]:
     chains, hashes = evidence.chains, []
     if evidence.thinning > 1 or may_repeat(chains.values):
         hashes = [summary.hashes for summary in evidence.summaries]
-    if method.look == "batches":
+    if method.auto_mode == "batches":
         # The interval itself allows for chains that are the same step for step.
         hashes = list({one.hashes.tobytes(): one for one in hashes}.values())
     originals = method.assumes_independence and _originals_among_independent(chains.values, method)

@@ -23,7 +23,7 @@ class Method:
 
     confidence: float
     # Which of `Auto`'s looks made it; None for any other rule.
-    look: Literal["batches", "independent"] | None
+    auto_mode: Literal["batches", "independent"] | None
     # None for any other target, or for a vector.
     statistic: Statistic | None
     assumes_variance: bool = True
@@ -109,7 +109,7 @@ class Evidence:
         return np.array([one.means(begin, one.time, parts, level) for one, begin in self.each])
 
 
-class Course(NamedTuple):
+class RunLength(NamedTuple):
     """How the run came to its length."""
 
     time: float

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from .look import FEWEST
-from .obstacles import Obstacle
+from .diagnoses import Diagnosis
+from .intervals import FEWEST
 from .statuses import Status
 
 
@@ -75,69 +75,69 @@ _WRONG_CONTROL = Finding(
     "has rare large values that have not yet come: leave it out",
 )
 # A statistic cannot be used in these cases, whatever its terms look like.
-OF_STATISTIC = {
-    Obstacle.UNDEFINED: Finding(
+FOR_UNUSABLE_STATISTIC = {
+    Diagnosis.UNDEFINED: Finding(
         Status.NOT_FINITE,
         "the function is undefined at the means",
         "is undefined at or near the means so far: its function gives NaN or infinity there, as "
         "when a denominator is 0",
         "Check the function. If it divides by the count of a rare event, run until some have come",
     ),
-    Obstacle.NOT_SMOOTH: Finding(
+    Diagnosis.NOT_SMOOTH: Finding(
         Status.TOO_SHORT,
         "a denominator may be 0, or the function is not smooth near the means",
         "has a function that is far from smooth within the error of the means, as when the "
         "interval of a denominator holds 0",
         "Run it for longer. If that denominator's true mean is 0, there is no value to estimate",
     ),
-    Obstacle.COLLINEAR_CONTROLS: Finding(
+    Diagnosis.COLLINEAR_CONTROLS: Finding(
         Status.SINGULAR,
         "the controls are constant or collinear",
         "has controls that are constant or collinear so far: one does not vary, or is a linear "
         "combination of the others",
         "Leave that control out. If it records a rare event, run until several have come",
     ),
-    Obstacle.EXACT_FIT: Finding(
+    Diagnosis.EXACT_FIT: Finding(
         Status.SINGULAR,
         "the controls fit the output exactly so far",
         "is an exact linear function of its controls so far, which says nothing of its error",
         "If it always is, its mean follows from theirs. If not, run until several values that "
         "break the fit have come",
     ),
-    Obstacle.NO_VALUES: Finding(
+    Diagnosis.NO_VALUES: Finding(
         Status.TOO_SHORT,
         "no run has given any value",
         "is pooled, but its list of values was empty in every run",
         "Check that the model fills that list",
     ),
-    Obstacle.DOUBTED_CONTROL: _WRONG_CONTROL,
-    Obstacle.WRONG_CONTROL: _WRONG_CONTROL,
+    Diagnosis.DOUBTED_CONTROL: _WRONG_CONTROL,
+    Diagnosis.WRONG_CONTROL: _WRONG_CONTROL,
 }
-OF_OBSTACLE = {
-    Obstacle.YOUNG: Finding(
+FOR_DIAGNOSIS = {
+    Diagnosis.TOO_EARLY_TO_STOP: Finding(
         Status.TOO_SHORT,
         "too early to stop",
         f"is too short to stop on: that needs {FEWEST} independent runs, or a long run that has "
         "far outlasted its warm-up and its correlation",
     ),
-    Obstacle.CONSTANT: CONSTANT,
-    Obstacle.CHAINS_DISAGREE: CHAINS_DISAGREE,
-    Obstacle.TRANSIENT: too_short(
+    Diagnosis.CONSTANT: CONSTANT,
+    Diagnosis.CHAINS_DISAGREE: CHAINS_DISAGREE,
+    Diagnosis.TRANSIENT: too_short(
         "the warm-up has not ended", "it is still moving away from its start"
     ),
-    Obstacle.CORRELATED: too_short(
+    Diagnosis.CORRELATED: too_short(
         "too little independent data",
         "it has too little effectively independent data, or it drifts",
     ),
-    Obstacle.SHARED_DRIFT: too_short(
+    Diagnosis.SHARED_DRIFT: too_short(
         "the chains drift together",
         "its chains drift or cycle together, and more chains do not average that away",
     ),
-    Obstacle.SKEWED: too_short(
+    Diagnosis.SKEWED: too_short(
         "the mean rests on a few extreme values",
         "its mean rests on a few large values or rare events, and is too skewed for an interval",
     ),
-    Obstacle.FEW_BEYOND_QUANTILE: too_short(
+    Diagnosis.FEW_BEYOND_QUANTILE: too_short(
         "too few values beyond the quantile", "too few independent values lie beyond its quantile"
     ),
 }

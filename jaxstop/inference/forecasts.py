@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..pieces.estimation import Relative
-from ..pieces.tracers import is_traced
+from ..components.estimation import Relative
+from ..jax_support.tracers import is_traced
 from . import critical_values
 from .assessment import Criteria
-from .look import FEWEST, Look, independent_critical_value
+from .intervals import FEWEST, IntervalEstimate, independent_critical_value
 
 if TYPE_CHECKING:
-    from ..pieces.binding import Context, Limit
+    from ..components.binding import Context, Limit
 
 
 def ideal_time(context: "Context", assumed: "Limit | None" = None) -> float | None:
@@ -42,13 +42,15 @@ def further_time(time: float, half_width: float, tolerance: float, exponent: flo
     return float(time * max(growth - 1, 0))
 
 
-def further_observations(n: float, look: Look, tolerance: float, confidence: float) -> float:
+def further_observations(
+    n: float, interval: IntervalEstimate, tolerance: float, confidence: float
+) -> float:
     """Until a rule would stop on independent values, if their sd and skewness stayed the same."""
-    error, criteria = look.standard_error, Criteria(critical_values.HostStudent(confidence))
-    if not (tolerance > 0 and error > 0 and math.isfinite(look.half_width)):
+    error, criteria = interval.standard_error, Criteria(critical_values.HostStudent(confidence))
+    if not (tolerance > 0 and error > 0 and math.isfinite(interval.half_width)):
         return math.inf
     plain, skewed = (independent_critical_value(n, skewness, criteria) for skewness in (0, 1))
-    squared_skewness = max(look.half_width / error - plain, 0) / (skewed - plain)
+    squared_skewness = max(interval.half_width / error - plain, 0) / (skewed - plain)
     later = np.unique(np.ceil(n * np.geomspace(1, 1e3, 300)))
     skewness = np.sqrt(squared_skewness * n / later)
     widths = error * np.sqrt(n / later) * independent_critical_value(later, skewness, criteria)

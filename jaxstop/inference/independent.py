@@ -8,17 +8,17 @@ import numpy as np
 
 from .assessment import Criteria
 from .critical_values import HostStudent
+from .diagnoses import Diagnosis
+from .intervals import FEWEST, IntervalEstimate, independent_critical_value, interval_of_independent
 from .joint import Columns, Fit, Joint, along, inverse, spread_along
 from .laws import Law
-from .look import FEWEST, Look, independent_critical_value, look_at_independent
-from .obstacles import Obstacle
-from .statistic import MEAN_OF_TERMS, Looks, Statistic, Term, estimate_and_terms
+from .statistic import MEAN_OF_TERMS, IntervalFamily, Statistic, Term, estimate_and_terms
 
 
 class Reading(NamedTuple):
     """The looks at a statistic, and what the judge is to check."""
 
-    looks: Looks
+    intervals: IntervalFamily
     # One for each observation: the output itself, or else the statistic's terms.
     values: np.ndarray
     # The statistic of those values that has the estimate's error.
@@ -26,9 +26,9 @@ class Reading(NamedTuple):
     # The output's standard deviation, for a relative eps.
     sd: float
 
-    def look(self, widening: float = 1.0) -> Look:
+    def interval(self, widening: float = 1.0) -> IntervalEstimate:
         with np.errstate(all="ignore"):
-            return Look(*(np.asarray(part).item() for part in self.looks(widening)))
+            return IntervalEstimate(*(np.asarray(part).item() for part in self.intervals(widening)))
 
 
 def on_the_line(columns: Columns, fit: Fit, values: np.ndarray) -> np.ndarray:
@@ -37,11 +37,13 @@ def on_the_line(columns: Columns, fit: Fit, values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(fit.value) + along(slopes, values - columns.mean[:, None])
 
 
-def look_at_values(values: np.ndarray, confidence: float) -> Look:
+def interval_of_values(values: np.ndarray, confidence: float) -> IntervalEstimate:
     """Return the look at the mean of independent values."""
     moments = RunningMoments(values[-1:])
     moments.add(values[:, None])
-    return Look(*(None if part is None else part[0] for part in moments.look(confidence)))
+    return IntervalEstimate(
+        *(None if part is None else part[0] for part in moments.interval(confidence))
+    )
 
 
 class _Values:
@@ -57,23 +59,27 @@ class _Values:
     def sd(self) -> float:
         return self._law.sd()
 
-    def look_at(self, term: Term, unit: float) -> Look:
-        return look_at_values(term(self._law.values), self._confidence)
+    def interval_of(self, term: Term, unit: float) -> IntervalEstimate:
+        return interval_of_values(term(self._law.values), self._confidence)
 
 
-def _allowing_for_empty_runs(looks: Looks, laws: Sequence[Law], n: int, confidence: float) -> Looks:
+def _allowing_for_empty_runs(
+    intervals: IntervalFamily, laws: Sequence[Law], n: int, confidence: float
+) -> IntervalFamily:
     """A sample is as small as the number of its observations that hold any value."""
     count, criteria = min(law.contributors or n for law in laws), Criteria(HostStudent(confidence))
     if count == n:
-        return looks
+        return intervals
     few, many = (independent_critical_value(np.float64(x), 0, criteria) for x in (count, n))
 
-    def look_at(widening: float) -> Look:
-        look = looks(widening * (few / many if count > 1 else np.inf))
-        young = count < (2 if look.obstacle else FEWEST)
-        return look._replace(obstacle=Obstacle.YOUNG if young else look.obstacle)
+    def interval_of(widening: float) -> IntervalEstimate:
+        interval = intervals(widening * (few / many if count > 1 else np.inf))
+        young = count < (2 if interval.diagnosis else FEWEST)
+        return interval._replace(
+            diagnosis=Diagnosis.TOO_EARLY_TO_STOP if young else interval.diagnosis
+        )
 
-    return look_at
+    return interval_of
 
 
 def read_independent(statistic: Statistic, laws: Sequence[Law], confidence: float) -> Reading:
@@ -86,19 +92,19 @@ def read_independent(statistic: Statistic, laws: Sequence[Law], confidence: floa
             fit, criteria = statistic.fit(columns), Criteria(HostStudent(confidence))
             if not any(one.is_checked_by_terms for one in laws):
                 series = np.array([one.values for one in laws])
-            looks = statistic.of_independent(columns, fit, criteria)
-            looks = _allowing_for_empty_runs(looks, laws, series.shape[1], confidence)
+            intervals = statistic.of_independent(columns, fit, criteria)
+            intervals = _allowing_for_empty_runs(intervals, laws, series.shape[1], confidence)
             sd = spread_along(fit.output, columns.correlation)
-            return Reading(looks, on_the_line(columns, fit, series), MEAN_OF_TERMS, sd)
+            return Reading(intervals, on_the_line(columns, fit, series), MEAN_OF_TERMS, sd)
         if law.is_plain:
             values = _Values(law, confidence)
             return Reading(statistic.independent(values), law.values, statistic, values.sd)  # type: ignore[arg-type]
         value, terms = estimate_and_terms(statistic, law)
-        looks = statistic.from_terms(look_at_values(terms, confidence), value, law)
-        looks = _allowing_for_empty_runs(looks, laws, len(terms), confidence)
+        intervals = statistic.from_terms(interval_of_values(terms, confidence), value, law)
+        intervals = _allowing_for_empty_runs(intervals, laws, len(terms), confidence)
         if law.is_checked_by_terms:
-            return Reading(looks, terms, MEAN_OF_TERMS, law.sd())
-        return Reading(looks, law.values, statistic, law.sd())
+            return Reading(intervals, terms, MEAN_OF_TERMS, law.sd())
+        return Reading(intervals, law.values, statistic, law.sd())
 
 
 class RunningMoments:
@@ -118,11 +124,11 @@ class RunningMoments:
             self._sums = self._sums * (self._unit / unit) ** np.arange(1, 4)[:, None] + sums
         self._unit, self.count = unit, self.count + len(rows)
 
-    def look(self, confidence: float) -> Look:
+    def interval(self, confidence: float) -> IntervalEstimate:
         """Return the look at the means so far. Its fields have an entry for each output."""
         n, (total, squares, cubes) = np.float64(self.count), self._sums
         with np.errstate(all="ignore"):
             shift = total / n
             cubes, squares = cubes - 3 * shift * squares + 2 * n * shift**3, squares - n * shift**2
             mean, criteria = self._origin + shift * self._unit, Criteria(HostStudent(confidence))
-            return look_at_independent(n, mean, squares, cubes, self._unit, criteria)
+            return interval_of_independent(n, mean, squares, cubes, self._unit, criteria)

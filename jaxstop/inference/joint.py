@@ -10,12 +10,12 @@ from typing import NamedTuple, Protocol
 
 from jaxstop_kernels.structs import Traced, kernel
 
-from .arrays import first_that_holds, matrix_product, namespace, stored
+from .arrays import first_true, matrix_product, namespace, stored
 from .assessment import ROUNDING, Criteria
 from .batches import Batches
-from .look import Look, look_at_independent, look_at_mean
-from .obstacles import Obstacle
-from .statistic import Looks, Statistic, scaled
+from .diagnoses import Diagnosis
+from .intervals import IntervalEstimate, interval_of_independent, interval_of_mean
+from .statistic import IntervalFamily, Statistic, scaled
 
 # The covariance of correlated means comes from sums of this many batches, which outlast more of the
 # correlation than single ones.
@@ -84,7 +84,7 @@ class Fit(NamedTuple):
     # standard deviation is that of a relative eps.
     output: Traced
     # Why the fit cannot be used yet.
-    obstacle: Traced
+    diagnosis: Traced
 
 
 class Errors(NamedTuple):
@@ -124,24 +124,34 @@ class Joint(Statistic):
         raise NotImplementedError
 
     def revised(
-        self, look: Look, fit: Fit, columns: Columns, errors: Errors, criteria: Criteria
-    ) -> Look:
+        self,
+        interval: IntervalEstimate,
+        fit: Fit,
+        columns: Columns,
+        errors: Errors,
+        criteria: Criteria,
+    ) -> IntervalEstimate:
         """Return the look at the terms' mean, with whatever the line leaves out."""
-        return look
+        return interval
 
     def _finished(
-        self, look: Look, fit: Fit, columns: Columns, errors: Errors, criteria: Criteria
-    ) -> Looks:
-        look = self.revised(look._replace(value=fit.value), fit, columns, errors, criteria)
-        blocked = fit.obstacle != Obstacle.NONE
+        self,
+        interval: IntervalEstimate,
+        fit: Fit,
+        columns: Columns,
+        errors: Errors,
+        criteria: Criteria,
+    ) -> IntervalFamily:
+        interval = self.revised(interval._replace(value=fit.value), fit, columns, errors, criteria)
+        blocked = fit.diagnosis != Diagnosis.NONE
         return scaled(
-            look._replace(
-                half_width=first_that_holds([(blocked, float("inf"))], look.half_width),
-                obstacle=first_that_holds([(blocked, fit.obstacle)], look.obstacle),
+            interval._replace(
+                half_width=first_true([(blocked, float("inf"))], interval.half_width),
+                diagnosis=first_true([(blocked, fit.diagnosis)], interval.diagnosis),
             )
         )
 
-    def of_independent(self, columns: Columns, fit: Fit, criteria: Criteria) -> Looks:
+    def of_independent(self, columns: Columns, fit: Fit, criteria: Criteria) -> IntervalFamily:
         xp, n = namespace(columns.mean), columns.n
         unit = spread_along(fit.slopes, columns.correlation)
 
@@ -152,12 +162,12 @@ class Joint(Statistic):
         sums = columns.sums(powers)
         shift = sums[0] / n
         squares, cubes = sums[1] - n * shift**2, sums[2] - 3 * shift * sums[1] + 2 * n * shift**3
-        look = look_at_independent(n, fit.value, squares, cubes, unit, criteria)
+        interval = interval_of_independent(n, fit.value, squares, cubes, unit, criteria)
         skewness = sums[3:] / n**1.5, cubes * inverse(squares * xp.sqrt(abs(squares)))
         errors = Errors(
             columns.correlation / xp.maximum(n - 1, 1), *skewness, n, _HIDDEN_IN_INDEPENDENT
         )
-        return self._finished(look, fit, columns, errors, criteria)
+        return self._finished(interval, fit, columns, errors, criteria)
 
     def fit_after(self, outputs: Outputs, first: Traced) -> tuple[Columns, Fit]:
         kept = Batches(outputs.means[0], outputs.weights).after(first).weights
@@ -171,7 +181,9 @@ class Joint(Statistic):
         batches = Batches(stored(series).reshape(outputs.weights.shape), outputs.weights)
         return outputs.criteria.warmup(batches)
 
-    def of_correlated(self, outputs: Outputs, first: Traced, columns: Columns, fit: Fit) -> Looks:
+    def of_correlated(
+        self, outputs: Outputs, first: Traced, columns: Columns, fit: Fit
+    ) -> IntervalFamily:
         """`columns` and `fit` are those of `fit_after`."""
         xp, k, n = namespace(outputs.means), len(outputs.means), columns.n
         batches, sd = outputs.combined(fit.slopes * inverse(columns.sd))
@@ -181,7 +193,7 @@ class Joint(Statistic):
         terms = xp.where(kept > 0, fit.term(scores), along(fit.slopes, scores))
         level = xp.where(xp.isfinite(fit.value), fit.value, 0)
         batches = batches._replace(means=stored(level + terms).reshape(batches.weights.shape))
-        look = look_at_mean(batches, first, sd, outputs.steps, outputs.criteria)
+        interval = interval_of_mean(batches, first, sd, outputs.steps, outputs.criteria)
 
         groups = stored(weighted.reshape(k, -1, _GROUP).sum(2))
         pieces = xp.maximum(n / _GROUP, 2)
@@ -189,4 +201,4 @@ class Joint(Statistic):
         own = along(fit.slopes, weighted) * inverse(spread_along(fit.slopes, columns.correlation))
         skewness = (weighted**3).sum(1) / n**1.5, (own**3).sum() / n**1.5
         errors = Errors(covariance, *skewness, pieces, _HIDDEN_IN_BATCHES)
-        return self._finished(look, fit, columns, errors, outputs.criteria)
+        return self._finished(interval, fit, columns, errors, outputs.criteria)

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..pieces.messages import listed
+from ..console.messages import listed
 from . import critical_values, dependence, duplication, findings, forecasts, stationarity, tails
 from .assessment import PLAIN_INFLATION
-from .evidence import Course, Evidence, Method
-from .findings import OF_OBSTACLE, OF_STATISTIC, Finding
+from .diagnoses import Diagnosis
+from .evidence import Evidence, Method, RunLength
+from .findings import FOR_DIAGNOSIS, FOR_UNUSABLE_STATISTIC, Finding
+from .intervals import FEWEST, IntervalEstimate
 from .laws import Law
-from .look import FEWEST, Look
-from .obstacles import Obstacle
 from .statuses import Status
 from .textbook import allowing_for_unseen, share_never_seen
 from .thresholds import confidence_of_no_event
@@ -41,7 +41,7 @@ _OF_STATUS = {
         stationarity.BAD_ENDING,
     )
 }
-_OF_TOO_FEW = (*OF_OBSTACLE.values(), OF_STATISTIC[Obstacle.NOT_SMOOTH])
+_OF_TOO_FEW = (*FOR_DIAGNOSIS.values(), FOR_UNUSABLE_STATISTIC[Diagnosis.NOT_SMOOTH])
 _STAMPS = Finding(
     Status.AMBIGUOUS,
     "the durations may be time stamps",
@@ -73,18 +73,20 @@ class Verdict(NamedTuple):
     ends: tuple[float, float] | None = None
 
 
-def _is_constant(look: Look, evidence: Sequence[Evidence], method: Method) -> bool:
-    if method.look is not None:
-        return look.obstacle == Obstacle.CONSTANT
+def _is_constant(interval: IntervalEstimate, evidence: Sequence[Evidence], method: Method) -> bool:
+    if method.auto_mode is not None:
+        return interval.diagnosis == Diagnosis.CONSTANT
     # A quantile may well sit on an atom.
     flat = method.of_mean or (bool(evidence) and not any(one.range for one in evidence))
-    return look.standard_error == 0 and flat and not method.knows_bounds
+    return interval.standard_error == 0 and flat and not method.knows_bounds
 
 
-def _only_lacks_an_event(look: Look, evidence: Sequence[Evidence], method: Method) -> bool:
+def _only_lacks_an_event(
+    interval: IntervalEstimate, evidence: Sequence[Evidence], method: Method
+) -> bool:
     """Independent values that are all 0, or all 1, still bound the chance of anything else."""
-    plain = method.look == "independent" and method.of_mean and len(evidence) == 1
-    return plain and look.obstacle == Obstacle.CONSTANT and look.value in (0, 1)
+    plain = method.auto_mode == "independent" and method.of_mean and len(evidence) == 1
+    return plain and interval.diagnosis == Diagnosis.CONSTANT and interval.value in (0, 1)
 
 
 def _questions(evidence: Evidence) -> Iterator[Finding]:
@@ -100,73 +102,83 @@ def _questions(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _findings(
-    look: Look, evidence: Sequence[Evidence], method: Method, course: Course
+    interval: IntervalEstimate, evidence: Sequence[Evidence], method: Method, run_length: RunLength
 ) -> list[Finding]:
     """Return all that stands in the way of the interval, the gravest first."""
-    if look.obstacle in OF_STATISTIC:
-        return [OF_STATISTIC[look.obstacle]]
-    if course.ending == Status.NOT_FINITE:
+    if interval.diagnosis in FOR_UNUSABLE_STATISTIC:
+        return [FOR_UNUSABLE_STATISTIC[interval.diagnosis]]
+    if run_length.ending == Status.NOT_FINITE:
         return [findings.NOT_FINITE]
-    if _only_lacks_an_event(look, evidence, method):
+    if _only_lacks_an_event(interval, evidence, method):
         # Of a cost or a count, the size of the event is not known either.
         return [] if evidence[0].of_events else [findings.NO_EVENT]
-    if _is_constant(look, evidence, method) and course.observations >= 2:
-        if course.deleted and method.look:
+    if _is_constant(interval, evidence, method) and run_length.observations >= 2:
+        if run_length.deleted and method.auto_mode:
             return [stationarity.FROZEN._replace(status=Status.ZERO_VARIANCE)]
         return [
-            findings.CONSTANT_DRAW if duplication.looks_drawn(look.value) else findings.CONSTANT
+            findings.CONSTANT_DRAW if duplication.looks_drawn(interval.value) else findings.CONSTANT
         ]
     found = [question for one in evidence for question in _questions(one)]
     with np.errstate(all="ignore"):
         for family in FAMILIES:
-            found += [x for one in evidence for x in family.findings(one, look, method)]
+            found += [x for one in evidence for x in family.findings(one, interval, method)]
     if found:  # and they explain whatever the interval's own calculation has met
         return sorted(dict.fromkeys(found), key=lambda x: (x.may_pass, x.status == "too_short"))
-    if look.obstacle == Obstacle.YOUNG and course.ending is None:
+    if interval.diagnosis == Diagnosis.TOO_EARLY_TO_STOP and run_length.ending is None:
         return []
-    obstacle = Obstacle.YOUNG if course.observations < 2 and look.obstacle else look.obstacle
-    last = OF_OBSTACLE.get(obstacle) or _OF_STATUS.get(course.ending or Status.RUNNING)
+    diagnosis = (
+        Diagnosis.TOO_EARLY_TO_STOP
+        if run_length.observations < 2 and interval.diagnosis
+        else interval.diagnosis
+    )
+    last = FOR_DIAGNOSIS.get(diagnosis) or _OF_STATUS.get(run_length.ending or Status.RUNNING)
     return [last] if last else []
 
 
 def _despite_few_values(
-    look: Look, evidence: Sequence[Evidence], method: Method, course: Course
+    interval: IntervalEstimate, evidence: Sequence[Evidence], method: Method, run_length: RunLength
 ) -> float:
     """Return a half-width that is safe for a mean of independent values that rests on a few."""
-    plain = method.look == "independent" and method.of_mean and len(evidence) == 1
-    if not plain or evidence[0].weights is not None or course.observations < FEWEST:
+    plain = method.auto_mode == "independent" and method.of_mean and len(evidence) == 1
+    if not plain or evidence[0].weights is not None or run_length.observations < FEWEST:
         return math.inf
     sizes = evidence[0].range, evidence[0].range_of_array
-    return allowing_for_unseen(look.half_width, *sizes, course.observations)
+    return allowing_for_unseen(interval.half_width, *sizes, run_length.observations)
 
 
-def _error_between(evidence: Evidence, look: Look, method: Method) -> tuple[float, int]:
+def _error_between(
+    evidence: Evidence, interval: IntervalEstimate, method: Method
+) -> tuple[float, int]:
     """Return the standard error that the chains' own estimates show, and its degrees of freedom."""
     runs = [run for run in evidence.chains.runs() if len(run)]
     assert method.statistic is not None
-    gaps = [method.statistic.terms(Law.of(run))[0] - look.value for run in runs]
+    gaps = [method.statistic.terms(Law.of(run))[0] - interval.value for run in runs]
     if evidence.thinning > 1 and method.of_mean:
         # Rounded, since the sums' last digits depend on the pieces in which the values came.
-        exact = evidence.means(1)[:, 0] + (evidence.chains.values[-1] - look.value)
+        exact = evidence.means(1)[:, 0] + (evidence.chains.values[-1] - interval.value)
         gaps = [float(f"{gap:.7g}") for gap in exact]
     times, dof = np.array([run.time for run in runs]), max(len(runs) - 1, 1)
     return math.hypot(*(np.sqrt(times / times.sum()) * gaps)) / math.sqrt(dof), dof
 
 
 def _interval(
-    look: Look, found: list[Finding], evidence: Sequence[Evidence], method: Method, course: Course
+    interval: IntervalEstimate,
+    found: list[Finding],
+    evidence: Sequence[Evidence],
+    method: Method,
+    run_length: RunLength,
 ) -> tuple[float, float]:
     """Return the standard error and the half-width to report."""
-    error, half_width = look.standard_error, course.fixed_half_width or look.half_width
-    if _only_lacks_an_event(look, evidence, method):
+    error, half_width = interval.standard_error, run_length.fixed_half_width or interval.half_width
+    if _only_lacks_an_event(interval, evidence, method):
         level = confidence_of_no_event(method.confidence) if method.threshold else method.confidence
-        return error, share_never_seen(course.observations, level)
+        return error, share_never_seen(run_length.observations, level)
     if len(evidence) != 1 or not math.isfinite(half_width):
         return error, half_width
     least = next((finding.least_error for finding in found if finding.least_error), None)
-    differ = stationarity.HIGH_RHAT in found or look.obstacle == Obstacle.CHAINS_DISAGREE
+    differ = stationarity.HIGH_RHAT in found or interval.diagnosis == Diagnosis.CHAINS_DISAGREE
     if differ and not least and method.statistic and evidence[0].weights is None:
-        least = _error_between(evidence[0], look, method)
+        least = _error_between(evidence[0], interval, method)
     if least:
         critical = float(critical_values.student(method.confidence, least[1]))
         error, half_width = max(error, least[0]), max(half_width, critical * least[0])
@@ -179,25 +191,32 @@ def _is_of_a_chance(evidence: Sequence[Evidence], method: Method) -> bool:
     return bool(evidence) and all(x.is_binary for one in evidence for x in one.summaries)
 
 
-def _status(fault: Finding | None, within: bool, course: Course) -> Status:
+def _status(fault: Finding | None, within: bool, run_length: RunLength) -> Status:
     if fault is None:
-        return course.ending or (Status.CONVERGED if within else Status.RUNNING)
-    if course.ending is None or course.ending == Status.CONVERGED:
+        return run_length.ending or (Status.CONVERGED if within else Status.RUNNING)
+    if run_length.ending is None or run_length.ending == Status.CONVERGED:
         return fault.status
-    early = course.ending == Status.RUNNING and course.observations + course.deleted < _GRACE
-    return course.ending if early or fault.status == Status.TOO_SHORT else fault.status
+    early = (
+        run_length.ending == Status.RUNNING
+        and run_length.observations + run_length.deleted < _GRACE
+    )
+    return run_length.ending if early or fault.status == Status.TOO_SHORT else fault.status
 
 
 def _note_on_width(
-    error: float, half_width: float, chains: int, method: Method, course: Course
+    error: float, half_width: float, chains: int, method: Method, run_length: RunLength
 ) -> str | None:
-    if method.look is None or method.threshold or not (error > 0 and math.isfinite(half_width)):
+    if (
+        method.auto_mode is None
+        or method.threshold
+        or not (error > 0 and math.isfinite(half_width))
+    ):
         return None
     plain, most = critical_values.normal(method.confidence), NOTABLY_WIDE
-    if method.look == "independent":
-        plain = float(critical_values.student(method.confidence, course.observations - 1))
+    if method.auto_mode == "independent":
+        plain = float(critical_values.student(method.confidence, run_length.observations - 1))
         # Whoever asks of recorded values expects Student's interval, and is told of any change.
-        most = 1 + 1e-9 if method.of_mean and not course.ending else most
+        most = 1 + 1e-9 if method.of_mean and not run_length.ending else most
         cause = "skewness or a small sample"
     elif not method.in_ranks:
         cause = "skewness or slow correlation"
@@ -205,7 +224,7 @@ def _note_on_width(
         cause = "few or uneven values near the quantile or slow correlation"
     if half_width <= most * plain * error:
         return None
-    if chains > 1 and method.look == "batches":
+    if chains > 1 and method.auto_mode == "batches":
         cause += ". Longer chains would narrow it more than further chains would"
     return f"widened to {half_width / error:.1f} standard errors for {cause}"
 
@@ -216,14 +235,20 @@ def _note_on_controls(removed: float) -> str:
     return f"{NOTE_ON_CONTROLS} {max(removed, 0):.{digits}%} of the variance"
 
 
-def _two_ends(look: Look, half_width: float) -> tuple[float, tuple[float, float] | None]:
+def _two_ends(
+    interval: IntervalEstimate, half_width: float
+) -> tuple[float, tuple[float, float] | None]:
     """Return the half-width, and the look's own ends if nothing has widened its interval."""
-    if look.low is None or half_width != look.half_width or not math.isfinite(look.low + look.high):
+    if (
+        interval.low is None
+        or half_width != interval.half_width
+        or not math.isfinite(interval.low + interval.high)
+    ):
         return half_width, None
     # Rounding must not leave an end outside value ± half_width.
-    while look.value - half_width > look.low or look.value + half_width < look.high:
-        half_width += math.ulp(max(half_width, abs(look.value)))
-    return half_width, (float(look.low), float(look.high))
+    while interval.value - half_width > interval.low or interval.value + half_width < interval.high:
+        half_width += math.ulp(max(half_width, abs(interval.value)))
+    return half_width, (float(interval.low), float(interval.high))
 
 
 def _message(found: list[Finding], status: Status) -> str | None:
@@ -236,39 +261,43 @@ def _message(found: list[Finding], status: Status) -> str | None:
 
 
 def _forecast(
-    look: Look,
+    interval: IntervalEstimate,
     half_width: float,
     fault: Finding | None,
     tolerance: float,
     method: Method,
-    course: Course,
+    run_length: RunLength,
 ) -> float:
-    if method.fixed and course.ending == Status.RUNNING:
-        return course.wait
+    if method.fixed and run_length.ending == Status.RUNNING:
+        return run_length.wait
     if fault and not fault.may_pass:
         return math.inf
-    if method.look == "independent" and look.obstacle == Obstacle.CONSTANT:
-        gap = abs(look.value - method.threshold.level) if method.threshold else 0
-        return forecasts.further_time(course.time, half_width, max(tolerance, gap), 1)
+    if method.auto_mode == "independent" and interval.diagnosis == Diagnosis.CONSTANT:
+        gap = abs(interval.value - method.threshold.level) if method.threshold else 0
+        return forecasts.further_time(run_length.time, half_width, max(tolerance, gap), 1)
     if method.threshold:
-        look, tolerance = method.threshold.as_plain(look, course.time, tolerance)
-        half_width = look.half_width
-    if method.look == "independent" and not method.in_ranks:
-        need = forecasts.further_observations(course.time, look, tolerance, method.confidence)
-        return max(need, course.wait, 1)
-    need = forecasts.further_time(course.time, half_width, tolerance, method.exponent)
-    if fault and look.obstacle != Obstacle.YOUNG:
+        interval, tolerance = method.threshold.as_plain(interval, run_length.time, tolerance)
+        half_width = interval.half_width
+    if method.auto_mode == "independent" and not method.in_ranks:
+        need = forecasts.further_observations(
+            run_length.time, interval, tolerance, method.confidence
+        )
+        return max(need, run_length.wait, 1)
+    need = forecasts.further_time(run_length.time, half_width, tolerance, method.exponent)
+    if fault and interval.diagnosis != Diagnosis.TOO_EARLY_TO_STOP:
         # An interval that is not trusted says little of the need.
-        step = course.time / max(course.observations, 1) * (method.look != "independent")
-        need = max(need, course.time, 2 * TUNING.least_effective_batches * step)
-    return max(need, course.wait)
+        step = (
+            run_length.time / max(run_length.observations, 1) * (method.auto_mode != "independent")
+        )
+        need = max(need, run_length.time, 2 * TUNING.least_effective_batches * step)
+    return max(need, run_length.wait)
 
 
 def judge(
-    look: Look,
+    interval: IntervalEstimate,
     evidence: Sequence[Evidence],
     method: Method,
-    course: Course,
+    run_length: RunLength,
     tolerance: float | None,
 ) -> Verdict:
     """`evidence` has an entry for each output that the estimate rests on, if its values are known.
@@ -276,37 +305,49 @@ def judge(
     `tolerance` is eps in the estimate's own units. A rule that runs differs from a look at recorded
     output in two ways only: it may wait longer, and it allows for choosing its own stop.
     """
-    if course.ending and course.ending in _ENGINES_OWN and look.obstacle not in OF_STATISTIC:
-        figures = look.standard_error, look.half_width, None, course.ending.advice
-        need = forecasts.further_time(course.time, look.half_width, tolerance or 0, method.exponent)
-        return Verdict(str(course.ending), *figures, need, False)
-    found, note = _findings(look, evidence, method, course), None
-    error, half_width = _interval(look, found, evidence, method, course)
-    if found == [OF_OBSTACLE[Obstacle.SKEWED]] and course.ending in (None, Status.CONVERGED):
-        generous = _despite_few_values(look, evidence, method, course)
+    if (
+        run_length.ending
+        and run_length.ending in _ENGINES_OWN
+        and interval.diagnosis not in FOR_UNUSABLE_STATISTIC
+    ):
+        figures = interval.standard_error, interval.half_width, None, run_length.ending.advice
+        need = forecasts.further_time(
+            run_length.time, interval.half_width, tolerance or 0, method.exponent
+        )
+        return Verdict(str(run_length.ending), *figures, need, False)
+    found, note = _findings(interval, evidence, method, run_length), None
+    error, half_width = _interval(interval, found, evidence, method, run_length)
+    if found == [FOR_DIAGNOSIS[Diagnosis.SKEWED]] and run_length.ending in (None, Status.CONVERGED):
+        generous = _despite_few_values(interval, evidence, method, run_length)
         if generous < (tolerance or 0):
             found, half_width = [], generous
             note = "rests on a few values, so the interval allows for three larger ones to come"
     fault, count = next(iter(found), None), len(evidence[0].summaries) if evidence else 0
-    status = _status(fault, tolerance is None or half_width <= tolerance, course)
-    note = fault.note if fault else note or _note_on_width(error, half_width, count, method, course)
-    if _only_lacks_an_event(look, evidence, method):
-        note = f"all are {look.value:g}, and any other value has a chance below {half_width:.2g}"
-    if fault is None and look.removed is not None and math.isfinite(look.removed):
-        note = "; ".join(filter(None, [_note_on_controls(look.removed), note]))
+    status = _status(fault, tolerance is None or half_width <= tolerance, run_length)
+    note = (
+        fault.note
+        if fault
+        else note or _note_on_width(error, half_width, count, method, run_length)
+    )
+    if _only_lacks_an_event(interval, evidence, method):
+        note = (
+            f"all are {interval.value:g}, and any other value has a chance below {half_width:.2g}"
+        )
+    if fault is None and interval.removed is not None and math.isfinite(interval.removed):
+        note = "; ".join(filter(None, [_note_on_controls(interval.removed), note]))
     message = _message(found, status)
-    if fault is None and look.inflation > PLAIN_INFLATION:
+    if fault is None and interval.inflation > PLAIN_INFLATION:
         note = "the chains move together"
-        if course.ending is None:
+        if run_length.ending is None:
             message = (
                 f"has {count:,} chains that move together, and are worth about "
-                f"{count / look.inflation:.2g} independent ones. The interval allows for that. "
+                f"{count / interval.inflation:.2g} independent ones. The interval allows for that. "
                 "Check for copies or a repeated seed; or, if these are steps, pass chain_axis="
             )
     remaining = None if tolerance is None else 0.0
     if tolerance is not None and status != Status.CONVERGED:
-        remaining = _forecast(look, half_width, fault, tolerance, method, course)
-    half_width, ends = _two_ends(look, half_width)
+        remaining = _forecast(interval, half_width, fault, tolerance, method, run_length)
+    half_width, ends = _two_ends(interval, half_width)
     return Verdict(
         str(status),
         float(error),
@@ -317,7 +358,7 @@ def judge(
         may_pass=bool(fault and fault.may_pass),
         threshold=float(method.threshold.level) if method.threshold else None,
         is_chance=method.of_mean and _is_of_a_chance(evidence, method),
-        is_constant=status == Status.ZERO_VARIANCE and not course.deleted,
+        is_constant=status == Status.ZERO_VARIANCE and not run_length.deleted,
         has_too_few=status == Status.TOO_SHORT and fault in _OF_TOO_FEW,
         ends=ends,
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxstop_kernels.conventions import quantile_rank
 
 from ..inputs.observations import Observations
-from .look import Edge
+from .intervals import Edge
 
 
 class Law:

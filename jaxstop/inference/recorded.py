@@ -11,11 +11,11 @@ from .assessment import Criteria
 from .batches import Batches
 from .critical_values import HostStudent
 from .cutting import Cuts
+from .diagnoses import Diagnosis
 from .independent import Reading, on_the_line, read_independent
+from .intervals import Edge, IntervalEstimate, interval_of_mean
 from .joint import Joint, along
 from .laws import Law
-from .look import Edge, Look, look_at_mean
-from .obstacles import Obstacle
 from .statistic import MEAN_OF_TERMS, Statistic, Term, estimate_and_terms, scaled
 from .weights import Weighted, are_ordered, error_of_ordered_weights
 
@@ -58,14 +58,14 @@ def _with_ordered_weights(reading: Reading, weights: np.ndarray) -> Reading:
     error = series.std(ddof=1) / np.sqrt(len(series))
     wider = np.hypot(1, error_of_ordered_weights(series, weights) / error) if error > 0 else 1.0
 
-    def look_at(widening: float) -> Look:
-        look = reading.looks(widening * wider)
-        return look._replace(standard_error=look.standard_error * wider)
+    def interval_of(widening: float) -> IntervalEstimate:
+        interval = reading.intervals(widening * wider)
+        return interval._replace(standard_error=interval.standard_error * wider)
 
-    return reading._replace(looks=look_at)
+    return reading._replace(intervals=interval_of)
 
 
-class RecordedLooks:
+class RecordedIntervals:
     """Outputs of the same lengths and durations share their cuts."""
 
     _cuts: Cuts
@@ -106,8 +106,8 @@ class RecordedLooks:
             output = _OneOutput(chains, self._cuts, self._criteria, deletes=deletes)
             deleted = float(output.first * self._cuts.size)
             if weights is None:
-                looks = statistic.correlated(output)  # type: ignore[arg-type]
-                return Reading(looks, chains.values, statistic, output.law.sd()), deleted
+                intervals = statistic.correlated(output)  # type: ignore[arg-type]
+                return Reading(intervals, chains.values, statistic, output.law.sd()), deleted
             return self._weighted(statistic, chains, weights, weighting, output.first), deleted
 
     def _kept(self, chains: Chains, first: int) -> np.ndarray:
@@ -123,16 +123,18 @@ class RecordedLooks:
     ) -> Reading:
         kept, values = self._kept(chains, first), chains.values
         if not weights[kept].any():
-            nothing = Look(np.nan, np.nan, np.inf, Obstacle.TRANSIENT)
+            nothing = IntervalEstimate(np.nan, np.nan, np.inf, Diagnosis.TRANSIENT)
             return Reading(scaled(nothing), values, statistic, np.nan)
         value, term = statistic.terms(law := weighting(values[kept], weights[kept]))
         series = weighting(values, weights).series(term(values))
         series[kept] = law.series(term(law.values))
         batches = self._cuts.batches(series)
         arguments = first, batches.after(first).sd(), self._cuts.steps, self._criteria
-        looks = statistic.from_terms(look_at_mean(batches, *arguments, faded=True), value, law)
+        intervals = statistic.from_terms(
+            interval_of_mean(batches, *arguments, faded=True), value, law
+        )
         checked = (series, MEAN_OF_TERMS) if law.is_checked_by_terms else (values, statistic)
-        return Reading(looks, *checked, law.sd())
+        return Reading(intervals, *checked, law.sd())
 
     def _joint(
         self,
@@ -153,8 +155,8 @@ class RecordedLooks:
             outputs = _SeveralOutputs(series, self._cuts, self._criteria)
             values = series if laws[0].is_checked_by_terms else values
         columns, fit = statistic.fit_after(outputs, first)
-        looks = statistic.of_correlated(outputs, first, columns, fit)
+        intervals = statistic.of_correlated(outputs, first, columns, fit)
         deleted = float(first * self._cuts.size)
         output = on_the_line(columns, fit._replace(slopes=fit.output), values)
         sd = dataclasses.replace(inputs[0], values=output).after(deleted).whole.sd()
-        return Reading(looks, on_the_line(columns, fit, values), MEAN_OF_TERMS, sd), deleted
+        return Reading(intervals, on_the_line(columns, fit, values), MEAN_OF_TERMS, sd), deleted

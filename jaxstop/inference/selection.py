@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxstop_kernels.structs import Traced
 
 from .arrays import namespace
-from .look import FEWEST
+from .intervals import FEWEST
 from .textbook import PATIENCE
 from .thresholds import squared_boundary
 from .tuning import TUNING, Tuning

@@ -20,10 +20,10 @@ from .agreement import ChainTests
 from .arrays import cosine_transform
 from .assessment import PLAIN_INFLATION
 from .cutting import Cuts
+from .diagnoses import Diagnosis
 from .evidence import Evidence, Method
-from .findings import CHAINS_DISAGREE, OF_OBSTACLE, Finding, too_short
-from .look import Look
-from .obstacles import Obstacle
+from .findings import CHAINS_DISAGREE, FOR_DIAGNOSIS, Finding, too_short
+from .intervals import IntervalEstimate
 from .run_summary import RunSummary
 from .statuses import Status
 from .tallies import HOLD
@@ -231,7 +231,7 @@ def _causes_of_high_rhat(evidence: Evidence) -> Iterator[Finding]:
         yield _SHARED_START
 
 
-def _drifts(evidence: Evidence, look: Look) -> Iterator[Finding]:
+def _drifts(evidence: Evidence, interval: IntervalEstimate) -> Iterator[Finding]:
     """Test whether the first cosine coefficient of a chain, or of their mean, is too large.
 
     It must be far beyond the same series' later coefficients, which holds false alarms down on
@@ -260,10 +260,10 @@ def _drifts(evidence: Evidence, look: Look) -> Iterator[Finding]:
     if lone.any():
         yield _ONE_CHAIN_DRIFTS
     # Chains that plainly move together at all frequencies have already been judged as one path.
-    elif look.inflation < PLAIN_INFLATION:
+    elif interval.inflation < PLAIN_INFLATION:
         contrasts = coefficients[:used].var(1, ddof=1).mean()
         if stands_out(count * coefficients.mean(1) ** 2, contrasts, _DRIFT_SIZE / 3, 1):
-            yield OF_OBSTACLE[Obstacle.SHARED_DRIFT]
+            yield FOR_DIAGNOSIS[Diagnosis.SHARED_DRIFT]
 
 
 def _columns_differ(chains: Chains) -> bool:
@@ -275,16 +275,16 @@ def _columns_differ(chains: Chains) -> bool:
     return any(groups_differ(values, groups, _SIZE) for groups in groupings)
 
 
-def _ends_badly(evidence: Evidence, look: Look) -> bool:
+def _ends_badly(evidence: Evidence, interval: IntervalEstimate) -> bool:
     """Batches and cycles leave an unfinished one out of the interval, by their definitions."""
     if evidence.chains.lengths.min() < _FEWEST_FOR_AN_ENDING:
         return False
     means = evidence.means(_ENDING).mean(0)
     shift = abs(means[-1] - means[_ENDING // 2 : -1].mean()) / _ENDING
-    return shift > max(_MOST_HALF_WIDTHS * look.half_width, 1e-12 * abs(means).max())
+    return shift > max(_MOST_HALF_WIDTHS * interval.half_width, 1e-12 * abs(means).max())
 
 
-def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding]:
+def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> Iterator[Finding]:
     chains = evidence.chains
     if evidence.weights is not None and are_ordered(evidence.weights):
         return  # Sorted samples are not meant to be steady.
@@ -293,19 +293,19 @@ def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding
     if not chains.lengths.all():
         yield _LOST_CHAIN
         return
-    if look.obstacle == Obstacle.CHAINS_DISAGREE:
+    if interval.diagnosis == Diagnosis.CHAINS_DISAGREE:
         flat = all(len(run) > 1 and not np.ptp(run.values) for run in chains.runs())
         yield _LEVEL_OF_EACH_CHAIN if flat else CHAINS_DISAGREE
     if _has_frozen(evidence):
         yield FROZEN
     elif any(map(_has_collapsed, evidence.summaries)):
         yield _COLLAPSED
-    if method.look == "batches":
+    if method.auto_mode == "batches":
         yield from _jumps(evidence)
         # With these, the interval's own calculation has already found why the chains differ.
-        explained = Obstacle.CHAINS_DISAGREE, Obstacle.SHARED_DRIFT, Obstacle.TRANSIENT
-        if look.obstacle not in explained:
+        explained = Diagnosis.CHAINS_DISAGREE, Diagnosis.SHARED_DRIFT, Diagnosis.TRANSIENT
+        if interval.diagnosis not in explained:
             yield from _causes_of_high_rhat(evidence)
-            yield from _drifts(evidence, look)
-    elif method.look is None and method.of_mean and _ends_badly(evidence, look):
+            yield from _drifts(evidence, interval)
+    elif method.auto_mode is None and method.of_mean and _ends_badly(evidence, interval):
         yield BAD_ENDING

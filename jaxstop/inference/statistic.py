@@ -15,18 +15,18 @@ from jaxstop_kernels.structs import Traced, kernel
 from .assessment import Criteria
 from .batches import Batches
 from .findings import HEAVY_TAILS, Finding
+from .intervals import Edge, IntervalEstimate, interval_of_mean
 from .laws import Law
-from .look import Edge, Look, look_at_mean
 
 # A value's influence term, up to a constant.
 Term = Callable[[Traced], Traced]
 # The look for a given widening of the interval. A threshold needs two, and most callers pass 1.
-Looks = Callable[[Traced], Look]
+IntervalFamily = Callable[[Traced], IntervalEstimate]
 
 
-def scaled(look: Look) -> Looks:
+def scaled(interval: IntervalEstimate) -> IntervalFamily:
     """Return the looks of an interval whose half-width is simply multiplied."""
-    return lambda widening: look._replace(half_width=look.half_width * widening)
+    return lambda widening: interval._replace(half_width=interval.half_width * widening)
 
 
 class Independent(Protocol):
@@ -40,7 +40,7 @@ class Independent(Protocol):
     def quantile(self, p: Traced) -> Traced:
         """Return the order statistic at this level, or at each of several."""
 
-    def look_at(self, term: Term, unit: Traced) -> Look:
+    def interval_of(self, term: Term, unit: Traced) -> IntervalEstimate:
         """Return the look at the mean of a function of the values, which is of about this size."""
 
 
@@ -101,16 +101,16 @@ class Statistic:
         """Return the estimate, and the function that gives each value's term."""
         return law.average(law.values), lambda x: x
 
-    def from_terms(self, look: Look, value: float, law: Law) -> Looks:
+    def from_terms(self, interval: IntervalEstimate, value: float, law: Law) -> IntervalFamily:
         """Return its looks, given the look at the mean of its terms."""
-        return scaled(look._replace(value=value))
+        return scaled(interval._replace(value=value))
 
-    def independent(self, values: Independent) -> Looks:
-        return scaled(values.look_at(lambda x: x, 1.0))
+    def independent(self, values: Independent) -> IntervalFamily:
+        return scaled(values.interval_of(lambda x: x, 1.0))
 
-    def correlated(self, values: Correlated) -> Looks:
+    def correlated(self, values: Correlated) -> IntervalFamily:
         arguments = values.first, values.batches.sd(), values.steps, values.criteria
-        return scaled(look_at_mean(values.batches, *arguments))
+        return scaled(interval_of_mean(values.batches, *arguments))
 
 
 @kernel

@@ -18,8 +18,8 @@ from ..inputs.chains import Chains
 from ..inputs.observations import Observations
 from .evidence import Evidence, Method
 from .findings import Finding
+from .intervals import IntervalEstimate
 from .laws import Law
-from .look import Look
 from .statistic import MEAN, Statistic, estimate_and_terms
 from .statuses import Status
 from .tallies import Extremes
@@ -254,7 +254,7 @@ def _ratios_are_too_large(ratios: np.ndarray) -> bool:
     return bool(means.mean() - 1 > critical * means.std(ddof=1) / math.sqrt(len(means)) + 1e-6)
 
 
-def findings(evidence: Evidence, look: Look, method: Method) -> Iterator[Finding]:
+def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> Iterator[Finding]:
     chains, weights, statistic = evidence.chains, evidence.weights, method.statistic
     if weights is not None and _heavy_weights(weights):
         yield _HEAVY_WEIGHTS

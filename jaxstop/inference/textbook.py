@@ -8,7 +8,7 @@ from scipy import special
 
 from ..inputs.axes import centred
 from . import critical_values
-from .look import Look, chance_skewness
+from .intervals import IntervalEstimate, chance_skewness
 
 # A mean with less skewness than this costs Student's interval under half a point of coverage.
 _HARMLESS_SKEWNESS = 0.12
@@ -31,26 +31,28 @@ def _exact_reach(events: int, n: int, confidence: float) -> float:
     return float(max(events / n - low, high - events / n))
 
 
-def _is_skewed(values: np.ndarray, look: Look) -> bool:
+def _is_skewed(values: np.ndarray, interval: IntervalEstimate) -> bool:
     x, n = centred(values), len(values)
     skewness = np.sum(x * x * x) / np.sum(x * x) ** 1.5
     sign = 1 if values.min() >= 0 else -1 if values.max() <= 0 else 0
-    wide = look.standard_error * math.sqrt(n) > _NEAR_A_BOUND * abs(look.value)
+    wide = interval.standard_error * math.sqrt(n) > _NEAR_A_BOUND * abs(interval.value)
     deviations = _DEVIATIONS_NEAR_A_BOUND if wide and sign * skewness > 0 else _DEVIATIONS
     return bool(abs(skewness) > max(_HARMLESS_SKEWNESS, deviations * chance_skewness(n)))
 
 
-def fixed_sample_half_width(values: np.ndarray, look: Look, confidence: float) -> float:
+def fixed_sample_half_width(
+    values: np.ndarray, interval: IntervalEstimate, confidence: float
+) -> float:
     """Student's where that is sound. Otherwise the look's, or the exact one for 0/1 output."""
     n, low, high = len(values), values.min(), values.max()
     events = int((values == high).sum())
     two_levels = events + (values == low).sum() == n
     if two_levels and (n >= _FEWEST_OF_TWO_LEVELS or (low, high) == (0, 1)):
         if events * (n - events) / n < _AMPLE_EVENTS:
-            return min(_exact_reach(events, n, confidence) * (high - low), look.half_width)
-    elif _is_skewed(values, look):
-        return look.half_width
-    return look.standard_error * float(critical_values.student(confidence, n - 1))
+            return min(_exact_reach(events, n, confidence) * (high - low), interval.half_width)
+    elif _is_skewed(values, interval):
+        return interval.half_width
+    return interval.standard_error * float(critical_values.student(confidence, n - 1))
 
 
 def share_never_seen(n: Any, confidence: float) -> Any:

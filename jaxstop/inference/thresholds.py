@@ -11,7 +11,7 @@ from jaxstop_kernels.structs import Traced, kernel
 
 from . import critical_values
 from .arrays import for_both, namespace
-from .look import Look
+from .intervals import IntervalEstimate
 
 # As shares of the error that is allowed. They overlap, and the first is spent over endless time.
 _EARLY_SHARE, _FINAL_SHARE = 0.4, 0.8
@@ -33,19 +33,27 @@ def squared_boundary(u: Traced, error: Traced) -> Traced:
 class Exits(NamedTuple):
     """The look with the interval for eps, and the one whose interval holds at every look."""
 
-    final: Look
-    early: Look
+    final: IntervalEstimate
+    early: IntervalEstimate
 
     @classmethod
-    def scaled(cls, look: Look, widenings: tuple[Traced, Traced]) -> "Exits":
-        return cls(*(look._replace(half_width=look.half_width * x) for x in widenings))
+    def scaled(
+        cls, interval: IntervalEstimate, half_width_factors: tuple[Traced, Traced]
+    ) -> "Exits":
+        return cls(
+            *(interval._replace(half_width=interval.half_width * x) for x in half_width_factors)
+        )
 
     @classmethod
-    def of(cls, look_at: Callable[[Traced], Look], widenings: tuple[Traced, Traced]) -> "Exits":
+    def of(
+        cls,
+        interval_of: Callable[[Traced], IntervalEstimate],
+        half_width_factors: tuple[Traced, Traced],
+    ) -> "Exits":
         """Take the look at each of the two widenings, which a quantile applies to its ranks."""
-        return cls(*for_both(look_at, widenings[:1], widenings[1:]))
+        return cls(*for_both(interval_of, half_width_factors[:1], half_width_factors[1:]))
 
-    def nearer(self, level: Traced, tolerance: Traced) -> tuple[Look, Traced]:
+    def nearer(self, level: Traced, tolerance: Traced) -> tuple[IntervalEstimate, Traced]:
         """The look to report, and what its half-width must be below for the run to stop."""
         (final, early), xp = self, namespace(self.final.half_width)
         precise = final.half_width < tolerance
@@ -72,16 +80,18 @@ class Threshold:
         final = critical_values.normal(1 - _FINAL_SHARE * error) / z
         return cls(level, first, _EARLY_SHARE * error, z, final)
 
-    def widenings(self, time: Traced) -> tuple[Traced, Traced]:
+    def half_width_factors(self, time: Traced) -> tuple[Traced, Traced]:
         """Of the half-width, for the final exit and for the early one."""
         xp, u = namespace(time), time / self.first
         youth = 1 + _YOUTH_ALLOWANCE / xp.maximum(u, 1) ** 2
         early = youth * xp.sqrt(squared_boundary(u, self.error)) / self.z
         return self.final + xp.zeros_like(early), early
 
-    def as_plain(self, look: Look, time: float, tolerance: float) -> tuple[Look, float]:
+    def as_plain(
+        self, interval: IntervalEstimate, time: float, tolerance: float
+    ) -> tuple[IntervalEstimate, float]:
         """A reported look and the nearer exit, as they would be with no threshold."""
-        final, early = self.widenings(max(time, 1e-300))
-        widening = final if look.half_width < tolerance else early
-        reach = max(tolerance / final, abs(look.value - self.level) / early)
-        return look._replace(half_width=look.half_width / widening), reach
+        final, early = self.half_width_factors(max(time, 1e-300))
+        widening = final if interval.half_width < tolerance else early
+        reach = max(tolerance / final, abs(interval.value - self.level) / early)
+        return interval._replace(half_width=interval.half_width / widening), reach

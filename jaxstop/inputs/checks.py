@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxstop_kernels.structs import Traced, is_jax
 
-from ..pieces.estimation import Relative
-from ..pieces.tracers import any_traced, is_traced, numpy_for
+from ..components.estimation import Relative
+from ..jax_support.tracers import any_traced, is_traced, numpy_for
 
 T = TypeVar("T")
 Arguments = ParamSpec("Arguments")

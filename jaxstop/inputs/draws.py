@@ -96,14 +96,14 @@ def _entry(
     array = array.swapaxes(0, 1) if axis and array.ndim > 1 else np.atleast_2d(array)
     outputs, question = list(_elements(name, array, layout)), None
     if axis is None and len(array) > 1:
-        question = _misread(
+        question = check_axis_order(
             array, f"{layout} If it is (draws, ...), pass it with [None]", len(array) in steps
         )
     question = _FRAMES if axis is None and hasattr(data, "columns") else question
     yield from (output._replace(question=question, of_sampler=of_sampler) for output in outputs)
 
 
-def _misread(array: np.ndarray, other_way: str, suspect: bool = False) -> Question | None:
+def check_axis_order(array: np.ndarray, other_way: str, suspect: bool = False) -> Question | None:
     """Of [chains, draws, ...], if its first axis may be that of the steps."""
     chains, draws = array.shape[:2]
     flat = array.reshape(chains, draws, -1)
@@ -148,7 +148,7 @@ def _array(data: Any, axis: int | None) -> list[Output]:
             f"{layout} If the rows are chains, pass chain_axis=0; and if not, draws[None]",
         )
     elif axis is None:
-        question = _misread(array, "If it is one chain, pass draws[None]")
+        question = check_axis_order(array, "If it is one chain, pass draws[None]")
     first = data[0] if isinstance(data, list | tuple) and data else None
     if hasattr(first, "columns") and any(x.question for x in read_frame(first, None, [], None, [])):
         question = _FRAMES

@@ -8,7 +8,7 @@ import numpy as np
 from jaxstop_kernels import streams
 from jaxstop_kernels.structs import Traced, is_key
 
-from ..pieces.tracers import is_traced, numpy_for
+from ..jax_support.tracers import is_traced, numpy_for
 from .checks import whole
 
 

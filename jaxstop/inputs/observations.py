@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..pieces.estimation import WIDEST_OUTPUT
+from ..components.estimation import WIDEST_OUTPUT
 
 # The time scale of output with durations comes from this many of them.
 TIME_SCALE_SAMPLE = 32

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..pieces.messages import listed, warn
+from ..console.messages import listed, warn
 from .ambiguity import moves_like_a_queue, questions, spans_of
 from .clocks import names_a_clock, recognise
 from .columns import Arguments, Column, Labels, Rows

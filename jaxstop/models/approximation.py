@@ -12,13 +12,13 @@ from jaxstop_kernels.accumulators.running import Latest
 from jaxstop_kernels.protocols import Estimator, Summary
 from jaxstop_kernels.structs import PyTree, Traced, kernel
 
+from ..components import tracing
+from ..components.binding import Context, Estimand, Limit
+from ..components.estimation import TargetBase
+from ..components.names import Named
+from ..components.traits import Traits, known
 from ..inputs import checks
-from ..pieces import tracing
-from ..pieces.binding import Context, Estimand, Limit
-from ..pieces.estimation import TargetBase
-from ..pieces.names import Named
-from ..pieces.public import public
-from ..pieces.traits import Traits, known
+from ..public import public
 from .base import Model
 from .markov import chain_path
 

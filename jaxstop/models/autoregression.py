@@ -9,11 +9,11 @@ from scipy import special
 from jaxstop_kernels.paths.recursions import Autoregression
 from jaxstop_kernels.samplers import ClosedForm
 
+from ..components.names import Named
+from ..components.traits import Marginal, Traits, by_quadrature, known
 from ..inputs import checks
-from ..pieces.names import Named
-from ..pieces.public import public
-from ..pieces.tracers import any_traced, is_traced
-from ..pieces.traits import Marginal, Traits, by_quadrature, known
+from ..jax_support.tracers import any_traced, is_traced
+from ..public import public
 from .base import Model
 
 

@@ -5,14 +5,14 @@ import numpy as np
 from jaxstop_kernels import numerics
 from jaxstop_kernels.structs import Traced
 
+from ..components.names import Component
+from ..components.traits import Traits
 from ..inputs import observations
 from ..inputs.checks import standardised
-from ..pieces.names import Piece
-from ..pieces.tracers import is_traced, numpy_for
-from ..pieces.traits import Traits
+from ..jax_support.tracers import is_traced, numpy_for
 
 
-class Model(Piece):
+class Model(Component):
     def _traits(self) -> Traits:
         raise NotImplementedError
 

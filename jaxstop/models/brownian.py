@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 from jaxstop_kernels.paths.independent import Brownian, Independent
 from jaxstop_kernels.samplers import Gaussian
 
+from ..components.estimation import WIDEST_OUTPUT
+from ..components.names import Named
+from ..components.traits import Traits
 from ..inputs import checks
-from ..pieces.estimation import WIDEST_OUTPUT
-from ..pieces.names import Named
-from ..pieces.public import public
-from ..pieces.tracers import is_traced, numpy_for
-from ..pieces.traits import Traits
+from ..jax_support.tracers import is_traced, numpy_for
+from ..public import public
 from .base import Model, matrix_root
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from jaxstop_kernels.paths.independent import Independent
 from jaxstop_kernels.samplers import ClosedForm, Gaussian, Sampler
 
-from ..pieces.estimation import WIDEST_OUTPUT
-from ..pieces.names import describe
-from ..pieces.traits import Marginal, Traits, by_quadrature, known
+from ..components.estimation import WIDEST_OUTPUT
+from ..components.names import describe
+from ..components.traits import Marginal, Traits, by_quadrature, known
 from .base import matrix_root
 from .binning import linear_table
 from .quiet import quietly

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from jaxstop_kernels.paths.recorded import Recorded
 
+from ..components.names import Named
+from ..components.traits import Traits
 from ..inputs import checks
 from ..inputs.observations import TIME_SCALE_SAMPLE, Observations, read_chunk
-from ..pieces.names import Named
-from ..pieces.public import public
-from ..pieces.traits import Traits
+from ..public import public
 from .base import Model
 from .markov import stated_moments
 

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from jaxstop_kernels.paths.independent import Independent
 from jaxstop_kernels.samplers import FromFunction
 
+from ..components import tracing
+from ..components.names import Named
+from ..components.traits import Traits
 from ..inputs import checks
-from ..pieces import tracing
-from ..pieces.names import Named
-from ..pieces.public import public
-from ..pieces.traits import Traits
+from ..public import public
 from .base import Model
 from .distributions import distribution_traits, is_distribution
 from .markov import stated_moments

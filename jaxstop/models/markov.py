@@ -14,13 +14,13 @@ from jaxstop_kernels.streams import open_stream
 from jaxstop_kernels.structs import PyTree, Traced
 
 from ..compiling.kept import kept_jit
+from ..components import tracing
+from ..components.names import Named
+from ..components.traits import Traits
 from ..inputs import checks
-from ..pieces import tracing
-from ..pieces.names import Named
-from ..pieces.public import public
-from ..pieces.tracers import any_traced, is_traced, numpy_for
-from ..pieces.traits import Traits
-from ..pieces.transformations import eagerly
+from ..jax_support.tracers import any_traced, is_traced, numpy_for
+from ..jax_support.transformations import eagerly
+from ..public import public
 from .base import Model, time_scale_of
 
 

@@ -11,11 +11,11 @@ from jaxstop_kernels.paths.queue_averages import QueueAverages
 from jaxstop_kernels.paths.recursions import Lindley
 from jaxstop_kernels.structs import Traced
 
+from ..components.names import Named
+from ..components.traits import Marginal, Traits, by_quadrature, known
 from ..inputs import checks
-from ..pieces.names import Named
-from ..pieces.public import public
-from ..pieces.tracers import is_traced, numpy_for
-from ..pieces.traits import Marginal, Traits, by_quadrature, known
+from ..jax_support.tracers import is_traced, numpy_for
+from ..public import public
 from .base import Model, time_scale_of
 
 # Events are drawn from 32 bits, so the arrival probability is a multiple of 2⁻³².

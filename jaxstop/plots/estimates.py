@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..console.messages import listed
 from ..inputs import checks
-from ..pieces.messages import listed
 from ..results.summaries import Entry, SummaryTable
 from .canvas import MOST_PANELS, REFERENCE, legend, literal, panels, title
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..pieces.names import describe
+from ..components.names import describe
 from .parts import setting_text
 
 # These follow from the other settings.

@@ -14,6 +14,7 @@ from jaxstop_kernels.protocols import Summary, VarianceKernel
 from jaxstop_kernels.regions import Region, interval
 from jaxstop_kernels.structs import kernel
 
+from ..components.binding import Bound, BoundRule, Context, RuleBase
 from ..execution.fixed_time import stopping_at
 from ..execution.job import Design, Job
 from ..execution.local import run_replications
@@ -21,9 +22,8 @@ from ..execution.options import Options
 from ..execution.study import announce
 from ..inputs import checks
 from ..inputs.observations import real_array
+from ..jax_support.jax_settings import engine_settings
 from ..models.base import Model
-from ..pieces.binding import Bound, BoundRule, Context, RuleBase
-from ..pieces.jax_settings import engine_settings
 from ..results.row_data import RowData
 from ..rules.auto import AUTO
 from ..rules.base import Rule

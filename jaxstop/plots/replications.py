@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..inference.independent import Reading, read_independent
+from ..inference.intervals import FEWEST
 from ..inference.laws import Law
-from ..inference.look import FEWEST
 from ..inference.statistic import MEAN
 from ..inference.thresholds import Exits, Threshold
 from ..inputs import checks
@@ -34,7 +34,9 @@ def _at_nearer_exit(entry: Entry, readings: list[Reading]) -> np.ndarray:
     final, widths = entry.estimate, []
     threshold = Threshold.of(final.threshold, FEWEST, final.confidence)
     for reading in readings:
-        exits = Exits(*map(reading.look, threshold.widenings(np.float64(len(reading.values)))))
+        exits = Exits(
+            *map(reading.interval, threshold.half_width_factors(np.float64(len(reading.values))))
+        )
         widths.append(exits.nearer(final.threshold, entry.tolerance or 0)[0].half_width)
     return np.array(widths)
 
@@ -47,8 +49,10 @@ def _draw(ax: "Axes", entry: Entry, count: int) -> None:
         np.geomspace(min(_FIRST_SHOWN, len(values)), len(values), _MOST_LOOKS).round().astype(int)
     )
     readings = [read_independent(statistic, [Law(values[:n])], final.confidence) for n in counts]
-    looks = [reading.look() for reading in readings]
-    means, half_widths = np.array([(look.value, look.half_width) for look in looks]).T
+    intervals = [reading.interval() for reading in readings]
+    means, half_widths = np.array(
+        [(interval.value, interval.half_width) for interval in intervals]
+    ).T
     if final.threshold is not None:
         half_widths = _at_nearer_exit(entry, readings)
         ax.axhline(final.threshold, label="threshold", color="C3", lw=1)

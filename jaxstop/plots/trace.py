@@ -6,9 +6,9 @@ import numpy as np
 
 from ..analysis.request import statistic_of
 from ..analysis.verdicts import Settings, estimates
+from ..console.messages import listed
 from ..inputs.chains import Chains, Output
 from ..inputs.draws import read_draws
-from ..pieces.messages import listed
 from ..results.export.formats import with_error
 from ..targets.base import Target
 from ..targets.mean import MEAN

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..pieces.names import describe
+from ..components.names import describe
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..components.traits import Marginal, Traits, by_quadrature
 from ..models.iid import IID
 from ..models.markov import Markov
-from ..pieces.traits import Marginal, Traits, by_quadrature
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)

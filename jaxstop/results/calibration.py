@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ..pieces.messages import printable
+from ..console.messages import printable
 from .tables import CoverageTable
 
 

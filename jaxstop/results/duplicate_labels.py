@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..pieces.labels import tagged
+from ..components.labels import tagged
 from .row_data import RowData
 
 # The labels of these models hold all their parameters.

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, Generic, Literal
 
 import numpy as np
 
+from ..console.messages import printable
 from ..inference.judge import Verdict
-from ..pieces.messages import printable
-from ..pieces.public import public
+from ..public import public
 from . import regions
 from .export.formats import number, with_error
 from .outcomes import Outcomes
@@ -139,7 +139,7 @@ def revised(estimate: Estimate, verdict: Verdict) -> Estimate:
     return dataclasses.replace(estimate, interval=_ends(estimate.value, verdict), **parts)
 
 
-def judged(
+def estimate_from_verdict(
     value: float, verdict: Verdict, confidence: float, time: float, cost: float, **more: Any
 ) -> Estimate:
     """Of output that the engine did not run. What its time falls short of its cost was warm-up."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..pieces.messages import warn
+from ..console.messages import warn
 from .export.base import import_pandas
 from .rows import Row
 

@@ -9,8 +9,8 @@ from scipy import special
 
 from jaxstop_kernels import status
 
+from ..console.messages import printable
 from ..inference.statuses import STATUSES
-from ..pieces.messages import printable
 from . import regions
 from .export.formats import number, precision, with_error
 from .row_data import RowData

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..pieces.identity import identity_of
-from ..pieces.labels import is_tagged, label
-from ..pieces.messages import warn
-from ..pieces.names import Piece, describe
-from ..pieces.parameters import parameters_of
+from ..components.identity import identity_of
+from ..components.labels import is_tagged, label
+from ..components.names import Component, describe
+from ..components.parameters import parameters_of
+from ..console.messages import warn
 from .export.formats import precision
 from .rows import Row
 
@@ -77,7 +77,7 @@ def rows_of_piece(rows: Sequence[R], name: str, piece: object) -> list[R]:
     """Return the rows whose model, rule or other piece `name` is this object, or has this label."""
     if isinstance(piece, str):
         return [row for row in rows if getattr(row, name) == piece]
-    if not isinstance(piece, Piece):
+    if not isinstance(piece, Component):
         raise TypeError(
             f"{name} must be an object that the study was given, or its label, not {piece!r:.80}. "
             f"The labels are {', '.join(_quoted(rows, name)[:10])}."

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
 
+from ..console.messages import listed
 from ..inference.critical_values import normal
 from ..inference.judge import NOTABLY_WIDE, NOTE_ON_CONTROLS
-from ..pieces.messages import listed
-from ..pieces.public import public
+from ..public import public
 from . import storage
 from .estimate import Estimate
 from .export.base import Exports

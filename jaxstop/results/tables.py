@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..pieces.public import public
+from ..public import public
 from .comparison import ComparisonRow, paired
 from .export import formats
 from .export.base import Exports

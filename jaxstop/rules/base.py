@@ -11,13 +11,13 @@ from jax import Array
 from jaxstop_kernels.grid import Grid
 from jaxstop_kernels.structs import PyTree
 
+from ..components.binding import BoundRule, Context, RuleBase
+from ..components.names import Named, checked_name
+from ..components.subclassing import defines, mentioned_names, refuse_idle_overrides, takes
 from ..inference import critical_values, forecasts
 from ..inputs import checks
-from ..pieces.binding import BoundRule, Context, RuleBase
-from ..pieces.jax_settings import engine_settings
-from ..pieces.names import Named, checked_name
-from ..pieces.public import public
-from ..pieces.subclassing import defines, mentioned_names, refuse_idle_overrides, takes
+from ..jax_support.jax_settings import engine_settings
+from ..public import public
 from ..targets.mean import Mean
 from ..variance.base import BoundVariance, Variance
 from ..variance.batch_means import BatchMeans

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from ..components.binding import BoundRule, Context
 from ..inference import critical_values
 from ..inputs import checks
-from ..pieces.binding import BoundRule, Context
-from ..pieces.public import public
+from ..public import public
 from .independent_means import IndependentMeanRule
 from .protocol import Decision, RuleLook
 

@@ -11,9 +11,9 @@ from jaxstop_kernels.protocols import LaneDecision, Precision, StatelessRule, Su
 from jaxstop_kernels.regions import fixed_width, interval
 from jaxstop_kernels.structs import kernel
 
+from ..components.binding import Bound, BoundRule, Context
 from ..inference import critical_values, forecasts
-from ..pieces.binding import Bound, BoundRule, Context
-from ..pieces.public import public
+from ..public import public
 from .base import Sequential, need_scalar_mean
 
 

@@ -4,12 +4,12 @@ import dataclasses
 import math
 
 from .. import theory
+from ..components.binding import BoundRule, Context
+from ..components.names import Named
 from ..execution.fixed_time import stopping_at
 from ..inference import critical_values, forecasts
 from ..inputs import checks
-from ..pieces.binding import BoundRule, Context
-from ..pieces.names import Named
-from ..pieces.public import public
+from ..public import public
 from ..variance.base import Variance
 from ..variance.known_variance import KnownVariance
 from ..variance.sections import across_sections

@@ -17,11 +17,11 @@ from jaxstop_kernels.protocols import (
 )
 from jaxstop_kernels.structs import kernel, static
 
+from ..components import tracing
+from ..components.binding import BoundRule, Context
 from ..inference import forecasts
 from ..inputs import checks
-from ..pieces import tracing
-from ..pieces.binding import BoundRule, Context
-from ..pieces.public import public
+from ..public import public
 from ..targets.mean import Mean
 from ..variance.base import Variance
 from .base import Sequential, bound_variance, check_variance

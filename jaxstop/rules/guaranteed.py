@@ -24,10 +24,10 @@ from jaxstop_kernels.protocols import LaneDecision, Precision, RuleKernel, Summa
 from jaxstop_kernels.regions import interval
 from jaxstop_kernels.structs import Traced, kernel
 
+from ..components.binding import Bound, BoundRule, Context
 from ..inference import critical_values, forecasts
 from ..inputs import checks
-from ..pieces.binding import Bound, BoundRule, Context
-from ..pieces.public import public
+from ..public import public
 from .base import Sequential, need_scalar_mean
 
 _LARGEST_BET = 0.75

@@ -13,8 +13,8 @@ from jaxstop_kernels.protocols import Accumulator, LaneDecision, Precision, Rule
 from jaxstop_kernels.streams import Stream
 from jaxstop_kernels.structs import PyTree, kernel, static
 
-from ..pieces.binding import BoundRule, Context
-from ..pieces.names import Named
+from ..components.binding import BoundRule, Context
+from ..components.names import Named
 from ..variance.sample_variance import SampleVariance
 from .base import Rule, need_counted_observations, need_scalar_mean
 

@@ -6,8 +6,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from ..pieces.binding import BoundRule, Context
-from ..pieces.public import public
+from ..components.binding import BoundRule, Context
+from ..public import public
 from .independent_means import IndependentMeanRule, within_unit_interval
 from .protocol import Decision, RuleLook
 

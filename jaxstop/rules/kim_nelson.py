@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxstop_kernels.structs import PyTree, kernel
 
+from ..components.binding import BoundRule, Context
+from ..components.names import Named
 from ..inference.selection import Sums, allowances, h_squared
 from ..inputs import checks
-from ..pieces.binding import BoundRule, Context
-from ..pieces.names import Named
-from ..pieces.public import public
+from ..public import public
 from .base import Rule
 from .selecting import Selecting, Standing, selecting
 

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from ..pieces.names import Named
-from ..pieces.public import public
+from ..components.names import Named
+from ..public import public
 from ..variance.batch_means import BatchMeans
 from .base import Rule
 from .protocol import Decision, RuleLook

@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from ..pieces.binding import BoundRule, Context
-from ..pieces.names import Named
-from ..pieces.public import public
+from ..components.binding import BoundRule, Context
+from ..components.names import Named
+from ..public import public
 from ..variance.sample_variance import SampleVariance
 from .base import Rule, need_counted_observations
 from .protocol import Decision, RuleLook

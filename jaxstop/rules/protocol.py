@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxstop_kernels.numerics import Student
 
-from ..pieces.public import public
+from ..public import public
 
 # A rule is traced again for every row of a table, and JAX keeps the trace of this part.
 _student_quantile = jax.jit(Student.between)

@@ -15,9 +15,9 @@ from jaxstop_kernels.protocols import (
 )
 from jaxstop_kernels.structs import Traced, kernel
 
+from ..components.binding import BoundRule, Context
 from ..inputs import checks
-from ..pieces.binding import BoundRule, Context
-from ..pieces.public import public
+from ..public import public
 from ..variance.base import Variance
 from .base import Sequential, bound_variance, check_variance
 

@@ -26,11 +26,11 @@ from jaxstop_kernels.structs import PyTree, Traced, kernel, static
 from jaxstop_kernels.walks import ChunkedWalks, Walks
 
 from .. import theory
+from ..components.binding import BoundRule, Context
 from ..inference import critical_values, forecasts
 from ..inputs import checks
-from ..pieces.binding import BoundRule, Context
-from ..pieces.public import public
-from ..pieces.tracers import is_traced
+from ..jax_support.tracers import is_traced
+from ..public import public
 from ..targets.estimators.quantile import QuantileEstimator
 from ..targets.mean import Mean
 from ..variance.sections import Sections, across_sections

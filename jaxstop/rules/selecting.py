@@ -14,8 +14,8 @@ from jaxstop_kernels.regions import interval
 from jaxstop_kernels.streams import Stream, child
 from jaxstop_kernels.structs import PyTree, Traced, kernel, select, static
 
+from ..components.binding import Bound, BoundRule, Context, RuleBase
 from ..inference.selection import Sums, careful_allowances, survivors
-from ..pieces.binding import Bound, BoundRule, Context, RuleBase
 from ..targets.best import Best
 
 # A system that is exactly eps behind is a wrong choice, however its mean was rounded.

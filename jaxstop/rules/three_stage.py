@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..inputs import checks
-from ..pieces.public import public
+from ..public import public
 from .independent_means import IndependentMeanRule
 from .protocol import Decision, RuleLook
 

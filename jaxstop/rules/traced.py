@@ -16,10 +16,10 @@ from jaxstop_kernels.protocols import LaneDecision, Precision, RuleKernel, Summa
 from jaxstop_kernels.regions import Region
 from jaxstop_kernels.structs import PyTree, kernel, static
 
+from ..components import tracing
+from ..components.binding import Context
+from ..components.subclassing import keeping_no_memory
 from ..inference import critical_values
-from ..pieces import tracing
-from ..pieces.binding import Context
-from ..pieces.subclassing import keeping_no_memory
 from ..variance.sections import Sections
 from .protocol import Decision, Figures, NeedsSectionsError, RuleLook
 

@@ -9,8 +9,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-from ..pieces.names import describe
-from ..pieces.subclassing import built_in_class, own_members
+from ..components.names import describe
+from ..components.subclassing import built_in_class, own_members
 
 R = TypeVar("R")
 

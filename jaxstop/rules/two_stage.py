@@ -10,11 +10,11 @@ from jaxstop_kernels.protocols import LaneDecision, Precision, RuleKernel, Summa
 from jaxstop_kernels.regions import fixed_width
 from jaxstop_kernels.structs import Traced, kernel
 
+from ..components.binding import Bound, BoundRule, Context
+from ..components.names import Named
 from ..inference import critical_values, forecasts
 from ..inputs import checks
-from ..pieces.binding import Bound, BoundRule, Context
-from ..pieces.names import Named
-from ..pieces.public import public
+from ..public import public
 from ..targets.estimators.mean import MeanEstimator
 from ..variance.sample_variance import SampleCovariance
 from .base import Rule, need_scalar_mean

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..console.messages import warn
 from ..execution.host_run import HostRun
 from ..execution.job import Job
 from ..inference.run_summary import ROOM, RunSummary, Tallies
@@ -18,7 +19,6 @@ from ..inference.sample import Sample
 from ..inference.stretch_hashes import StretchHashes
 from ..inference.tallies import Segments
 from ..inputs.observations import Observations, read_chunk
-from ..pieces.messages import warn
 
 
 def upgraded_monitor(state: dict[str, Any]) -> dict[str, Any]:

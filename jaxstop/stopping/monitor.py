@@ -6,15 +6,15 @@ from typing import Any, Generic, TypedDict, TypeVar, Unpack, overload
 import numpy as np
 
 from ..analysis.request import check_names, setting_of, with_text_keys
+from ..components.estimation import WIDEST_OUTPUT, Relative
+from ..console.messages import warn
 from ..execution.job import Job
 from ..inputs import checks
 from ..inputs.chains import MOST_CHAINS
 from ..inputs.draws import fields_of
 from ..inputs.observations import column_names, read_chunk, real_array
 from ..models.external import Recording
-from ..pieces.estimation import WIDEST_OUTPUT, Relative
-from ..pieces.messages import warn
-from ..pieces.public import public
+from ..public import public
 from ..results.estimate import Estimate
 from ..rules.auto import AUTO, Auto
 from ..rules.base import Rule

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..analysis.verdicts import RecordedOutput, Settings
-from ..inference.look import CHECKS_A_DOUBLING, FEWEST
-from ..inference.obstacles import Obstacle
+from ..components.estimation import Relative
+from ..inference.diagnoses import Diagnosis
+from ..inference.intervals import CHECKS_A_DOUBLING, FEWEST
 from ..inference.statistic import MEAN
 from ..inference.statuses import Status
 from ..inference.thresholds import Threshold
 from ..inputs.chains import Chains, Output
 from ..inputs.observations import column_names, read_chunk, real_array
-from ..pieces.estimation import Relative
 from ..results.estimate import Estimate, no_estimate
 from ..rules.auto import FIRST_CHECK, Auto
 from ..rules.auto.joint import PATIENCE
@@ -146,10 +146,13 @@ class MonitoredFunctions:
             last = min(self._count_at(self.cap), self.count + (not is_full))
             if (count := min(self._due(row), last)) > self.count:
                 return
-            output, ending = self._look(name, row, count), None
-            look = output.look
-            waited = count >= PATIENCE and look.obstacle in (Obstacle.UNDEFINED, Obstacle.CONSTANT)
-            if not output.is_finite or waited or look.meets(output.reach):
+            output, ending = self._recorded_output(name, row, count), None
+            interval = output.interval
+            waited = count >= PATIENCE and interval.diagnosis in (
+                Diagnosis.UNDEFINED,
+                Diagnosis.CONSTANT,
+            )
+            if not output.is_finite or waited or interval.meets(output.reach):
                 ending = None if output.judged(Status.CONVERGED)[1].may_pass else Status.CONVERGED
             if ending is None and count >= last:
                 capped = self.ends[count - 1] >= self.cap
@@ -161,7 +164,7 @@ class MonitoredFunctions:
             elif self.rule.check_every:
                 row.steps, row.time = count + 1, self.ends[count - 1] + self.rule.check_every
             else:
-                row.steps = self._following(count, look.half_width, output.reach)
+                row.steps = self._following(count, interval.half_width, output.reach)
 
     def _following(self, count: int, half_width: float, reach: Any) -> int:
         """Go half way to the forecast, as the engine does, but by at least one part in 16."""
@@ -171,7 +174,7 @@ class MonitoredFunctions:
         growth = max(min((1 + need) / 2, most), 1 + 1 / CHECKS_A_DOUBLING)
         return max(int(count * growth), count + 1)
 
-    def _look(self, name: str, row: _Row, count: int) -> RecordedOutput:
+    def _recorded_output(self, name: str, row: _Row, count: int) -> RecordedOutput:
         values, places = self.values[..., :count], places_of(list(map(str, self.keys)))
         with np.errstate(all="ignore"):
             statistic, inputs = Derived(name, row.function).statistic(places, values.mean((1, 2)))
@@ -183,7 +186,7 @@ class MonitoredFunctions:
         if self.rule.threshold is not None:
             threshold = Threshold.of(self.rule.threshold, self._first_check, self.confidence)
         output = Output(name, name, chains, others=tuple(others))
-        return RecordedOutput(output, row.eps, settings, settings.looks(), threshold)
+        return RecordedOutput(output, row.eps, settings, settings.intervals(), threshold)
 
     def _for_one_chain(self, estimate: Estimate) -> Estimate:
         times = {name: getattr(estimate, name) for name in ("time", "warmup", "remaining")}
@@ -199,7 +202,9 @@ class MonitoredFunctions:
         ending = None if row.eps is None and self.count >= self._first_check else Status.RUNNING
         step = self.ends[self.count - 1] / self.count
         wait = max(self._due(row) - self.count, 0) * self.chains * step
-        return self._for_one_chain(self._look(name, row, self.count).judged(ending, wait)[0])
+        return self._for_one_chain(
+            self._recorded_output(name, row, self.count).judged(ending, wait)[0]
+        )
 
     def state(self) -> dict[str, Any]:
         kept = {"values": self.values[..., : self.count], "ends": self.ends[: self.count]}

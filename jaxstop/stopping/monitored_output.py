@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxstop_kernels import status
 
+from ..console.messages import warn
 from ..execution.host_run import ROOM
 from ..execution.job import Job
 from ..inputs.axes import places_differ, side_by_side
 from ..inputs.chains import MOST_CHAINS
 from ..inputs.observations import TIME_SCALE_SAMPLE, Observations, check_layout, read_chunk
 from ..models.external import Recording
-from ..pieces.messages import warn
 from ..results.estimate import Estimate, no_estimate
 from .judged_run import JudgedRun
 

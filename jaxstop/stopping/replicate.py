@@ -4,12 +4,12 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from ..components.estimation import Relative
+from ..console.messages import listed, warn
 from ..inference import findings
 from ..inference.duplication import looks_drawn
 from ..inference.judge import warning_lines
 from ..inputs import checks
-from ..pieces.estimation import Relative
-from ..pieces.messages import listed, warn
 from ..results.summaries import SummaryTable
 from ..targets.base import Target
 from ..targets.derived import DerivedFunctions

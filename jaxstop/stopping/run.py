@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxstop_kernels.functions import programs_in, slow_operations
 
+from ..components.estimation import Relative
 from ..execution.external import external_run
 from ..execution.job import Design, Job
 from ..execution.options import Options
@@ -16,10 +17,9 @@ from ..execution.stages import Stage
 from ..execution.study import announce, warn_if_slow
 from ..inference.judge import Verdict
 from ..inputs.observations import Observations
+from ..jax_support.jax_settings import engine_settings
 from ..models.base import Model
 from ..models.external import External
-from ..pieces.estimation import Relative
-from ..pieces.jax_settings import engine_settings
 from ..results.estimate import Estimate, estimate_of
 from ..results.outcomes import Outcomes
 from ..rules.auto import AUTO, Auto

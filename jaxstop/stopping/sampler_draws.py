@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..console.messages import listed
 from ..inputs.draws import fields_of
 from ..inputs.observations import real_array
-from ..pieces.messages import listed
 
 # Each element has a run of its own, with its own memory and time.
 MOST_ELEMENTS = 10_000

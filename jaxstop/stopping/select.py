@@ -5,11 +5,11 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from ..components.estimation import Relative
+from ..console.messages import listed, warn
 from ..inference.judge import warning_lines
 from ..inference.statuses import Status
 from ..inputs import checks
-from ..pieces.estimation import Relative
-from ..pieces.messages import listed, warn
 from ..results.summaries import SummaryTable
 from .replication.constrained import ConstrainedContest
 from .replication.constraints import Constraint, checked_constraints

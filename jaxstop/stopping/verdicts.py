@@ -2,16 +2,16 @@
 
 import math
 
+from ..console.messages import warn
 from ..execution.job import Design, Job
-from ..inference.evidence import Course, Evidence, Method
+from ..inference.diagnoses import Diagnosis
+from ..inference.evidence import Evidence, Method, RunLength
 from ..inference.forecasts import tolerance_of
+from ..inference.intervals import IntervalEstimate
 from ..inference.judge import Verdict, judge
-from ..inference.look import Look
-from ..inference.obstacles import Obstacle
 from ..inference.run_summary import RunSummary, room_for
 from ..inference.statuses import STATUSES, Status
 from ..inputs.observations import Observations
-from ..pieces.messages import warn
 from ..results.outcomes import Outcomes
 
 # A summary for each output of each section.
@@ -31,7 +31,7 @@ def method_of(design: Design) -> Method:
         needs_moments = design.limit.variance is None
     return Method(
         design.context.confidence,
-        bound.look,
+        bound.auto_mode,
         statistic,
         assumes_variance=needs_moments,
         assumes_independence=bound.independent is not None and not traits.independent,
@@ -75,12 +75,12 @@ def verdict_on(
 ) -> Verdict:
     """`ending` takes the place of the engine's status."""
     one = {name: column[0] for name, column in outcomes.columns.items()}
-    obstacle, *others = map(float, one.get("findings", (Obstacle.NONE, 1.0)))
+    diagnosis, *others = map(float, one.get("findings", (Diagnosis.NONE, 1.0)))
     value, time = one["estimates"], float(one["times"])
     figures = float(one["standard_errors"]), float(one["half_widths"])
-    look = Look(float(value[0]), *figures, Obstacle(int(obstacle)), *others)
+    interval = IntervalEstimate(float(value[0]), *figures, Diagnosis(int(diagnosis)), *others)
     begin, step = float(one["warmups"]), design.traits.time_scale
-    course = Course(
+    run_length = RunLength(
         time, time / step, Status(ending or STATUSES[one["status"]]), wait, begin / step
     )
     # The summaries of a monitor that an earlier release stored may start after the warm-up.
@@ -90,13 +90,13 @@ def verdict_on(
     ]
     evidence = [one for one in evidence if one.chains.lengths.min() >= 2]
     tolerance = tolerance_of(value, job.eps, job.relative, float(one.get("spreads", math.nan)))
-    return judge(look, evidence, method_of(design), course, tolerance)
+    return judge(interval, evidence, method_of(design), run_length, tolerance)
 
 
 def must_go_on(design: Design, outcomes: Outcomes, verdict: Verdict) -> bool:
     """`Auto` waits for what a longer run may clear. Other rules stop where their authors say."""
     chose = STATUSES[outcomes.columns["status"][0]] == "converged"
-    return chose and verdict.may_pass and design.bound.look is not None
+    return chose and verdict.may_pass and design.bound.auto_mode is not None
 
 
 def warn_of(verdict: Verdict, subject: str) -> None:

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from ..components.estimation import Relative
+from ..components.subclassing import is_built_in
+from ..console.messages import JaxstopWarning, warn
 from ..execution.job import Job
 from ..execution.options import Options
 from ..execution.study import announce, warn_of_failures
 from ..inference import critical_values
 from ..inputs import checks
 from ..models.base import Model
-from ..pieces.estimation import Relative
-from ..pieces.messages import JaxstopWarning, warn
-from ..pieces.subclassing import is_built_in
 from ..results.calibration import Calibration
 from ..results.export.formats import number
 from ..results.rows import CoverageRow, sample_sd

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
+from ..components.estimation import Relative
 from ..execution.job import Job
 from ..execution.options import Options
 from ..execution.study import run_study, warn_of_failures
 from ..inputs import checks
 from ..models.base import Model
-from ..pieces.estimation import Relative
 from ..results.estimate import Estimate
 from ..results.tables import CoverageTable
 from ..rules.auto import AUTO

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..pieces.messages import warn
+from ..console.messages import warn
 from ..results import storage
 from ..results.row_data import RowData
 from ..results.summaries import SummaryTable

@@ -18,6 +18,8 @@ from jaxstop_kernels.protocols import Estimator, Summary, VarianceKernel
 from jaxstop_kernels.regions import Region, interval
 from jaxstop_kernels.structs import kernel
 
+from ..components.binding import Bound, BoundRule, Context, RuleBase
+from ..console.progress import progress_bar
 from ..execution.fixed_time import stopping_at
 from ..execution.job import LONGEST_TIME, Design, Job
 from ..execution.options import MOST_REPLICATIONS, Options
@@ -28,8 +30,6 @@ from ..inference.statuses import STATUSES, Status
 from ..inference.tails import heavy_tailed
 from ..inference.tuning import TUNING
 from ..inputs.observations import Observations
-from ..pieces.binding import Bound, BoundRule, Context, RuleBase
-from ..pieces.progress import progress_bar
 from ..results.outcomes import Outcomes
 from ..results.rows import standard_error_of
 

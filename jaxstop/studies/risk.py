@@ -12,8 +12,8 @@ from ..execution.job import Design, Job
 from ..execution.options import Options
 from ..execution.study import run_study, warn_of_failures
 from ..inputs import checks
+from ..jax_support.tracers import numpy_for
 from ..models.base import Model
-from ..pieces.tracers import numpy_for
 from ..results.estimate import Estimate
 from ..results.row_data import RowData
 from ..results.rows import RiskRow

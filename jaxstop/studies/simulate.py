@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 
 from jaxstop_kernels.structs import Traced
 
+from ..components.estimation import Relative
 from ..execution.job import Design
 from ..execution.options import Options
 from ..execution.study import announce, run_study
 from ..execution.traced_job import TracedJob
+from ..jax_support.jax_settings import engine_settings
+from ..jax_support.tracers import any_traced
+from ..jax_support.transformations import is_staging, on_each_device, on_mesh_of
 from ..models.base import Model
-from ..pieces.estimation import Relative
-from ..pieces.jax_settings import engine_settings
-from ..pieces.tracers import any_traced
-from ..pieces.transformations import is_staging, on_each_device, on_mesh_of
 from ..results import regions
 from ..rules.auto import AUTO
 from ..rules.base import Rule

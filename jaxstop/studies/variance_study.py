@@ -4,12 +4,12 @@ import itertools
 import os
 from collections.abc import Sequence
 
+from ..components.labels import distinct_labels
 from ..execution.job import Job
 from ..execution.options import Options
 from ..execution.study import run_study, warn_of_failures
 from ..inputs import checks
 from ..models.base import Model
-from ..pieces.labels import distinct_labels
 from ..results.tables import VarianceTable
 from ..rules.fixed_sample import FixedSample
 from ..variance.base import Variance

@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING
 
 from jaxstop_kernels.structs import PyTree
 
-from ..pieces.estimation import TargetBase
-from ..pieces.public import public
-from ..pieces.subclassing import require_methods
+from ..components.estimation import TargetBase
+from ..components.subclassing import require_methods
+from ..public import public
 
 if TYPE_CHECKING:
     from jax import Array
 
-    from ..pieces.binding import Context, Estimand
+    from ..components.binding import Context, Estimand
 
 PERCENT_HINT = "For the 90th percentile, write 0.9."
 

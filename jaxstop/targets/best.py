@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from ..components.binding import Context, Estimand
 from ..inputs import checks
-from ..pieces.binding import Context, Estimand
-from ..pieces.public import public
+from ..public import public
 from .base import Target
 from .estimators.mean import MeanEstimator
 

@@ -9,19 +9,19 @@ import numpy as np
 
 from jaxstop_kernels.structs import Traced, kernel
 
-from ..inference.arrays import first_that_holds, matrix_product, namespace, stored
+from ..console.messages import listed
+from ..inference.arrays import first_true, matrix_product, namespace, stored
 from ..inference.assessment import ROUNDING, Criteria
+from ..inference.diagnoses import Diagnosis
+from ..inference.intervals import FEWEST, IntervalEstimate, independent_critical_value
 from ..inference.joint import Columns, Errors, Fit, Joint, along, inverse, spread_along
-from ..inference.look import FEWEST, Look, independent_critical_value
-from ..inference.obstacles import Obstacle
 from ..inference.statistic import Statistic
 from ..inputs import checks
-from ..pieces.messages import listed
-from ..pieces.public import public
+from ..public import public
 from .base import Target
 
 if TYPE_CHECKING:
-    from ..pieces.binding import Context, Estimand
+    from ..components.binding import Context, Estimand
 
 MOST_CONTROLS = 50
 # A variance that is this share of the whole is the rounding error of 32-bit numbers.
@@ -83,15 +83,15 @@ class ControlledStatistic(Joint):
         left = spread_along(slopes, columns.correlation)
         size = abs(slopes * inverse(columns.sd) * columns.mean).sum()
         exact = left <= xp.maximum(math.sqrt(_NOTHING_LEFT) * columns.sd[0], ROUNDING * size)
-        obstacles = [
+        diagnoses = [
             # A constant output is judged as it would be without controls.
-            (~(columns.sd[0] > 0) | ~xp.isfinite(columns.mean).all(), Obstacle.NONE),
-            (n < len(slopes) + 2, Obstacle.CORRELATED),
-            (collinear, Obstacle.COLLINEAR_CONTROLS),
-            (exact, Obstacle.EXACT_FIT),
+            (~(columns.sd[0] > 0) | ~xp.isfinite(columns.mean).all(), Diagnosis.NONE),
+            (n < len(slopes) + 2, Diagnosis.CORRELATED),
+            (collinear, Diagnosis.COLLINEAR_CONTROLS),
+            (exact, Diagnosis.EXACT_FIT),
         ]
         output = columns.sd * (np.arange(len(slopes)) == 0)
-        return Fit(value, slopes, term, output, first_that_holds(obstacles, Obstacle.NONE))
+        return Fit(value, slopes, term, output, first_true(diagnoses, Diagnosis.NONE))
 
     def _excess(self, fit: Fit, columns: Columns, errors: Errors, criteria: Criteria) -> Traced:
         """Return how far the controls are from their means, as a multiple of what chance allows.
@@ -110,24 +110,31 @@ class ControlledStatistic(Joint):
         return xp.maximum(each.max(), joint) / limit
 
     def revised(
-        self, look: Look, fit: Fit, columns: Columns, errors: Errors, criteria: Criteria
-    ) -> Look:
+        self,
+        interval: IntervalEstimate,
+        fit: Fit,
+        columns: Columns,
+        errors: Errors,
+        criteria: Criteria,
+    ) -> IntervalEstimate:
         xp, n = namespace(fit.slopes), columns.n
         excess = self._excess(fit, columns, errors, criteria)
         # A drift or a start that has not faded moves the controls too.
-        steady = (look.obstacle <= Obstacle.YOUNG) | (look.obstacle == Obstacle.SKEWED)
-        obstacles = [
-            (~steady, look.obstacle),
-            ((excess > 2) & (n >= _ENOUGH_TO_TELL), Obstacle.WRONG_CONTROL),
-            (excess > 1, Obstacle.DOUBTED_CONTROL),
-            (abs(errors.skewness[1:]).max() > _MOST_SKEWNESS, Obstacle.SKEWED),
-            (look.obstacle == Obstacle.SKEWED, Obstacle.SKEWED),
-            (n < FEWEST + _VALUES_A_CONTROL * len(self.means), Obstacle.YOUNG),
+        steady = (interval.diagnosis <= Diagnosis.TOO_EARLY_TO_STOP) | (
+            interval.diagnosis == Diagnosis.SKEWED
+        )
+        diagnoses = [
+            (~steady, interval.diagnosis),
+            ((excess > 2) & (n >= _ENOUGH_TO_TELL), Diagnosis.WRONG_CONTROL),
+            (excess > 1, Diagnosis.DOUBTED_CONTROL),
+            (abs(errors.skewness[1:]).max() > _MOST_SKEWNESS, Diagnosis.SKEWED),
+            (interval.diagnosis == Diagnosis.SKEWED, Diagnosis.SKEWED),
+            (n < FEWEST + _VALUES_A_CONTROL * len(self.means), Diagnosis.TOO_EARLY_TO_STOP),
         ]
         after, before = (spread_along(x, errors.covariance) for x in (fit.slopes, fit.output))
-        return look._replace(
-            half_width=look.half_width * (1 + _ALLOWANCE_A_CONTROL * len(self.means) / n),
-            obstacle=first_that_holds(obstacles, look.obstacle),
+        return interval._replace(
+            half_width=interval.half_width * (1 + _ALLOWANCE_A_CONTROL * len(self.means) / n),
+            diagnosis=first_true(diagnoses, interval.diagnosis),
             removed=xp.where(before > 0, 1 - (after * inverse(before)) ** 2, xp.nan),
         )
 

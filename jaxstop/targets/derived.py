@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..console.messages import listed
 from ..inputs import checks
-from ..pieces.messages import listed
 from .smooth import NumericalSmooth, is_out_of_domain
 
 DerivedFunctions = Mapping[str, Callable[[Mapping[str, Any]], Any]]

@@ -10,16 +10,16 @@ from jaxstop_kernels.structs import Traced, kernel
 from ..inference.arrays import namespace
 from ..inference.assessment import assess
 from ..inference.batches import Batches
+from ..inference.diagnoses import Diagnosis
+from ..inference.intervals import IntervalEstimate, diagnose
 from ..inference.laws import Law
-from ..inference.look import Look, obstacle_of
-from ..inference.obstacles import Obstacle
-from ..inference.statistic import Correlated, Independent, Looks, Statistic, Term, scaled
+from ..inference.statistic import Correlated, Independent, IntervalFamily, Statistic, Term, scaled
 from ..inputs import checks
-from ..pieces.public import public
+from ..public import public
 from .base import PERCENT_HINT, Target
 
 if TYPE_CHECKING:
-    from ..pieces.binding import Context, Estimand
+    from ..components.binding import Context, Estimand
 
 
 def _excess_over(q: Traced) -> Term:
@@ -49,26 +49,32 @@ class ShortfallStatistic(Statistic):
 
         return q + law.average(term(law.values)), term
 
-    def _from_excesses(self, look: Look, q: Traced, varies: Traced) -> Looks:
-        xp = namespace(look.value)
-        few = (look.obstacle == Obstacle.SKEWED) | ((look.obstacle == Obstacle.CONSTANT) & varies)
-        value, error, half_width = (part / (1 - self.p) for part in look[:3])
-        obstacle = xp.where(few, Obstacle.FEW_BEYOND_QUANTILE, look.obstacle)
-        return scaled(Look(q + value, error, half_width, obstacle, look.inflation))
+    def _from_excesses(
+        self, interval: IntervalEstimate, q: Traced, varies: Traced
+    ) -> IntervalFamily:
+        xp = namespace(interval.value)
+        few = (interval.diagnosis == Diagnosis.SKEWED) | (
+            (interval.diagnosis == Diagnosis.CONSTANT) & varies
+        )
+        value, error, half_width = (part / (1 - self.p) for part in interval[:3])
+        diagnosis = xp.where(few, Diagnosis.FEW_BEYOND_QUANTILE, interval.diagnosis)
+        return scaled(IntervalEstimate(q + value, error, half_width, diagnosis, interval.inflation))
 
-    def independent(self, values: Independent) -> Looks:
+    def independent(self, values: Independent) -> IntervalFamily:
         q, unit = values.quantile(self.p), namespace(values.sd).where(values.sd > 0, values.sd, 1)
-        return self._from_excesses(values.look_at(_excess_over(q), unit), q, values.sd > 0)
+        return self._from_excesses(values.interval_of(_excess_over(q), unit), q, values.sd > 0)
 
-    def correlated(self, values: Correlated) -> Looks:
+    def correlated(self, values: Correlated) -> IntervalFamily:
         q, batches, criteria = values.quantile(self.p), values.batches, values.criteria
         (excesses, sd), kept = values.means_of(_excess_over(q)), batches.after(values.first)
         xp, series = namespace(excesses), Batches(excesses, batches.weights)
         found = assess(series, values.first, sd, values.steps, criteria, faded=True)
         half_width = xp.where(batches.finished >= 2, found.half_width, xp.inf)
-        obstacle = obstacle_of(found, kept, criteria)
-        look = Look(found.mean, found.standard_error, half_width, obstacle, found.inflation)
-        return self._from_excesses(look, q, xp.where(kept.weights > 0, kept.means, q).min() < q)
+        diagnosis = diagnose(found, kept, criteria)
+        interval = IntervalEstimate(
+            found.mean, found.standard_error, half_width, diagnosis, found.inflation
+        )
+        return self._from_excesses(interval, q, xp.where(kept.weights > 0, kept.means, q).min() < q)
 
 
 @public

@@ -9,14 +9,14 @@ import numpy as np
 
 from ..inference.statistic import Statistic
 from ..inputs import checks
-from ..pieces.public import public
+from ..public import public
 from .base import Target
 from .smooth import NumericalSmooth, is_out_of_domain
 
 if TYPE_CHECKING:
     from jax import Array
 
-    from ..pieces.binding import Context, Estimand
+    from ..components.binding import Context, Estimand
 
 
 @public

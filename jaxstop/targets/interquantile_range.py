@@ -8,9 +8,9 @@ from jaxstop_kernels.accumulators.window import WindowBase
 from jaxstop_kernels.protocols import Estimator, Summary
 from jaxstop_kernels.structs import PyTree, kernel
 
+from ..components.binding import Context, Estimand
 from ..inputs import checks
-from ..pieces.binding import Context, Estimand
-from ..pieces.public import public
+from ..public import public
 from .base import PERCENT_HINT, Target
 from .order_statistics import contrast, need_observations, window
 

@@ -4,11 +4,11 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 from ..inference import statistic
-from ..pieces.public import public
+from ..public import public
 from .base import Target
 
 if TYPE_CHECKING:
-    from ..pieces.binding import Context, Estimand
+    from ..components.binding import Context, Estimand
 
 
 @public

@@ -11,8 +11,8 @@ from jaxstop_kernels.paths.independent import Independent
 from jaxstop_kernels.protocols import Estimator
 from jaxstop_kernels.structs import PyTree
 
-from ..pieces.binding import Context, Estimand, Limit
-from ..pieces.traits import Marginal, known
+from ..components.binding import Context, Estimand, Limit
+from ..components.traits import Marginal, known
 
 
 def need_observations(who: object, context: Context) -> None:

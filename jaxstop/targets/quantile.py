@@ -7,25 +7,27 @@ import numpy as np
 
 from jaxstop_kernels.structs import Traced, kernel
 
-from ..inference.arrays import first_that_holds, namespace
+from ..inference.arrays import first_true, namespace
 from ..inference.assessment import ROUNDING, assess
 from ..inference.batches import Batches
+from ..inference.diagnoses import Diagnosis
+from ..inference.intervals import FEWEST, IntervalEstimate, diagnose
 from ..inference.laws import Law
-from ..inference.look import FEWEST, Look, obstacle_of
-from ..inference.obstacles import Obstacle
-from ..inference.statistic import Correlated, Independent, Looks, Statistic, Term
+from ..inference.statistic import Correlated, Independent, IntervalFamily, Statistic, Term
 from ..inputs import checks
-from ..pieces.public import public
+from ..public import public
 from .base import PERCENT_HINT, Target
 
 if TYPE_CHECKING:
-    from ..pieces.binding import Context, Estimand
+    from ..components.binding import Context, Estimand
 
 
-def _between(look: Look, low: Traced, high: Traced, bounded: Traced) -> Look:
+def _between(
+    interval: IntervalEstimate, low: Traced, high: Traced, bounded: Traced
+) -> IntervalEstimate:
     """Give the look at a quantile these two ends, or none if too few values lie beyond them."""
-    xp, q = namespace(bounded), look.value
-    return look._replace(
+    xp, q = namespace(bounded), interval.value
+    return interval._replace(
         half_width=xp.where(bounded, xp.maximum(q - low, high - q), xp.inf),
         low=xp.where(bounded, low, -xp.inf),
         high=xp.where(bounded, high, xp.inf),
@@ -62,52 +64,59 @@ class QuantileStatistic(Statistic):
             return q, terms[int(gaps[1] < gaps[0])]
         return q if np.isfinite(q) else np.nan, terms[0]
 
-    def from_terms(self, look: Look, value: float, law: Law) -> Looks:
+    def from_terms(self, interval: IntervalEstimate, value: float, law: Law) -> IntervalFamily:
         p, law = self.p, law.for_level(self.p)
 
-        def look_at(widening: float) -> Look:
-            margin = widening * look.half_width * (1 + look.standard_error / (p * (1 - p)))
+        def interval_of(widening: float) -> IntervalEstimate:
+            margin = widening * interval.half_width * (1 + interval.standard_error / (p * (1 - p)))
             low, high = law.quantile(np.array([p - margin, p + margin]))
             bounded = margin < min(p, 1 - p) and np.isfinite(high - low)
-            few = look.obstacle == Obstacle.SKEWED
-            few |= not bounded and look.obstacle <= Obstacle.YOUNG
-            few |= look.obstacle == Obstacle.CONSTANT and np.ptp(law.values) > 0
-            error = (high - low) / 2 * look.standard_error / margin
-            obstacle = Obstacle.FEW_BEYOND_QUANTILE if few else look.obstacle
-            return _between(Look(value, error, None, obstacle, look.inflation), low, high, bounded)
+            few = interval.diagnosis == Diagnosis.SKEWED
+            few |= not bounded and interval.diagnosis <= Diagnosis.TOO_EARLY_TO_STOP
+            few |= interval.diagnosis == Diagnosis.CONSTANT and np.ptp(law.values) > 0
+            error = (high - low) / 2 * interval.standard_error / margin
+            diagnosis = Diagnosis.FEW_BEYOND_QUANTILE if few else interval.diagnosis
+            return _between(
+                IntervalEstimate(value, error, None, diagnosis, interval.inflation),
+                low,
+                high,
+                bounded,
+            )
 
-        return look_at
+        return interval_of
 
-    def independent(self, values: Independent) -> Looks:
+    def independent(self, values: Independent) -> IntervalFamily:
         """The ends are at the binomial law's ranks, and a little beyond: a run is apt to stop when
         the few values between them happen to lie close together."""
         xp, n, p, criteria = namespace(values.n), values.n, self.p, values.criteria
         error = xp.sqrt(p * (1 - p) / n)
 
-        def look_at(widening: Traced) -> Look:
+        def interval_of(widening: Traced) -> IntervalEstimate:
             z = criteria.student.z * widening
             margin = z * (error * (1 + criteria.tuning.small_sample_allowance / n) + 1 / n)
             levels = xp.stack([0 * p, p - margin, p, p + margin, 1 + 0 * p])
             least, low, q, high, most = values.quantile(levels)
             bounded = (margin < p) & (margin < 1 - p)
-            obstacles = [
-                ((most - least <= ROUNDING * abs(q)) & (n >= 2), Obstacle.CONSTANT),
-                (~bounded, Obstacle.FEW_BEYOND_QUANTILE),
-                (n < FEWEST, Obstacle.YOUNG),
+            diagnoses = [
+                ((most - least <= ROUNDING * abs(q)) & (n >= 2), Diagnosis.CONSTANT),
+                (~bounded, Diagnosis.FEW_BEYOND_QUANTILE),
+                (n < FEWEST, Diagnosis.TOO_EARLY_TO_STOP),
             ]
-            obstacle = first_that_holds(obstacles, Obstacle.NONE)
-            look = Look(q, (high - low) / 2 * error / margin, None, obstacle, xp.ones_like(q))
-            return _between(look, low, high, bounded)
+            diagnosis = first_true(diagnoses, Diagnosis.NONE)
+            interval = IntervalEstimate(
+                q, (high - low) / 2 * error / margin, None, diagnosis, xp.ones_like(q)
+            )
+            return _between(interval, low, high, bounded)
 
-        return look_at
+        return interval_of
 
-    def correlated(self, values: Correlated) -> Looks:
+    def correlated(self, values: Correlated) -> IntervalFamily:
         (edge, shares), p, criteria = values.edge(self.p), self.p, values.criteria
         xp, batches, first = namespace(shares), values.batches, values.first
         found = assess(Batches(shares, batches.weights), first, edge.sd, values.steps, criteria)
-        obstacle = obstacle_of(found, batches.after(first), criteria, shares)
+        diagnosis = diagnose(found, batches.after(first), criteria, shares)
 
-        def look_at(widening: Traced) -> Look:
+        def interval_of(widening: Traced) -> IntervalEstimate:
             # Only about p(1 - p) / error independent observations lie in the bracket on either
             # side, so its width is noisy too. The second term is Student's correction for that few.
             margin = found.half_width + criteria.student.z * found.typical_error**2 / (p * (1 - p))
@@ -116,13 +125,15 @@ class QuantileStatistic(Statistic):
             bounded = (levels[0] > 0) & (levels[1] < 1) & (batches.finished >= 2)
             low, high = values.quantile(levels)
             # An indicator is skewed just when few values lie beyond its edge.
-            few = (obstacle == Obstacle.SKEWED) | (~bounded & (obstacle <= Obstacle.YOUNG))
+            few = (diagnosis == Diagnosis.SKEWED) | (
+                ~bounded & (diagnosis <= Diagnosis.TOO_EARLY_TO_STOP)
+            )
             error = (high - low) / 2 * xp.where(edge.sd > 0, found.standard_error / margin, 0)
-            hindrance = xp.where(few, Obstacle.FEW_BEYOND_QUANTILE, obstacle)
-            look = Look(edge.quantile, error, None, hindrance, found.inflation)
-            return _between(look, low, high, bounded)
+            hindrance = xp.where(few, Diagnosis.FEW_BEYOND_QUANTILE, diagnosis)
+            interval = IntervalEstimate(edge.quantile, error, None, hindrance, found.inflation)
+            return _between(interval, low, high, bounded)
 
-        return look_at
+        return interval_of
 
 
 @public

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxstop_kernels.structs import Traced, jax_is_imported, kernel, static
 
-from ..inference.arrays import first_that_holds, namespace, stored
+from ..inference.arrays import first_true, namespace, stored
 from ..inference.assessment import Criteria
+from ..inference.diagnoses import Diagnosis
+from ..inference.intervals import IntervalEstimate, widening_for
 from ..inference.joint import Columns, Errors, Fit, Joint, along, inverse, spread_along
-from ..inference.look import Look, widening_for
-from ..inference.obstacles import Obstacle
 
 # Terms that are this small a share of the parts that they add up are rounding errors.
 _CANCELLED = 3e-7
@@ -43,9 +43,9 @@ class Smooth(Joint):
         varies = spread_along(slopes, columns.correlation) > _CANCELLED * abs(slopes).sum()
         slopes = stored(xp.where(defined & varies, slopes, 0))
         undefined = ~defined & xp.isfinite(columns.mean).all()
-        obstacle = xp.where(undefined, Obstacle.UNDEFINED, Obstacle.NONE)
+        diagnosis = xp.where(undefined, Diagnosis.UNDEFINED, Diagnosis.NONE)
         value = xp.where(defined, value, xp.nan)
-        return Fit(value, slopes, lambda scores: along(slopes, scores), slopes, obstacle)
+        return Fit(value, slopes, lambda scores: along(slopes, scores), slopes, diagnosis)
 
     def _range(
         self, fit: Fit, columns: Columns, errors: Errors, z: Traced
@@ -74,15 +74,20 @@ class Smooth(Joint):
         return abs(moves[:2]).max(), misfit
 
     def revised(
-        self, look: Look, fit: Fit, columns: Columns, errors: Errors, criteria: Criteria
-    ) -> Look:
-        xp, varies = namespace(fit.slopes), look.obstacle != Obstacle.CONSTANT
+        self,
+        interval: IntervalEstimate,
+        fit: Fit,
+        columns: Columns,
+        errors: Errors,
+        criteria: Criteria,
+    ) -> IntervalEstimate:
+        xp, varies = namespace(fit.slopes), interval.diagnosis != Diagnosis.CONSTANT
         # Skewed parts may cancel in the values so far, and yet not in the tail that is to come. So
         # the terms are taken to be as skewed as any output that has a large part in them.
         parts = abs(fit.slopes) * inverse(spread_along(fit.slopes, columns.correlation))
         hidden = errors.hidden * (abs(errors.skewness) * xp.minimum(parts, 1)).max()
         wider = widening_for(hidden, criteria) / widening_for(errors.skewness_of_terms, criteria)
-        half_width = look.half_width * xp.maximum(wider, 1)
+        half_width = interval.half_width * xp.maximum(wider, 1)
 
         reach, misfit = self._range(fit, columns, errors, criteria.student.z)
         error = spread_along(fit.slopes, errors.covariance)
@@ -93,10 +98,12 @@ class Smooth(Joint):
         smooth = (misfit <= _MOST_MISFIT * reach + _ROUNDING * size) & (curvature > 1 / 2)
         rough = varies & ~smooth
         # A fault of the run itself, such as a drift, says more than its effect on the function.
-        sound = (look.obstacle <= Obstacle.YOUNG) | (look.obstacle == Obstacle.SKEWED)
-        return look._replace(
-            half_width=first_that_holds([(rough, xp.inf), (varies, half_width)], look.half_width),
-            obstacle=xp.where(rough & sound, Obstacle.NOT_SMOOTH, look.obstacle),
+        sound = (interval.diagnosis <= Diagnosis.TOO_EARLY_TO_STOP) | (
+            interval.diagnosis == Diagnosis.SKEWED
+        )
+        return interval._replace(
+            half_width=first_true([(rough, xp.inf), (varies, half_width)], interval.half_width),
+            diagnosis=xp.where(rough & sound, Diagnosis.NOT_SMOOTH, interval.diagnosis),
         )
 
 
@@ -124,7 +131,7 @@ class NumericalSmooth(Smooth):
             # The function itself may have imported it just now.
             if not jax_is_imported():
                 return found
-        from ..pieces.jax_settings import engine_settings
+        from ..jax_support.jax_settings import engine_settings
 
         # A function that uses JAX must not round the means to 32 bits.
         with engine_settings():

@@ -8,17 +8,17 @@ from jaxstop_kernels.structs import kernel
 from ..inference.arrays import largest, namespace
 from ..inference.assessment import ROUNDING, assess
 from ..inference.batches import Batches
+from ..inference.diagnoses import Diagnosis
 from ..inference.findings import Finding
+from ..inference.intervals import IntervalEstimate, diagnose
 from ..inference.laws import Law
-from ..inference.look import Look, obstacle_of
-from ..inference.obstacles import Obstacle
-from ..inference.statistic import Correlated, Independent, Looks, Statistic, Term, scaled
+from ..inference.statistic import Correlated, Independent, IntervalFamily, Statistic, Term, scaled
 from ..inference.statuses import Status
-from ..pieces.public import public
+from ..public import public
 from .base import Target
 
 if TYPE_CHECKING:
-    from ..pieces.binding import Context, Estimand
+    from ..components.binding import Context, Estimand
 
 _NO_FOURTH_MOMENT = Finding(
     Status.HEAVY_TAILS,
@@ -44,22 +44,24 @@ class SdStatistic(Statistic):
         mean, sd = law.average(law.values), law.sd()
         return sd, lambda x: (x - mean) * ((x - mean) / (2 * sd or 1))
 
-    def independent(self, values: Independent) -> Looks:
+    def independent(self, values: Independent) -> IntervalFamily:
         xp, n = namespace(values.n), values.n
         unit = xp.where(values.sd > 0, values.sd, 1)
-        look = values.look_at(lambda x: ((x - values.mean) / unit) ** 2, 1.0)
-        sd = xp.sqrt(look.value * n / xp.maximum(n - 1, 1))
-        slope = xp.where(sd > 0, unit * sd / (2 * look.value), 0)
+        interval = values.interval_of(lambda x: ((x - values.mean) / unit) ** 2, 1.0)
+        sd = xp.sqrt(interval.value * n / xp.maximum(n - 1, 1))
+        slope = xp.where(sd > 0, unit * sd / (2 * interval.value), 0)
         varied = sd * unit > ROUNDING * abs(values.mean)
         # Two levels that have come equally often give squares that are all the same.
-        obstacle = xp.where(look.obstacle == Obstacle.CONSTANT, Obstacle.SKEWED, look.obstacle)
-        obstacle = xp.where(varied | (n < 2), obstacle, Obstacle.CONSTANT)
+        diagnosis = xp.where(
+            interval.diagnosis == Diagnosis.CONSTANT, Diagnosis.SKEWED, interval.diagnosis
+        )
+        diagnosis = xp.where(varied | (n < 2), diagnosis, Diagnosis.CONSTANT)
         widening = 1 + values.criteria.tuning.allowance_for_squares / n
-        half_width = xp.where(n >= 2, look.half_width * slope * widening, xp.inf)
-        error = look.standard_error * slope
-        return scaled(Look(sd * unit, error, half_width, obstacle, look.inflation))
+        half_width = xp.where(n >= 2, interval.half_width * slope * widening, xp.inf)
+        error = interval.standard_error * slope
+        return scaled(IntervalEstimate(sd * unit, error, half_width, diagnosis, interval.inflation))
 
-    def correlated(self, values: Correlated) -> Looks:
+    def correlated(self, values: Correlated) -> IntervalFamily:
         batches, first, criteria = values.batches, values.first, values.criteria
         xp, kept = namespace(batches.means), batches.after(first)
         squares, unit = kept.mean_squares()
@@ -71,12 +73,12 @@ class SdStatistic(Statistic):
         slope = xp.where(sd > 0, unit / (2 * sd), 0)
         level = largest(abs(xp.where(kept.weights > 0, kept.means, 0)))
         varied = sd * unit > ROUNDING * level
-        obstacle = xp.where(varied, obstacle_of(found, kept, criteria), Obstacle.CONSTANT)
+        diagnosis = xp.where(varied, diagnose(found, kept, criteria), Diagnosis.CONSTANT)
         half_width = xp.where(batches.finished >= 2, found.half_width * slope, xp.inf)
         # This changes the divisor from n to n − 1.
         value = sd * unit * xp.sqrt(1 + 1 / xp.maximum(values.count - 1, 1))
         error = found.standard_error * slope
-        return scaled(Look(value, error, half_width, obstacle, found.inflation))
+        return scaled(IntervalEstimate(value, error, half_width, diagnosis, found.inflation))
 
 
 @public

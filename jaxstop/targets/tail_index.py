@@ -12,10 +12,10 @@ from jaxstop_kernels.numerics import whole_power
 from jaxstop_kernels.protocols import Estimator, Summary
 from jaxstop_kernels.structs import PyTree, kernel
 
+from ..components.binding import Context, Estimand, Limit
+from ..components.traits import known
 from ..inputs import checks
-from ..pieces.binding import Context, Estimand, Limit
-from ..pieces.public import public
-from ..pieces.traits import known
+from ..public import public
 from .base import Target
 from .order_statistics import need_observations, window
 

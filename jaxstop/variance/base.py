@@ -16,16 +16,16 @@ from jaxstop_kernels.protocols import Estimator, Summary, VarianceKernel
 from jaxstop_kernels.regions import Region, normal_region, skewed_interval
 from jaxstop_kernels.structs import PyTree, Traced, kernel
 
+from ..components import tracing
+from ..components.binding import Bound, BoundRule, Context, RuleBase
+from ..components.names import Component
+from ..components.subclassing import defines, refuse_idle_overrides
 from ..execution.fixed_time import stopping_at
-from ..execution.replay import look_at
+from ..execution.replay import interval_of
 from ..inference import critical_values
 from ..inputs import checks
 from ..inputs.observations import read_run
-from ..pieces import tracing
-from ..pieces.binding import Bound, BoundRule, Context, RuleBase
-from ..pieces.names import Piece
-from ..pieces.public import public
-from ..pieces.subclassing import defines, refuse_idle_overrides
+from ..public import public
 from ..targets.estimators.base import user_accumulator
 from ..targets.estimators.function_of_means import SmoothEstimator
 from ..targets.estimators.mean import MeanEstimator
@@ -94,7 +94,7 @@ class UserScale(VarianceKernel):
 
 
 @public
-class Variance(Piece):
+class Variance(Component):
     """Subclass this to estimate errors in a new way. Define `covariance`, or else `scale`.
 
     `covariance` describes the output, and gives a normal interval. `scale` describes the estimate:
@@ -277,7 +277,7 @@ def variance_of(
 ) -> float | np.ndarray:
     refuse_idle_overrides(estimator)
     run = read_run(values, durations, regenerations)
-    found = look_at(run, _AtTheEnd(estimator, run.time)).columns
+    found = interval_of(run, _AtTheEnd(estimator, run.time)).columns
     error, width = float(found["standard_errors"][0]), run.layout[0]
     if not math.isfinite(error):
         cause = ", or some of its columns are linear in the others" if width > 1 else ""

@@ -15,10 +15,10 @@ from jaxstop_kernels.loops import accelerated, at, cut, map_where
 from jaxstop_kernels.protocols import Summary, VarianceKernel
 from jaxstop_kernels.structs import Traced, kernel
 
+from ..components.binding import Bound, Context
 from ..inference import critical_values
 from ..inputs import checks
-from ..pieces.binding import Bound, Context
-from ..pieces.public import public
+from ..public import public
 from .base import BoundVariance, CovarianceKernel, Variance, means_of
 from .batching import Batching, ExactBatches, lugsail
 from .quantiles import is_quantile, quantile_errors

@@ -11,8 +11,8 @@ from jaxstop_kernels.accumulators.micro_batches import MicroBatches
 from jaxstop_kernels.loops import at
 from jaxstop_kernels.structs import kernel
 
-from ..pieces.binding import Bound, Context
-from ..pieces.public import public
+from ..components.binding import Bound, Context
+from ..public import public
 from .base import BoundVariance, Variance
 from .series import SeriesKernel, need_observations_at_least, series_parts
 

@@ -14,10 +14,10 @@ from jaxstop_kernels.numerics import whole_power
 from jaxstop_kernels.protocols import Summary
 from jaxstop_kernels.structs import Traced, kernel, static
 
+from ..components.binding import Bound, Context
 from ..inference import critical_values
 from ..inputs import checks
-from ..pieces.binding import Bound, Context
-from ..pieces.public import public
+from ..public import public
 from .base import BoundVariance, CovarianceKernel, Variance, means_of, need_scalar_output
 
 

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxstop_kernels.loops import at, cut, paste
 from jaxstop_kernels.structs import kernel, static
 
+from ..components.binding import Bound, Context
 from ..inputs import checks
-from ..pieces.binding import Bound, Context
-from ..pieces.public import public
+from ..public import public
 from .base import BoundVariance, Variance
 from .series import LONGEST_DIRECT, SeriesKernel, autocovariances, series_parts
 

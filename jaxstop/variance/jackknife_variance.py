@@ -2,9 +2,9 @@
 
 import dataclasses
 
+from ..components.binding import Bound, Context
 from ..inference import critical_values
-from ..pieces.binding import Bound, Context
-from ..pieces.public import public
+from ..public import public
 from ..targets.estimators.function_of_means import JackknifeEstimator
 from .base import BoundVariance, Variance
 from .sample_variance import OwnScale

@@ -10,10 +10,10 @@ from jaxstop_kernels.protocols import Estimator, Summary, VarianceKernel
 from jaxstop_kernels.regions import Region, normal_region
 from jaxstop_kernels.structs import Traced, kernel
 
+from ..components.binding import Bound, Context, Limit
 from ..inference import critical_values
 from ..inputs import checks
-from ..pieces.binding import Bound, Context, Limit
-from ..pieces.public import public
+from ..public import public
 from .base import BoundVariance, Variance
 
 

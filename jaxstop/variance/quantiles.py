@@ -23,7 +23,7 @@ from jaxstop_kernels.protocols import Summary, VarianceKernel
 from jaxstop_kernels.regions import Region, interval
 from jaxstop_kernels.structs import PyTree, Traced, kernel
 
-from ..pieces.binding import Context
+from ..components.binding import Context
 from ..targets.estimators.quantile import QuantileEstimator
 from .batching import Batching
 

@@ -12,10 +12,10 @@ from jaxstop_kernels.accumulators.running import Cycles
 from jaxstop_kernels.protocols import Summary
 from jaxstop_kernels.structs import kernel
 
+from ..components.binding import Bound, Context
 from ..inference import critical_values
 from ..inputs import checks
-from ..pieces.binding import Bound, Context
-from ..pieces.public import public
+from ..public import public
 from .base import BoundVariance, CovarianceKernel, Variance, means_of, variance_of
 
 

@@ -12,9 +12,9 @@ from jaxstop_kernels.protocols import Estimator, Summary, VarianceKernel
 from jaxstop_kernels.regions import Region, interval
 from jaxstop_kernels.structs import Traced, kernel
 
+from ..components.binding import Bound, Context
 from ..inference import critical_values
-from ..pieces.binding import Bound, Context
-from ..pieces.public import public
+from ..public import public
 from .base import BoundVariance, CovarianceKernel, Variance, means_of
 from .quantiles import is_quantile, quantile_errors
 

@@ -9,7 +9,7 @@ from jaxstop_kernels.protocols import Estimator, Summary, VarianceKernel
 from jaxstop_kernels.regions import Region, interval
 from jaxstop_kernels.structs import Traced, kernel, static
 
-from ..pieces.binding import Bound, Context
+from ..components.binding import Bound, Context
 
 
 @kernel

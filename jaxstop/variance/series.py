@@ -12,9 +12,9 @@ from jaxstop_kernels.protocols import Summary, VarianceKernel
 from jaxstop_kernels.regions import Region, interval
 from jaxstop_kernels.structs import Traced, kernel, static
 
+from ..components.binding import Context
 from ..inference import critical_values
 from ..inference.arrays import normalised
-from ..pieces.binding import Context
 from ..targets.estimators.mean import MeanEstimator
 from .base import means_of
 

@@ -10,9 +10,9 @@ from jaxstop_kernels.loops import at
 from jaxstop_kernels.numerics import whole_power
 from jaxstop_kernels.structs import Traced, kernel, static
 
+from ..components.binding import Bound, Context
 from ..inputs import checks
-from ..pieces.binding import Bound, Context
-from ..pieces.public import public
+from ..public import public
 from .base import BoundVariance, Variance
 from .series import LONGEST_DIRECT, SeriesKernel, autocovariances, series_parts
 

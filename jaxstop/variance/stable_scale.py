@@ -13,10 +13,10 @@ from jaxstop_kernels.protocols import Estimator, Summary, VarianceKernel
 from jaxstop_kernels.regions import Region, skewed_interval
 from jaxstop_kernels.structs import Traced, kernel
 
+from ..components.binding import Bound, Context, Limit
 from ..inference import critical_values
 from ..inputs import checks
-from ..pieces.binding import Bound, Context, Limit
-from ..pieces.public import public
+from ..public import public
 from ..targets.mean import Mean
 from ..targets.tail_index import Hill, hill_estimator
 from .base import BoundVariance, Variance, means_of, need_scalar_output

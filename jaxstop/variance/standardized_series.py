@@ -8,9 +8,9 @@ from jax import Array, lax
 from jaxstop_kernels.loops import at
 from jaxstop_kernels.structs import Traced, kernel
 
+from ..components.binding import Bound, Context
 from ..inputs import checks
-from ..pieces.binding import Bound, Context
-from ..pieces.public import public
+from ..public import public
 from .base import BoundVariance, Variance
 from .batch_means import MICRO_BATCHES_A_BATCH
 from .series import SeriesKernel, need_observations_at_least, series_parts

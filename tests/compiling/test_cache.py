@@ -15,10 +15,10 @@ from scipy import stats
 
 import jaxstop as js
 from jaxstop.compiling import folder, kept, key, source
+from jaxstop.console import progress
 from jaxstop.execution import programs
 from jaxstop.execution.job import Job
-from jaxstop.pieces import progress
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels.lanes import lane_layout
 
 KEY, OTHER = "a" * 64, "b" * 64

@@ -16,7 +16,7 @@ import jaxstop as js
 from bench.gpu.counts import jobs, shaped_for_a100
 from jaxstop.execution import programs
 from jaxstop.execution.job import Job
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 
 
 def init(key):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxstop as js
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels.functions import trace
 from jaxstop_kernels.identity import identity_of
 from tests.compiling.variants import CONTEXTS, PLACES, answers

@@ -9,7 +9,7 @@ import pytest
 from jax import lax, random
 
 import jaxstop as js
-from jaxstop.pieces import tracing
+from jaxstop.components import tracing
 from jaxstop_kernels import keys
 
 RULE = js.FixedSample(4, variance=js.KnownVariance(1))

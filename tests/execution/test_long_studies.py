@@ -227,7 +227,7 @@ def test_progress_shows_only_when_asked_for_or_watched(progress, capsys):
 
 def test_progress_shows_on_a_terminal_once_a_run_is_long(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("jaxstop.pieces.progress._DELAY_SECONDS", 0)
+    monkeypatch.setattr("jaxstop.console.progress._DELAY_SECONDS", 0)
     table_of()
     assert "/200" in capsys.readouterr().err
 

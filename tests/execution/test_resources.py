@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import jaxstop as js
+from jaxstop import resources
 from jaxstop.execution import programs, sizing
 from jaxstop.execution.job import Job
-from jaxstop.pieces import resources
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels import engine, samplers
 from jaxstop_kernels.lanes import lane_layout
 

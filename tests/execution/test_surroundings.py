@@ -14,7 +14,7 @@ import pytest
 
 import jaxstop as js
 from jaxstop.execution import programs, remote, threads
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels import lanes
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it uses Linux's limits and signals")

@@ -49,12 +49,12 @@ def test_one_drifting_chain_is_not_hidden_by_the_others():
 def test_a_start_that_fades_as_a_power_widens_the_interval_and_an_exponential_does_not():
     time, rng = np.arange(1.0, 20_001), np.random.default_rng(2)
 
-    def looks(start):
+    def intervals(start):
         found = [js.analyze(rng.normal(size=len(time)) + start) for _ in range(50)]
         return np.array([(abs(e.value) <= e.half_width, e.half_width) for e in found]).T
 
-    assert looks(6 / np.sqrt(time))[0].mean() > 0.85
-    assert np.median(looks(6 * 0.99**time)[1]) < 1.3 * 1.96 / np.sqrt(len(time))
+    assert intervals(6 / np.sqrt(time))[0].mean() > 0.85
+    assert np.median(intervals(6 * 0.99**time)[1]) < 1.3 * 1.96 / np.sqrt(len(time))
 
 
 @pytest.mark.extended

@@ -146,7 +146,7 @@ def test_wherever_a_rule_ends_analyze_agrees_with_it(kind, chains, seed):
 
 @pytest.mark.parametrize("independent", [False, True])
 def test_a_new_family_is_one_function(monkeypatch, independent):
-    def findings(evidence, look, method):
+    def findings(evidence, interval, method):
         if 7 in evidence.chains.values:
             yield Finding(Status.AMBIGUOUS, "a seven", "holds a 7")
 

@@ -6,8 +6,8 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxstop.pieces import tracing
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.components import tracing
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels import functions
 from jaxstop_kernels.rewriting import table
 

@@ -15,7 +15,7 @@ from jax import lax, random
 from jax.scipy import linalg, special
 from scipy import stats
 
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels import keys, variates
 from tests.kernels.rewritten import plainly, run, words
 

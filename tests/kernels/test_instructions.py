@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels import instructions, loops, streams, variates
 from tests.kernels.rewritten import words
 

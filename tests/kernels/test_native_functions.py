@@ -12,10 +12,10 @@ from scipy import special, stats
 
 import jaxstop as js
 from jaxstop.compiling.key import key_of
+from jaxstop.components import tracing
 from jaxstop.execution import programs
 from jaxstop.execution.job import Job
-from jaxstop.pieces import tracing
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels.functions import slow_operations
 
 _LAWS = [law for law in vars(jax.scipy.stats).values() if inspect.ismodule(law)]

@@ -9,7 +9,7 @@ import pytest
 from jax import lax, random
 from jax.scipy import linalg
 
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels import functions, keys
 from jaxstop_kernels.rewriting import table
 from tests.kernels.comparisons import (

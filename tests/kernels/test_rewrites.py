@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 from jax import lax, random
 from jax.scipy import linalg, special
 
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels import keys
 from tests.kernels.comparisons import (
     AWKWARD,

@@ -9,7 +9,7 @@ import pytest
 from jax import lax, random
 from scipy import stats
 
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels import keys
 from tests.kernels.rewritten import plainly, run, traced, words
 

@@ -7,7 +7,7 @@ import pytest
 from jax import lax, random
 
 import jaxstop as js
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 from jaxstop_kernels import keys
 from jaxstop_kernels.streams import open_stream
 

@@ -56,7 +56,7 @@ print(found.value, found.status)
 _KEY = """
 from jaxstop.compiling.key import key_of
 from jaxstop.execution.job import Job
-from jaxstop.pieces.jax_settings import engine_settings
+from jaxstop.jax_support.jax_settings import engine_settings
 with engine_settings():
     print(key_of(None, Job(js.AR1(0.5), js.Auto(), 1.0, target=js.Quantile(0.9)).design().plan))
 """

@@ -25,7 +25,7 @@ class Assessment(NamedTuple):
     skewness: float
 
 
-class Look(NamedTuple):
+class IntervalEstimate(NamedTuple):
     warmup: int
     estimate: float
     half_width: float
@@ -157,14 +157,16 @@ def _centre(values: np.ndarray) -> float:
     return float(np.median(values[:FIRST_CHECK]))
 
 
-def look_mean(values: np.ndarray, z: float) -> Look:
+def look_mean(values: np.ndarray, z: float) -> IntervalEstimate:
     centre = _centre(values)
     centred = values - centre
     means = batch_means(centred)
     first = warmup_batches(means)
     result = assess(means, first, spread_of(values), len(values), z, leftover(centred))
     warmup = first * batch_size(len(values))
-    return Look(warmup, centre + centred[warmup:].mean(), result.half_width, result.may_stop)
+    return IntervalEstimate(
+        warmup, centre + centred[warmup:].mean(), result.half_width, result.may_stop
+    )
 
 
 def order_statistic(values: np.ndarray, p: float) -> float:
@@ -173,7 +175,7 @@ def order_statistic(values: np.ndarray, p: float) -> float:
     return float(np.partition(values, rank - 1)[rank - 1])
 
 
-def look_quantile(values: np.ndarray, p: float, z: float) -> Look:
+def look_quantile(values: np.ndarray, p: float, z: float) -> IntervalEstimate:
     first = warmup_batches(batch_means(values - _centre(values)))
     warmup = first * batch_size(len(values))
     kept = values[warmup:]
@@ -186,18 +188,21 @@ def look_quantile(values: np.ndarray, p: float, z: float) -> Look:
     result = assess(batch_means(indicator), first, spread, len(values), z, leftover(indicator))
     h = probability_margin(result, p, z)
     if p - h <= 0 or p + h >= 1:
-        return Look(warmup, q, math.inf, False)
+        return IntervalEstimate(warmup, q, math.inf, False)
     half_width = max(q - order_statistic(kept, p - h), order_statistic(kept, p + h) - q)
-    return Look(warmup, q, half_width, result.may_stop)
+    return IntervalEstimate(warmup, q, half_width, result.may_stop)
 
 
 def _stop(
-    values: ArrayLike, look: Callable[[np.ndarray], Look], eps: float, relative: bool
+    values: ArrayLike,
+    interval: Callable[[np.ndarray], IntervalEstimate],
+    eps: float,
+    relative: bool,
 ) -> Stop | None:
     path = np.asarray(values, dtype=np.float64)
     time = FIRST_CHECK
     while time <= len(path):
-        warmup, estimate, half_width, trusted = look(path[:time])
+        warmup, estimate, half_width, trusted = interval(path[:time])
         goal = eps * abs(estimate) if relative else eps
         if trusted and half_width < goal:
             return Stop(time, warmup, estimate, half_width)

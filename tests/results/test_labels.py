@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxstop as js
-from jaxstop.pieces.labels import distinct_labels
+from jaxstop.components.labels import distinct_labels
 from jaxstop.results import storage
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

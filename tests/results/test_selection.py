@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxstop as js
-from jaxstop.pieces.identity import identity_of
-from jaxstop.pieces.parameters import parameters_of
+from jaxstop.components.identity import identity_of
+from jaxstop.components.parameters import parameters_of
 from tests.results.test_labels import chain, histogram, inflated, scaled
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

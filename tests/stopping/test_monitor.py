@@ -12,8 +12,8 @@ from scipy import stats
 
 import jaxstop as js
 from examples.weak_consistency import Flickering
+from jaxstop.components import binding
 from jaxstop.execution.host_run import HostRun
-from jaxstop.pieces import binding
 from tests.reference import estimators, paths
 
 WAITS = js.MM1(0.5, output="waiting_time")

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxstop as js
+from jaxstop.components import binding
 from jaxstop.inference.run_summary import ROOM
-from jaxstop.pieces import binding
 from jaxstop.stopping import monitor as module
 from tests.stored.cases import MONITORS, WAITS, feed
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxstop as js
+from jaxstop.components import binding
 from jaxstop.execution.job import Job
-from jaxstop.pieces import binding
 from tests.reference import estimators, paths, rules
 
 EXPONENTIAL = js.IID(stats.expon())

@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from ...pieces.messages import printable
+from ...console.messages import printable
 from .. import storage
 from . import formats
 from .formats import Sheet

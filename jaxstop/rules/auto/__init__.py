@@ -9,17 +9,17 @@ from jaxstop_kernels.accumulators.micro_batches import MicroMoments
 from jaxstop_kernels.accumulators.moments import Cubes, Squares
 from jaxstop_kernels.protocols import StatelessRule
 
+from ...components.binding import Bound, BoundRule, Context
 from ...inference import critical_values, forecasts
 from ...inference.agreement import ChainTests
 from ...inference.assessment import Criteria
 from ...inference.batches import BATCHES
-from ...inference.look import FEWEST
+from ...inference.intervals import FEWEST
 from ...inference.thresholds import Threshold
 from ...inference.tuning import TUNING
 from ...inputs import checks
 from ...inputs.chains import MOST_CHAINS
-from ...pieces.binding import Bound, BoundRule, Context
-from ...pieces.public import public
+from ...public import public
 from ..base import Rule, Sequential
 from ..selecting import Careful, selecting
 from .joint import AutoIndependentJoint, AutoJoint
@@ -146,7 +146,7 @@ class Auto(Sequential):
             rule,
             expected_time=self._expected_time(context),
             independent=self,
-            look="independent",
+            auto_mode="independent",
             threshold=shared[2],
         )
 
@@ -183,7 +183,7 @@ class Auto(Sequential):
             self.chains,
             ideal and ideal / self.chains,
             knows_sd=True,
-            look="batches",
+            auto_mode="batches",
             threshold=shared[2],
         )
 

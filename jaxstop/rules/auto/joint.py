@@ -14,33 +14,33 @@ from jaxstop_kernels.loops import at, map_where, stored
 from jaxstop_kernels.protocols import LaneDecision, Precision, Summary
 from jaxstop_kernels.structs import PyTree, kernel
 
-from ...inference.arrays import first_that_holds
+from ...inference.arrays import first_true
 from ...inference.assessment import ROUNDING
 from ...inference.batches import Batches
+from ...inference.diagnoses import Diagnosis
+from ...inference.intervals import IntervalEstimate
 from ...inference.joint import Columns, Joint, along, inverse, spread_along
-from ...inference.look import Look
-from ...inference.obstacles import Obstacle
 from .kernels import AutoKernel, Reading
 from .with_history import AutoIndependentStatistic
 
 # A statistic that cannot be used is waited for this many steps, which the first history holds.
 PATIENCE = 2**17
 _TROUBLES = {
-    Obstacle.UNDEFINED: status.NOT_FINITE,
-    Obstacle.COLLINEAR_CONTROLS: status.SINGULAR,
-    Obstacle.EXACT_FIT: status.SINGULAR,
+    Diagnosis.UNDEFINED: status.NOT_FINITE,
+    Diagnosis.COLLINEAR_CONTROLS: status.SINGULAR,
+    Diagnosis.EXACT_FIT: status.SINGULAR,
 }
 
 
 def _with_its_troubles(decision: LaneDecision, steps: Array) -> LaneDecision:
     assert decision.findings is not None
-    obstacle = decision.findings[0]
-    waits = [(obstacle == one, code) for one, code in _TROUBLES.items()]
-    wrong = obstacle == Obstacle.WRONG_CONTROL
-    doubted = (wrong | (obstacle == Obstacle.DOUBTED_CONTROL), status.WRONG_CONTROL)
+    diagnosis = decision.findings[0]
+    waits = [(diagnosis == one, code) for one, code in _TROUBLES.items()]
+    wrong = diagnosis == Diagnosis.WRONG_CONTROL
+    doubted = (wrong | (diagnosis == Diagnosis.DOUBTED_CONTROL), status.WRONG_CONTROL)
     return decision._replace(
-        trouble=first_that_holds([*waits, doubted], decision.trouble),
-        hopeless=wrong | ((first_that_holds(waits, 0) > 0) & (steps >= PATIENCE)),
+        trouble=first_true([*waits, doubted], decision.trouble),
+        hopeless=wrong | ((first_true(waits, 0) > 0) & (steps >= PATIENCE)),
     )
 
 
@@ -72,14 +72,16 @@ class AutoJoint(AutoKernel):
     statistic: Joint
     squares: Squares
 
-    def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
+    def interval(
+        self, summary: Summary, precision: Precision, lane: Array, hint: PyTree
+    ) -> Reading:
         outputs = _InBatches(self, summary, precision, lane)
         first = self.statistic.warmup(outputs)
         columns, fit = self.statistic.fit_after(outputs, first)
-        look, sd = self.statistic.of_correlated(outputs, first, columns, fit)(1.0), None
+        interval, sd = self.statistic.of_correlated(outputs, first, columns, fit)(1.0), None
         if precision.of_sd:
             sd = outputs.combined(fit.output * inverse(columns.sd))[0].after(first).sd()
-        return Reading(look, first * outputs.size, sd)
+        return Reading(interval, first * outputs.size, sd)
 
     def decide(
         self, state: PyTree, summary: Summary, precision: Precision
@@ -110,10 +112,10 @@ class AutoIndependentJoint(AutoIndependentStatistic):
         found = Columns(n, mean, stored(spread * summary.unit), correlation, sums)
         return found
 
-    def looks(self, summary: Summary) -> Look:
+    def intervals(self, summary: Summary) -> IntervalEstimate:
         squares = self.squares.centred(summary)
 
-        def of_lane(lane: Array) -> Look:
+        def of_lane(lane: Array) -> IntervalEstimate:
             columns = self._columns(summary, squares, lane)
             fit = self.statistic.fit(columns)
             return self.statistic.of_independent(columns, fit, self.criteria)(1.0)

@@ -16,12 +16,12 @@ from jaxstop_kernels.protocols import LaneDecision, Precision, RuleKernel, State
 from jaxstop_kernels.regions import Region
 from jaxstop_kernels.structs import PyTree, kernel, static
 
-from ...inference.arrays import first_that_holds
+from ...inference.arrays import first_true
 from ...inference.assessment import Criteria
 from ...inference.batches import BATCHES, Batches
-from ...inference.look import Look, look_at_independent, look_at_mean
-from ...inference.obstacles import Obstacle
-from ...inference.statistic import Looks, Statistic
+from ...inference.diagnoses import Diagnosis
+from ...inference.intervals import IntervalEstimate, interval_of_independent, interval_of_mean
+from ...inference.statistic import IntervalFamily, Statistic
 from ...inference.thresholds import Exits, Threshold
 
 # The predicted need is noisy: go half way, then predict again.
@@ -33,8 +33,8 @@ MIN_GROWTH_UNTRUSTED = 1.15
 # An early prediction can be wrong by any factor.
 MAX_GROWTH, MAX_GROWTH_UNTRUSTED = 2.0, 1.5
 _TROUBLES = {
-    Obstacle.CONSTANT: status.ZERO_VARIANCE,
-    Obstacle.CHAINS_DISAGREE: status.CHAINS_DISAGREE,
+    Diagnosis.CONSTANT: status.ZERO_VARIANCE,
+    Diagnosis.CHAINS_DISAGREE: status.CHAINS_DISAGREE,
 }
 
 
@@ -52,44 +52,55 @@ def next_time(
 
 class Reading(NamedTuple):
     # With a threshold, it may have both exits.
-    look: Look | Exits
+    interval: IntervalEstimate | Exits
     deleted: Array
     sd: Array | None
     hint: PyTree = ()
 
 
 def toward_exit(
-    look: Look | Exits, threshold: Threshold | None, time: Array, precision: Precision
-) -> tuple[Look, Array, Array]:
+    interval: IntervalEstimate | Exits,
+    threshold: Threshold | None,
+    time: Array,
+    precision: Precision,
+) -> tuple[IntervalEstimate, Array, Array]:
     """The look to report, what its half-width must be below, and when to look again."""
-    if isinstance(look, Look) and threshold is not None:
-        look = Exits.scaled(look, threshold.widenings(time))
-    final = look if isinstance(look, Look) else look.final
+    if isinstance(interval, IntervalEstimate) and threshold is not None:
+        interval = Exits.scaled(interval, threshold.half_width_factors(time))
+    final = interval if isinstance(interval, IntervalEstimate) else interval.final
     tolerance = precision.tolerance(final.value[None])
     wanted = next_time(time, final.half_width, tolerance, final.may_stop)
-    if isinstance(look, Look) or threshold is None:
+    if isinstance(interval, IntervalEstimate) or threshold is None:
         return final, tolerance, wanted
     gap = jnp.abs(final.value - threshold.level)
-    cleared = next_time(time, look.early.half_width, gap, final.may_stop)
-    return *look.nearer(threshold.level, tolerance), jnp.fmin(wanted, cleared)
+    cleared = next_time(time, interval.early.half_width, gap, final.may_stop)
+    return *interval.nearer(threshold.level, tolerance), jnp.fmin(wanted, cleared)
 
 
-def with_exits(looks: Looks, threshold: Threshold | None, time: Array) -> Look | Exits:
-    return looks(1.0) if threshold is None else Exits.of(looks, threshold.widenings(time))
+def with_exits(
+    intervals: IntervalFamily, threshold: Threshold | None, time: Array
+) -> IntervalEstimate | Exits:
+    return (
+        intervals(1.0)
+        if threshold is None
+        else Exits.of(intervals, threshold.half_width_factors(time))
+    )
 
 
-def decision(look: Look, tolerance: Array, next_check: Array) -> LaneDecision:
-    troubles = [(look.obstacle == obstacle, code) for obstacle, code in _TROUBLES.items()]
-    offset, findings = jnp.zeros_like(look.half_width), list(look[3:])
+def decision(interval: IntervalEstimate, tolerance: Array, next_check: Array) -> LaneDecision:
+    troubles = [(interval.diagnosis == diagnosis, code) for diagnosis, code in _TROUBLES.items()]
+    offset, findings = jnp.zeros_like(interval.half_width), list(interval[3:])
     while findings[-1] is None:
         findings.pop()
-    ends = None if look.low is None else jnp.stack([look.low, look.high])
+    ends = None if interval.low is None else jnp.stack([interval.low, interval.high])
     return LaneDecision(
-        look.meets(tolerance),
-        Region(look.value[None], look.half_width, offset, look.standard_error, ends=ends),
+        interval.meets(tolerance),
+        Region(
+            interval.value[None], interval.half_width, offset, interval.standard_error, ends=ends
+        ),
         next_check,
-        first_that_holds(troubles, status.MAX_TIME),
-        trusted=look.may_stop,
+        first_true(troubles, status.MAX_TIME),
+        trusted=interval.may_stop,
         findings=jnp.stack([offset + jnp.nan if x is None else x for x in findings]),
     )
 
@@ -109,7 +120,9 @@ class AutoKernel(RuleKernel[PyTree]):
     def start(self, lanes: int) -> PyTree:
         return ()
 
-    def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
+    def interval(
+        self, summary: Summary, precision: Precision, lane: Array, hint: PyTree
+    ) -> Reading:
         """`hint` is what the lane's last look left for this one."""
         raise NotImplementedError
 
@@ -119,13 +132,15 @@ class AutoKernel(RuleKernel[PyTree]):
         lanes = len(summary.time) // self.chains
 
         def reading(lane: Array) -> Reading:
-            return self.look(summary, precision, lane, jax.tree.map(lambda x: at(x, lane), state))
+            return self.interval(
+                summary, precision, lane, jax.tree.map(lambda x: at(x, lane), state)
+            )
 
         found, deleted, sd, hint = map_where(summary.due[:lanes], reading)
         time = summary.time[:lanes]
-        look, tolerance, wanted = toward_exit(found, self.threshold, time, precision.given(sd))
+        interval, tolerance, wanted = toward_exit(found, self.threshold, time, precision.given(sd))
         following = self.grid.after(time, wanted if self.grid.every is None else None)
-        return hint, decision(look, tolerance, following)._replace(deleted=deleted, sd=sd)
+        return hint, decision(interval, tolerance, following)._replace(deleted=deleted, sd=sd)
 
     def of_lane(self, array: Array, lane: Array, axis: int = -1) -> Array:
         """With the lane's chains along `axis`, in place of all the paths."""
@@ -167,20 +182,24 @@ def sd_if_needed(kept: Batches, precision: Precision) -> Array | None:
 class AutoMean(AutoKernel):
     squares: Squares
 
-    def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
+    def interval(
+        self, summary: Summary, precision: Precision, lane: Array, hint: PyTree
+    ) -> Reading:
         (batches, size), overall = self.read(summary, lane), self.overall(summary, lane)
         time, first = at(summary.time, lane), self.criteria.warmup(batches)
         variance = at(self.squares.pooled(summary, self.chains), lane, 2).reshape(())
         sd = jnp.sqrt(jnp.maximum(variance, 0)) * summary.unit
         steps = time / precision.time_scale
-        look = look_at_mean(batches, first, sd, steps, self.criteria)
+        interval = interval_of_mean(batches, first, sd, steps, self.criteria)
 
         kept, count = batches.after(first), batches.finished
         anchor, weights = at(batches.means[0], count - 1), kept.weights.ravel()
         gaps = stored((batches.means - anchor).ravel())
         offset = jnp.where(weights > 0, gaps * weights, 0).sum() / weights.sum()
-        look = look._replace(value=jnp.where(first > 0, anchor + offset, overall.reshape(())))
-        return Reading(look, first * size, sd_if_needed(kept, precision))
+        interval = interval._replace(
+            value=jnp.where(first > 0, anchor + offset, overall.reshape(()))
+        )
+        return Reading(interval, first * size, sd_if_needed(kept, precision))
 
 
 class InBatches:
@@ -207,11 +226,13 @@ class AutoStatistic(AutoKernel):
     statistic: Statistic
     continuous: bool = static()
 
-    def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
+    def interval(
+        self, summary: Summary, precision: Precision, lane: Array, hint: PyTree
+    ) -> Reading:
         values = InBatches(self, summary, precision, lane)
-        look = self.statistic.correlated(values)(1.0)  # type: ignore[arg-type]
+        interval = self.statistic.correlated(values)(1.0)  # type: ignore[arg-type]
         return Reading(
-            look, values.deleted, sd_if_needed(values.batches.after(values.first), precision)
+            interval, values.deleted, sd_if_needed(values.batches.after(values.first), precision)
         )
 
 
@@ -226,5 +247,7 @@ class AutoIndependent(StatelessRule):
     def check(self, summary: Summary, precision: Precision) -> LaneDecision:
         sums = self.squares.centred(summary)[0, 0], self.cubes.centred(summary, self.squares)
         n, mean = summary.time, summary.mean
-        look = look_at_independent(n, mean[0], *sums, summary.unit, self.criteria)
-        return decision(*toward_exit(look, self.threshold, n, precision)[:2], self.grid.after(n))
+        interval = interval_of_independent(n, mean[0], *sums, summary.unit, self.criteria)
+        return decision(
+            *toward_exit(interval, self.threshold, n, precision)[:2], self.grid.after(n)
+        )

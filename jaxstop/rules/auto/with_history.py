@@ -24,7 +24,12 @@ from jaxstop_kernels.structs import PyTree, kernel
 
 from ...inference.assessment import Criteria
 from ...inference.batches import BATCHES
-from ...inference.look import CHECKS_A_DOUBLING, Edge, Look, look_at_independent
+from ...inference.intervals import (
+    CHECKS_A_DOUBLING,
+    Edge,
+    IntervalEstimate,
+    interval_of_independent,
+)
 from ...inference.statistic import Statistic, Term
 from ...inference.thresholds import Exits, Threshold
 from .kernels import (
@@ -177,12 +182,17 @@ class AutoWithHistory(AutoStatistic):
         """The bounds between which the next look should find its order statistics."""
         return jnp.zeros(lanes), jnp.zeros(lanes)
 
-    def look(self, summary: Summary, precision: Precision, lane: Array, hint: PyTree) -> Reading:
+    def interval(
+        self, summary: Summary, precision: Precision, lane: Array, hint: PyTree
+    ) -> Reading:
         values = _InHistory(self, summary, precision, lane, hint)
-        look = with_exits(self.statistic.correlated(values), self.threshold, values.time)
-        reach = _REACH * (look if isinstance(look, Look) else look.early).half_width
+        interval = with_exits(self.statistic.correlated(values), self.threshold, values.time)
+        reach = (
+            _REACH
+            * (interval if isinstance(interval, IntervalEstimate) else interval.early).half_width
+        )
         sd, q = sd_if_needed(values.batches.after(values.first), precision), values.at_level
-        return Reading(look, values.deleted, sd, (q - reach, q + reach))
+        return Reading(interval, values.deleted, sd, (q - reach, q + reach))
 
 
 class _IndependentInHistory:
@@ -198,9 +208,9 @@ class _IndependentInHistory:
         rank = jnp.clip(quantile_rank(p, self.n), 1, self.n)
         return order_statistic(self._history, self._lane, rank)
 
-    def look_at(self, term: Term, unit: Array) -> Look:
+    def interval_of(self, term: Term, unit: Array) -> IntervalEstimate:
         sums = _central_sums(self._history, self._lane, 0, term, self.n, unit)
-        return look_at_independent(self.n, *sums, unit, self.criteria)
+        return interval_of_independent(self.n, *sums, unit, self.criteria)
 
 
 @kernel
@@ -214,11 +224,11 @@ class AutoIndependentStatistic(StatelessRule):
     squares: Squares
     statistic: Statistic
 
-    def looks(self, summary: Summary) -> Look | Exits:
+    def intervals(self, summary: Summary) -> IntervalEstimate | Exits:
         n = summary.time
         sds = jnp.sqrt(jnp.maximum(self.squares.centred(summary)[0, 0], 0) / n) * summary.unit
 
-        def of_lane(lane: Array) -> Look | Exits:
+        def of_lane(lane: Array) -> IntervalEstimate | Exits:
             history, moments = summary.of(self.history), (n, summary.mean[0], sds)
             values = _IndependentInHistory(history, lane, moments, self.criteria)
             return with_exits(self.statistic.independent(values), self.threshold, values.n)
@@ -231,5 +241,5 @@ class AutoIndependentStatistic(StatelessRule):
         following = (
             (jnp.floor(n / step) + 1) * step if self.grid.every is None else self.grid.after(n)
         )
-        look, tolerance, _ = toward_exit(self.looks(summary), self.threshold, n, precision)
-        return decision(look, tolerance, following)
+        interval, tolerance, _ = toward_exit(self.intervals(summary), self.threshold, n, precision)
+        return decision(interval, tolerance, following)

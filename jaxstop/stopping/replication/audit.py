@@ -9,8 +9,9 @@ import math
 import pickle
 from collections.abc import Callable, Iterable
 
+from ...console.messages import listed, warn
 from ...inference.duplication import looks_drawn
-from ...pieces.fingerprint import (
+from ...user_code.fingerprint import (
     VARIES,
     Fingerprint,
     contrast,
@@ -19,7 +20,6 @@ from ...pieces.fingerprint import (
     generators_among,
     is_unchanged,
 )
-from ...pieces.messages import listed, warn
 from .comparison import FEW, differing, spot_checks, unusual_first
 from .goal import Goal
 from .journal import REPEAT, Journal, Provenance

@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
+from ...console.messages import listed
 from ...inference.forecasts import tolerance_of
+from ...inference.intervals import FEWEST
 from ...inference.judge import Verdict
-from ...inference.look import FEWEST
-from ...pieces.messages import listed
 from ...results.export.formats import precision
 from ...results.summaries import Entry
 from .constraints import Check, Constraint

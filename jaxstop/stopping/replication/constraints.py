@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ...inference.look import CHECKS_A_DOUBLING
+from ...components.estimation import Relative
+from ...inference.intervals import CHECKS_A_DOUBLING
 from ...inputs import checks
-from ...pieces.estimation import Relative
 from ...results.export.formats import number
 from .goal import Goal
 from .outputs import LONE

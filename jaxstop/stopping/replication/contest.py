@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
+from ...console.messages import listed
 from ...inference.forecasts import tolerance_of
 from ...inference.judge import Verdict
 from ...inference.selection import Sums, careful_allowances, survivors
-from ...pieces.messages import listed
 from ...results.export.formats import precision
 from ...results.summaries import Entry, SummaryTable
 from .goal import Goal

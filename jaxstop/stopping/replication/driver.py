@@ -11,11 +11,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ...console.progress import progress_bar
 from ...execution.executors import pool_for
 from ...execution.options import Options
-from ...inference.look import FEWEST
+from ...inference.intervals import FEWEST
 from ...inputs import checks
-from ...pieces.progress import progress_bar
 from .audit import ThreadsInterfereError
 from .goal import Goal
 from .journal import Journal

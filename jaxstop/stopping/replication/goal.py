@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...analysis.request import Request, Row
+from ...components.estimation import Relative
+from ...console.messages import listed
 from ...inputs import checks
-from ...pieces.estimation import Relative
-from ...pieces.messages import listed
 from ...targets.derived import Derived, places_of
 from ...targets.mean import MEAN
 from .outputs import LONE, UNDEFINED, Outputs, array_of, number_in, pooled_in, shown, whole_names

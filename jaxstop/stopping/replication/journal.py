@@ -14,9 +14,9 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...pieces.fingerprint import Fingerprint
-from ...pieces.messages import warn
+from ...console.messages import warn
 from ...results import storage
+from ...user_code.fingerprint import Fingerprint
 from .outputs import UNDEFINED, Outputs, pooled_in, values_in
 
 FORMAT, FORMAT_VERSION = "jaxstop replications", 3

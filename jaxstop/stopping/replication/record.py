@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...analysis.request import Row
+from ...console.messages import listed
 from ...inference.independent import Reading, RunningMoments
-from ...inference.look import FEWEST, Look
+from ...inference.intervals import FEWEST, IntervalEstimate
 from ...inference.statistic import MEAN
 from ...inference.thresholds import Threshold
-from ...pieces.messages import listed
 from .goal import Goal
-from .looks import RunsOfScenario, read_difference
+from .intervals import RunsOfScenario, read_difference
 from .names import Names, is_undefined
 from .outputs import LONE, Outputs, array_of, number_in, pooled_in
 
@@ -26,7 +26,7 @@ Readings = dict[tuple[int, int], tuple[Reading, list[int]]]
 class State(NamedTuple):
     """Each array is [groups, rows]."""
 
-    look: Look
+    interval: IntervalEstimate
     # eps in the rows' own units; and with a threshold, what the half-width must now be below.
     tolerances: np.ndarray
     reaches: np.ndarray
@@ -36,8 +36,8 @@ class State(NamedTuple):
     harmless: np.ndarray
     readings: Readings
 
-    def look_of(self, place: tuple[int, ...]) -> Look:
-        return Look(*(part[place].item() for part in self.look))
+    def interval_for(self, place: tuple[int, ...]) -> IntervalEstimate:
+        return IntervalEstimate(*(part[place].item() for part in self.interval))
 
 
 class Record:
@@ -193,17 +193,17 @@ class Record:
                     found[count + group - 1, place] = difference, own[0].inputs + one.inputs
         return found
 
-    def looks(self, readings: Readings, widening: float = 1.0) -> Look:
+    def intervals(self, readings: Readings, widening: float = 1.0) -> IntervalEstimate:
         shape = self.values[0].shape
         parts = [
             np.full(self.eps.shape, math.nan) if x is None else x.reshape(shape)[:, self.own]
-            for x in self._moments.look(self.goal.confidence)
+            for x in self._moments.interval(self.goal.confidence)
         ]
         parts[2] *= widening
         for place, (reading, _) in readings.items():
-            for part, found in zip(parts, reading.look(widening), strict=True):
+            for part, found in zip(parts, reading.interval(widening), strict=True):
                 part[place] = math.nan if found is None else found
-        return Look(*parts)
+        return IntervalEstimate(*parts)
 
     def threshold(self, level: Any) -> Threshold:
         return Threshold.of(level, FEWEST, self.goal.confidence)

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...analysis.excuses import excused
-from ...inference.evidence import Course, Evidence, Method
-from ...inference.findings import OF_STATISTIC
+from ...console.messages import listed
+from ...inference.diagnoses import Diagnosis
+from ...inference.evidence import Evidence, Method, RunLength
+from ...inference.findings import FOR_UNUSABLE_STATISTIC
 from ...inference.judge import Verdict, judge
-from ...inference.obstacles import Obstacle
 from ...inference.run_summary import is_binary
 from ...inference.statistic import MEAN, Statistic
 from ...inference.statuses import Status
 from ...inference.textbook import fixed_sample_half_width, share_never_seen
 from ...inputs.chains import Chains
-from ...pieces.messages import listed
-from ...results.estimate import judged
+from ...results.estimate import estimate_from_verdict
 from ...results.summaries import Entry, Excuse, SummaryTable
 from .outputs import values_in
 from .record import Record, State
@@ -101,14 +101,17 @@ class Report:
             ratio = record.names.outputs.index(record.goal.ratio)
             more["ratios"] = np.array([run[place[0], ratio] for run in record.values])
         evidence = [Evidence.of(Chains(values, np.array([n])), **more)] if len(values) else []
-        look, course = state.look_of(place), Course(n, n, Status.NOT_FINITE if broken else ending)
-        is_plain = statistic is MEAN and record.is_mean[place[1]] and look.standard_error > 0
-        if course.ending is None and is_plain:
-            half_width = fixed_sample_half_width(values, look, record.goal.confidence)
-            course = course._replace(fixed_half_width=half_width)
-        if broken and look.obstacle in OF_STATISTIC:
-            look = look._replace(obstacle=Obstacle.NONE)
-        verdict = judge(look, evidence, method, course, tolerance if governed else None)
+        interval, run_length = (
+            state.interval_for(place),
+            RunLength(n, n, Status.NOT_FINITE if broken else ending),
+        )
+        is_plain = statistic is MEAN and record.is_mean[place[1]] and interval.standard_error > 0
+        if run_length.ending is None and is_plain:
+            half_width = fixed_sample_half_width(values, interval, record.goal.confidence)
+            run_length = run_length._replace(fixed_half_width=half_width)
+        if broken and interval.diagnosis in FOR_UNUSABLE_STATISTIC:
+            interval = interval._replace(diagnosis=Diagnosis.NONE)
+        verdict = judge(interval, evidence, method, run_length, tolerance if governed else None)
         is_aside = not governed and record.goal.eps is not None
         excuse = Excuse.NO_EPS if verdict.has_too_few and is_aside else None
         excuse = Excuse.CONSTANT if verdict.is_constant and state.harmless[place] else excuse
@@ -123,7 +126,7 @@ class Report:
     ) -> tuple[Entry, Verdict]:
         """`own` has the value of the row's output in each run."""
         record, state = self._record, self._state
-        row, value = record.rows[place[1]], state.look_of(place).value
+        row, value = record.rows[place[1]], state.interval_for(place).value
         checked = _Checked(own, MEAN, row.inputs)
         if place in state.readings:
             reading, inputs = state.readings[place]
@@ -141,7 +144,7 @@ class Report:
             *record.title_of(place[0], row.name),
             1,
             used,
-            judged(value, verdict, record.goal.confidence, used, used),
+            estimate_from_verdict(value, verdict, record.goal.confidence, used, used),
             values.tolist(),
             None if verdict.remaining is None else float(state.tolerances[place]),
             None if is_difference else checked.statistic.stored(),

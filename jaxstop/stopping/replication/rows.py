@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxstop_kernels.conventions import STEPS_PER_DOUBLING
 
+from ...inference.diagnoses import Diagnosis
 from ...inference.forecasts import further_observations
+from ...inference.intervals import CHECKS_A_DOUBLING, FEWEST, IntervalEstimate
 from ...inference.judge import Verdict
-from ...inference.look import CHECKS_A_DOUBLING, FEWEST, Look
-from ...inference.obstacles import Obstacle
 from ...inference.textbook import PATIENCE, allowing_for_unseen, share_never_seen
 from ...inference.thresholds import Exits, confidence_of_no_event
 from ...results.summaries import SummaryTable
@@ -22,7 +22,12 @@ from .seeds import Seeds
 # Two scenarios' outputs that agree to this share of their size differ by rounding alone.
 _SAME = 1e-12
 # Like a constant output, a statistic in one of these states is not waited for beyond `PATIENCE`.
-_UNUSABLE = Obstacle.UNDEFINED, Obstacle.COLLINEAR_CONTROLS, Obstacle.EXACT_FIT, Obstacle.NO_VALUES
+_UNUSABLE = (
+    Diagnosis.UNDEFINED,
+    Diagnosis.COLLINEAR_CONTROLS,
+    Diagnosis.EXACT_FIT,
+    Diagnosis.NO_VALUES,
+)
 
 
 class ReplicationRows(Record):
@@ -47,14 +52,16 @@ class ReplicationRows(Record):
         super().add(scenarios)
 
     def _at_nearer_exit(
-        self, look: Look, tolerances: np.ndarray, readings: Readings
-    ) -> tuple[Look, np.ndarray]:
+        self, interval: IntervalEstimate, tolerances: np.ndarray, readings: Readings
+    ) -> tuple[IntervalEstimate, np.ndarray]:
         if not (has := ~np.isnan(self.levels + self.eps)).any():
-            return look, tolerances
-        exits = Exits(*(self.looks(readings, x) for x in self.threshold(0).widenings(len(self))))
+            return interval, tolerances
+        exits = Exits(
+            *(self.intervals(readings, x) for x in self.threshold(0).half_width_factors(len(self)))
+        )
         found, reaches = exits.nearer(self.levels, tolerances)
-        chosen = (np.where(has, *pair) for pair in zip(found, look, strict=True))
-        return Look(*chosen), np.where(has, reaches, tolerances)
+        chosen = (np.where(has, *pair) for pair in zip(found, interval, strict=True))
+        return IntervalEstimate(*chosen), np.where(has, reaches, tolerances)
 
     def _suspect(self, constant: np.ndarray, readings: Readings) -> np.ndarray:
         """Return which rows may well be constant through a fault, or for want of a rare event."""
@@ -77,30 +84,30 @@ class ReplicationRows(Record):
         return np.concatenate([suspect, (alone | rare) & self.goal.differences_only])
 
     def _never_varied(
-        self, look: Look, tolerances: np.ndarray, readings: Readings
+        self, interval: IntervalEstimate, tolerances: np.ndarray, readings: Readings
     ) -> tuple[np.ndarray, ...]:
         """Sort the rows that have not varied.
 
         Returns those whose chance of doing so is known to be small enough, those that are no longer
         waited for, and those that are no cause for alarm.
         """
-        count, constant = len(self.scenarios), look.obstacle == Obstacle.CONSTANT
+        count, constant = len(self.scenarios), interval.diagnosis == Diagnosis.CONSTANT
         undefined = np.maximum(self.undefined[1:], self.undefined[0])
         defined = len(self) - self.of_rows(np.concatenate([self.undefined, undefined]), 0)
-        settled = look.obstacle == Obstacle.WRONG_CONTROL
+        settled = interval.diagnosis == Diagnosis.WRONG_CONTROL
         if len(self) >= PATIENCE:
-            settled |= np.isin(look.obstacle, _UNUSABLE)
+            settled |= np.isin(interval.diagnosis, _UNUSABLE)
         if not isinstance(self.goal.eps, dict):
             settled |= ~defined[:count].any(0)
         if not constant.any():
             return constant, settled, constant
         confidences = self.goal.confidence, confidence_of_no_event(self.goal.confidence)
         plain, strict = (share_never_seen(np.maximum(defined, 1), x) for x in confidences)
-        reaches = np.fmax(tolerances, np.abs(look.value - self.levels))
+        reaches = np.fmax(tolerances, np.abs(interval.value - self.levels))
         within = np.where(np.isnan(self.levels), plain, strict) < reaches
         # An eps of a half or more is not meant for a chance.
         is_chance = self.of_events() & self.is_mean & (tolerances < 0.5)
-        is_chance &= constant & np.isin(look.value, (0, 1))
+        is_chance &= constant & np.isin(interval.value, (0, 1))
         # A few values say too little, where most runs leave the output undefined.
         harmless = (
             constant & ~self._suspect(constant, readings) & (defined >= min(FEWEST, len(self)))
@@ -108,33 +115,33 @@ class ReplicationRows(Record):
         settled |= constant & ~(is_chance & (tolerances > 0)) & (harmless | (defined >= PATIENCE))
         return is_chance & within & (defined >= FEWEST), settled, harmless
 
-    def _despite_few_values(self, look: Look, tolerances: np.ndarray) -> np.ndarray:
+    def _despite_few_values(self, interval: IntervalEstimate, tolerances: np.ndarray) -> np.ndarray:
         """Return which means rest on a few values, and are within eps even if more should come."""
-        if not (skewed := (look.obstacle == Obstacle.SKEWED) & ~self.needs_all_runs()).any():
+        if not (skewed := (interval.diagnosis == Diagnosis.SKEWED) & ~self.needs_all_runs()).any():
             return skewed
         ranges = self.highs - self.lows
         sizes = self.of_rows(ranges), self.of_rows(self.over_arrays(ranges))
-        return skewed & (allowing_for_unseen(look.half_width, *sizes, len(self)) < tolerances)
+        return skewed & (allowing_for_unseen(interval.half_width, *sizes, len(self)) < tolerances)
 
     def _state(self) -> State:
         with np.errstate(all="ignore"):
-            look, count = self.looks(readings := self.readings()), len(self.scenarios)
-            sd = look.standard_error * math.sqrt(len(self) - 1)
+            interval, count = self.intervals(readings := self.readings()), len(self.scenarios)
+            sd = interval.standard_error * math.sqrt(len(self) - 1)
             for place, (reading, _) in readings.items():
                 sd[place] = reading.sd
-            same = sd[count:] <= _SAME * np.hypot(look.value[0], sd[0])
-            look.obstacle[count:][same & (look.obstacle[count:] < Obstacle.UNDEFINED)] = (
-                Obstacle.CONSTANT
-            )
+            same = sd[count:] <= _SAME * np.hypot(interval.value[0], sd[0])
+            interval.diagnosis[count:][
+                same & (interval.diagnosis[count:] < Diagnosis.UNDEFINED)
+            ] = Diagnosis.CONSTANT
             # A difference may well be zero, so its relative eps is a share of the first scenario's.
-            scale = np.where([row.relative is True for row in self.rows], np.abs(look.value), 1)
+            scale = np.where([row.relative is True for row in self.rows], np.abs(interval.value), 1)
             scale = np.where([row.relative == "sd" for row in self.rows], sd, scale)
             tolerances = self.eps * np.concatenate([scale[:count], *[scale[:1]] * (count - 1)])
-            look, reaches = self._at_nearer_exit(look, tolerances, readings)
-            bounded, settled, harmless = self._never_varied(look, tolerances, readings)
-            met = look.meets(reaches) | bounded | self._despite_few_values(look, tolerances)
+            interval, reaches = self._at_nearer_exit(interval, tolerances, readings)
+            bounded, settled, harmless = self._never_varied(interval, tolerances, readings)
+            met = interval.meets(reaches) | bounded | self._despite_few_values(interval, tolerances)
         awaited = ~(np.isnan(self.eps) | met | settled)
-        return State(look, tolerances, reaches, met, awaited, harmless, readings)
+        return State(interval, tolerances, reaches, met, awaited, harmless, readings)
 
     def done(self) -> bool:
         """Checks fall where the engine's would: for means, at each run up to 256."""
@@ -166,28 +173,28 @@ class ReplicationRows(Record):
         if not state.awaited.any():
             return n
         with np.errstate(all="ignore"):
-            widths, reaches = state.look.half_width, np.fmax(state.reaches, state.tolerances)
+            widths, reaches = state.interval.half_width, np.fmax(state.reaches, state.tolerances)
             excess = np.where(widths > 0, widths / reaches, np.inf)
         place = np.unravel_index(np.where(state.awaited, excess, -1).argmax(), excess.shape)
-        look, tolerance = state.look_of(place), state.tolerances[place]  # type: ignore[arg-type]
+        interval, tolerance = state.interval_for(place), state.tolerances[place]  # type: ignore[arg-type]
         if not np.isnan(level := self.levels[place]):
-            look, tolerance = self.threshold(level).as_plain(look, n, tolerance)
-        return n + further_observations(n, look, tolerance, self.goal.confidence)
+            interval, tolerance = self.threshold(level).as_plain(interval, n, tolerance)
+        return n + further_observations(n, interval, tolerance, self.goal.confidence)
 
     def estimate(self) -> float:
         """Return the estimate of the first row."""
-        return self._state().look_of((0, 0)).value
+        return self._state().interval_for((0, 0)).value
 
     def constant(self) -> list[str]:
         """The rows that hold the study up by never varying, and say nothing by that."""
         state, count = self._state(), len(self.scenarios)
-        stuck = (state.awaited & (state.look.obstacle == Obstacle.CONSTANT))[:count]
+        stuck = (state.awaited & (state.interval.diagnosis == Diagnosis.CONSTANT))[:count]
         places = np.argwhere(stuck & ~self.of_events()[:count])
         return list(dict.fromkeys(self.title_of(x, self.rows[y].name)[0] for x, y in places))
 
     def identical(self) -> list[tuple[str | None, np.ndarray]]:
         """The scenarios in which nothing has varied, with their outputs."""
-        constant = (self._state().look.obstacle == Obstacle.CONSTANT).all(1)
+        constant = (self._state().interval.diagnosis == Diagnosis.CONSTANT).all(1)
         scenarios = zip(self.scenarios, constant, self.values[0], strict=False)
         return [(name, values) for name, same, values in scenarios if same]
 

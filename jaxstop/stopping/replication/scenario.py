@@ -9,10 +9,10 @@ from typing import Any
 
 from ...execution.executors import Pool, run_here
 from ...execution.packing import Parcel, pickled, pickled_whole
-from ...pieces import fingerprint as fingerprints
-from ...pieces import reach, syntax
-from ...pieces.fingerprint import Fingerprint, differences, fingerprint
-from ...pieces.reach import assigns_outside, users_modules
+from ...user_code import fingerprint as fingerprints
+from ...user_code import references, syntax
+from ...user_code.fingerprint import Fingerprint, differences, fingerprint
+from ...user_code.references import assigns_outside, users_modules
 from . import outputs, worker
 from .outputs import Outputs
 from .seeds import Seeds

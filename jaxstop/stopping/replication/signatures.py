@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ...pieces.messages import warn
+from ...console.messages import warn
 
 _SEED = re.compile(r"(.*_)?seed|random_state|random_number_set|rng", re.IGNORECASE)
 # A model may make its own seed from the number of the run.

@@ -10,8 +10,8 @@ from jaxstop_kernels.functions import Function
 from jaxstop_kernels.protocols import Estimator, Summary
 from jaxstop_kernels.structs import PyTree, kernel
 
-from ...pieces import tracing
-from ...pieces.binding import Context, Estimand
+from ...components import tracing
+from ...components.binding import Context, Estimand
 
 
 @kernel

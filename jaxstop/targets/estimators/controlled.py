@@ -5,9 +5,9 @@ from jax import Array
 from jaxstop_kernels.protocols import Summary
 from jaxstop_kernels.structs import kernel
 
-from ...pieces.binding import Context, Estimand, Limit
-from ...pieces.tracers import numpy_for
-from ...pieces.traits import known
+from ...components.binding import Context, Estimand, Limit
+from ...components.traits import known
+from ...jax_support.tracers import numpy_for
 from .mean import MeanEstimator
 
 

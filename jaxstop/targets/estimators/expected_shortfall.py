@@ -7,8 +7,8 @@ from jaxstop_kernels.accumulators.window import WindowBase
 from jaxstop_kernels.protocols import Estimator, Summary
 from jaxstop_kernels.structs import PyTree, kernel
 
-from ...pieces.binding import Context, Estimand, Limit
-from ...pieces.traits import known
+from ...components.binding import Context, Estimand, Limit
+from ...components.traits import known
 from ..order_statistics import need_observations, window
 
 

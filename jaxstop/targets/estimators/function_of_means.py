@@ -16,12 +16,12 @@ from jaxstop_kernels.protocols import Summary
 from jaxstop_kernels.structs import kernel
 
 from ...compiling.kept import kept_jit
+from ...components import tracing
+from ...components.binding import Context, Estimand, Limit
+from ...components.traits import known
 from ...inference.joint import Columns
-from ...pieces import tracing
-from ...pieces.binding import Context, Estimand, Limit
-from ...pieces.tracers import any_traced
-from ...pieces.traits import known
-from ...pieces.transformations import eagerly, engine_input
+from ...jax_support.tracers import any_traced
+from ...jax_support.transformations import eagerly, engine_input
 from ..smooth import Smooth
 from .mean import MeanEstimator
 

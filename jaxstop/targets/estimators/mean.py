@@ -5,7 +5,7 @@ from jax import Array
 from jaxstop_kernels.protocols import Estimator, Summary
 from jaxstop_kernels.structs import kernel
 
-from ...pieces.binding import Context, Estimand, Limit
+from ...components.binding import Context, Estimand, Limit
 
 
 @kernel

@@ -6,7 +6,7 @@ from jaxstop_kernels.accumulators.window import WindowBase
 from jaxstop_kernels.protocols import Estimator, Summary
 from jaxstop_kernels.structs import PyTree, kernel
 
-from ...pieces.binding import Context, Estimand
+from ...components.binding import Context, Estimand
 from ..order_statistics import contrast, need_observations, window
 
 

@@ -7,9 +7,9 @@ from jaxstop_kernels.accumulators.moments import Squares
 from jaxstop_kernels.protocols import Estimator, Summary
 from jaxstop_kernels.structs import Traced, kernel
 
-from ...pieces.binding import Context, Estimand, Limit
-from ...pieces.tracers import any_traced
-from ...pieces.traits import known
+from ...components.binding import Context, Estimand, Limit
+from ...components.traits import known
+from ...jax_support.tracers import any_traced
 from ..order_statistics import need_observations
 
 

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxstop_kernels.protocols import Path
 from jaxstop_kernels.structs import PyTree, Traced
 
-from .names import Piece
-from .tracers import any_traced, numpy_for
+from ..jax_support.tracers import any_traced, numpy_for
+from .names import Component
 
 _FAR_OUT = 1e-11
 
@@ -77,7 +77,7 @@ class Traits:
     # The output is made in Python and fed to the engine.
     on_host: bool = False
     # For models whose output is not to be averaged: the target that takes the place of the mean.
-    own_target: Piece | None = None
+    own_target: Component | None = None
     # The model's numbers as `checks` returned them: NaN where a traced one is out of range.
     parameters: PyTree = ()
 

@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from .reach import (
+from .references import (
     GENERATORS,
     PLAIN,
     File,

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .tracers import is_traced
+from ..jax_support.tracers import is_traced
 
 _SCHEDULE = ("min_time", "check_every")
 
 
 def describe(value: Any) -> str:
     """A short text for an argument that is the same in every process: no addresses."""
-    if isinstance(value, Piece | str) or value is None:
+    if isinstance(value, Component | str) or value is None:
         return repr(value)
     if is_traced(value):
         return "traced"
@@ -38,10 +38,10 @@ def describe(value: Any) -> str:
 
 def _positional(piece: object, place: int, value: object, default: object) -> bool:
     required = default is dataclasses.MISSING and dataclasses.is_dataclass(piece)
-    return required or (place == 0 and isinstance(value, Piece))
+    return required or (place == 0 and isinstance(value, Component))
 
 
-class Piece:
+class Component:
     _always_shown: tuple[str, ...] = ()
 
     def __repr__(self) -> str:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from jaxstop_kernels.structs import Traced
 
-from .arrays import first_that_holds, namespace
+from .arrays import first_true, namespace
 from .assessment import ROUNDING, Assessment, Criteria, assess
 from .batches import Batches
-from .obstacles import Obstacle
+from .diagnoses import Diagnosis
 
 # Fewer independent values say too little of their skewness for a rule to stop on them.
 FEWEST = 20
@@ -15,11 +15,11 @@ FEWEST = 20
 CHECKS_A_DOUBLING = 16
 
 
-class Look(NamedTuple):
+class IntervalEstimate(NamedTuple):
     value: Traced
     standard_error: Traced
     half_width: Traced
-    obstacle: Traced = Obstacle.NONE
+    diagnosis: Traced = Diagnosis.NONE
     # The variance of the estimate, over what it would be if the chains were independent.
     inflation: Traced = 1.0
     # The interval's ends, if it is not symmetric. The half-width is then its longer arm.
@@ -30,21 +30,21 @@ class Look(NamedTuple):
 
     @property
     def may_stop(self) -> Traced:
-        return self.obstacle == Obstacle.NONE
+        return self.diagnosis == Diagnosis.NONE
 
     def meets(self, tolerance: Traced) -> Traced:
         """Whether a running rule stops here."""
         return self.may_stop & (self.half_width < tolerance)
 
 
-def obstacle_of(found: Assessment, kept: Batches, criteria: Criteria, *others: Traced) -> Traced:
+def diagnose(found: Assessment, kept: Batches, criteria: Criteria, *others: Traced) -> Traced:
     if criteria.tests is None:
-        return found.obstacle
-    disagree = criteria.tests.disagree(kept, *others) & (found.obstacle != Obstacle.CONSTANT)
-    return namespace(disagree).where(disagree, Obstacle.CHAINS_DISAGREE, found.obstacle)
+        return found.diagnosis
+    disagree = criteria.tests.disagree(kept, *others) & (found.diagnosis != Diagnosis.CONSTANT)
+    return namespace(disagree).where(disagree, Diagnosis.CHAINS_DISAGREE, found.diagnosis)
 
 
-def look_at_mean(
+def interval_of_mean(
     batches: Batches,
     first: Traced,
     sd: Traced,
@@ -52,12 +52,14 @@ def look_at_mean(
     criteria: Criteria,
     *,
     faded: bool = False,
-) -> Look:
+) -> IntervalEstimate:
     """The arguments are those of `assess`."""
     xp, found = namespace(batches.means), assess(batches, first, sd, steps, criteria, faded=faded)
     half_width = xp.where(batches.finished >= 2, found.half_width, xp.inf)
-    obstacle = obstacle_of(found, batches.after(first), criteria)
-    return Look(found.mean, found.standard_error, half_width, obstacle, found.inflation)
+    diagnosis = diagnose(found, batches.after(first), criteria)
+    return IntervalEstimate(
+        found.mean, found.standard_error, half_width, diagnosis, found.inflation
+    )
 
 
 class Edge(NamedTuple):
@@ -97,9 +99,9 @@ def chance_skewness(n: Traced) -> Traced:
     return (6 * abs(n - 2) / ((n + 1) * (n + 3) * n)) ** 0.5
 
 
-def look_at_independent(
+def interval_of_independent(
     n: Traced, mean: Traced, squares: Traced, cubes: Traced, unit: Traced, criteria: Criteria
-) -> Look:
+) -> IntervalEstimate:
     """Student's interval, widened. The sums of powers are about the mean, and in `unit`."""
     xp = namespace(squares)
     squares = xp.maximum(squares, 0)
@@ -110,10 +112,12 @@ def look_at_independent(
     half_width = independent_critical_value(n, skewness, criteria) * error
     # A handful of normal values often look skewed.
     limit = xp.maximum(criteria.tuning.most_skewness, 2.4 * chance_skewness(n))
-    obstacles = [
-        (~varied & (n >= 2), Obstacle.CONSTANT),
-        (~(abs(skewness) <= limit), Obstacle.SKEWED),
-        (n < FEWEST, Obstacle.YOUNG),
+    diagnoses = [
+        (~varied & (n >= 2), Diagnosis.CONSTANT),
+        (~(abs(skewness) <= limit), Diagnosis.SKEWED),
+        (n < FEWEST, Diagnosis.TOO_EARLY_TO_STOP),
     ]
-    obstacle = first_that_holds(obstacles, Obstacle.NONE)
-    return Look(mean, error, xp.where(n >= 2, half_width, xp.inf), obstacle, xp.ones_like(error))
+    diagnosis = first_true(diagnoses, Diagnosis.NONE)
+    return IntervalEstimate(
+        mean, error, xp.where(n >= 2, half_width, xp.inf), diagnosis, xp.ones_like(error)
+    )

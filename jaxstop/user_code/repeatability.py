@@ -16,7 +16,7 @@ from jax.extend import core
 from jaxstop_kernels.identity import identity_of
 from jaxstop_kernels.structs import PyTree
 
-from .reach import GENERATORS, reached, shared_generators, state_of
+from .references import GENERATORS, reached, shared_generators, state_of
 
 _RETRIES = 8
 

@@ -8,8 +8,8 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import cast
 
-from .syntax import codes_in
-from .tracers import is_traced
+from ..jax_support.tracers import is_traced
+from ..user_code.syntax import codes_in
 
 # How alike a misspelt name and the right one must be, on difflib's scale from 0 to 1.
 _LEAST_LIKENESS = 0.8

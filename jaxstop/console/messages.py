@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from .public import public
+from ..public import public
 
 _MOST_NAMED = 5
 _IN_ASCII = {"±": "+/-", "²": "^2", "−": "-", "×": "x", "≤": "<=", "≥": ">=", "∞": "inf"}

@@ -18,9 +18,9 @@ from jaxstop_kernels.grid import Grid
 from jaxstop_kernels.protocols import Estimator, RuleKernel
 from jaxstop_kernels.structs import PyTree, Traced
 
+from ..jax_support.tracers import is_traced, numpy_for
 from .estimation import Relative, TargetBase
-from .names import Piece
-from .tracers import is_traced, numpy_for
+from .names import Component
 from .traits import Traits
 
 FIRST_CAPACITY = 2**18
@@ -67,14 +67,14 @@ class Bound(Generic[Kernel]):
     # What the variance estimator takes as given. It sets the run length, and may be wrong.
     assumed: Limit | None = None
     # The piece that assumes independent observations, if one does.
-    independent: Piece | None = None
+    independent: Component | None = None
     needs_finite_variance: bool = True
     # Its interval rests on known bounds, and so holds even if the output has been constant.
     knows_bounds: bool = False
     # Its kernel finds the output's standard deviation itself.
     knows_sd: bool = False
     # Which of `Auto`'s looks its kernel takes, and reports the findings of.
-    look: Literal["batches", "independent"] | None = None
+    auto_mode: Literal["batches", "independent"] | None = None
     warnings: tuple[str, ...] = ()
     # The `Threshold` that its interval allows for.
     threshold: Any = None
@@ -87,7 +87,7 @@ class Bound(Generic[Kernel]):
 BoundRule = Bound[RuleKernel[PyTree]]
 
 
-class RuleBase(Piece):
+class RuleBase(Component):
     # From `calibrate`: a nominal confidence, and the level at which to work in order to reach it.
     _levels: tuple[float, float] | None = None
 

@@ -8,7 +8,7 @@ from scipy import signal, stats
 from jaxstop.inference import critical_values, spectra
 from jaxstop.inference.assessment import Criteria, assess
 from jaxstop.inference.batches import Batches, warmup_batches
-from jaxstop.inference.obstacles import Obstacle
+from jaxstop.inference.diagnoses import Diagnosis
 from jaxstop.rules import auto
 from jaxstop.rules.auto import kernels
 from tests.reference import auto as reference
@@ -22,26 +22,26 @@ def _x64():
         yield
 
 
-def _look(means, count, sd, time, criteria):
+def _recorded_output(means, count, sd, time, criteria):
     batches = Batches.whole(means[None], count)
     first = warmup_batches(batches, criteria.tuning)
     return first, assess(batches, first, sd, time, criteria)
 
 
-_jitted = jax.jit(_look)
+_jitted = jax.jit(_recorded_output)
 
 
-def look(values, garbage=np.nan, on_host=False):
+def interval(values, garbage=np.nan, on_host=False):
     batches = reference.batch_means(values)
     means = np.full(256, garbage)
     means[: len(batches)] = batches
     arguments = means, len(batches), np.float64(reference.spread_of(values)), len(values)
     if on_host:
-        first, found = _look(*arguments, Criteria(critical_values.HostStudent(0.95)))
+        first, found = _recorded_output(*arguments, Criteria(critical_values.HostStudent(0.95)))
     else:
         criteria = Criteria(critical_values.student_kernel(0.95))
         first, found = jax.device_get(_jitted(*arguments, criteria))
-    trust = found.obstacle <= Obstacle.YOUNG, found.obstacle == Obstacle.NONE
+    trust = found.diagnosis <= Diagnosis.TOO_EARLY_TO_STOP, found.diagnosis == Diagnosis.NONE
     return first, reference.Assessment(*found[:4], *trust, *found[4:6])
 
 
@@ -72,7 +72,7 @@ def test_agrees_with_the_definition(name, n, on_host):
     for _ in range(5):
         values = PATHS[name](rng, n)
         batches = reference.batch_means(values)
-        first, result = look(values, on_host=on_host)
+        first, result = interval(values, on_host=on_host)
         assert first == reference.warmup_batches(batches)
         expected = reference.assess(batches, int(first), reference.spread_of(values), n, Z)
         np.testing.assert_allclose(np.array(result, float), expected, rtol=1e-7, atol=1e-12)
@@ -101,8 +101,8 @@ def test_schedule_agrees_with_the_definition(half_width, goal, trusted):
 @pytest.mark.parametrize("shift, scale", [(1e6, 1.0), (0.0, 1e-200), (0.0, 1e200), (3.0, -2.0)])
 def test_shift_and_scale_change_nothing(name, shift, scale):
     values = PATHS[name](np.random.default_rng(0), 8192)
-    first, plain = look(values)
-    moved_first, moved = look(shift + scale * values)
+    first, plain = interval(values)
+    moved_first, moved = interval(shift + scale * values)
     assert (moved_first, moved.trusted) == (first, plain.trusted)
     assert moved.half_width / abs(scale) == pytest.approx(plain.half_width, rel=1e-6)
 
@@ -113,47 +113,47 @@ def test_shift_and_scale_change_nothing(name, shift, scale):
 @pytest.mark.parametrize("garbage", [0.0, np.inf, -1e300])
 def test_unused_batches_are_ignored(garbage):
     values = PATHS["transient"](np.random.default_rng(0), 3000)
-    assert look(values, garbage) == look(values)
+    assert interval(values, garbage) == interval(values)
 
 
 @pytest.mark.parametrize("wild", [1e9, -1e9, 1e200])
 def test_a_wild_first_value_hides_no_transient(wild):
     values = ar1(np.random.default_rng(0), 2048, 0.9, start=500.0)
-    first, expected = look(values)
+    first, expected = interval(values)
     values[0] = wild
     assert first > 1
-    assert look(values) == (first, expected)
+    assert interval(values) == (first, expected)
 
 
 @pytest.mark.parametrize("name", ["normal", "lognormal", "rare", "slow"])
 def test_stationary_output_is_rarely_cut(name):
     rng = np.random.default_rng(0)
-    assert np.mean([look(PATHS[name](rng, 4096))[0] > 0 for _ in range(400)]) < 0.05
+    assert np.mean([interval(PATHS[name](rng, 4096))[0] > 0 for _ in range(400)]) < 0.05
 
 
 def test_no_variation_is_never_trusted():
     for values in (np.zeros(4096), np.full(4096, 0.1), np.r_[1.0, np.zeros(4095)]):
-        _, result = look(values)
+        _, result = interval(values)
         assert result.half_width == 0 and not result.trusted
         assert reference.stop_mean(values, 1.0) is None
         assert reference.stop_quantile(values, 0.5, 1.0) is None
 
 
 def test_alternating_output_is_uncertain_by_one_observation():
-    _, result = look(np.resize([0.0, 1.0], 1024))
+    _, result = interval(np.resize([0.0, 1.0], 1024))
     assert result.trusted
     assert result.standard_error == pytest.approx(0.5 / 1024)
 
 
 @pytest.mark.parametrize("name, n", [("normal", 3), ("slow", 1024), ("trend", 20_000)])
 def test_a_short_run_has_an_interval_but_no_trust(name, n):
-    _, result = look(PATHS[name](np.random.default_rng(0), n))
+    _, result = interval(PATHS[name](np.random.default_rng(0), n))
     assert 0 < result.half_width < np.inf and not result.trusted
 
 
 def test_long_runs_approach_the_normal_interval():
     rng = np.random.default_rng(0)
-    widths = [look(ar1(rng, 50_000, 0.5))[1].half_width for _ in range(100)]
+    widths = [interval(ar1(rng, 50_000, 0.5))[1].half_width for _ in range(100)]
     assert 1.0 < np.median(widths) / (Z * 2 / np.sqrt(50_000)) < 1.3**0.5
 
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxstop.pieces.fingerprint import differences, fingerprint, is_unchanged
+from jaxstop.user_code.fingerprint import differences, fingerprint, is_unchanged
 
 
 def of(text, **names):

@@ -13,11 +13,11 @@ from jaxstop_kernels.functions import Function, from_trace, trace
 from jaxstop_kernels.jaxprs import least_bytes
 from jaxstop_kernels.structs import PyTree, is_key
 
-from . import resources
+from .. import resources
+from ..jax_support.tracers import is_traced as is_traced
+from ..jax_support.transformations import engine_program, manual_axes, varying
+from ..user_code.repeatability import traces_alike
 from .estimation import WIDEST_OUTPUT
-from .repeatability import traces_alike
-from .tracers import is_traced as is_traced
-from .transformations import engine_program, manual_axes, varying
 
 T = TypeVar("T")
 

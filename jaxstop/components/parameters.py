@@ -9,9 +9,9 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
+from ..user_code.references import is_users
 from .labels import LIBRARIES, is_plain, parts_of
-from .names import Named, Piece, describe
-from .reach import is_users
+from .names import Component, Named, describe
 from .subclassing import is_built_in
 
 _DEEPEST, _MOST_PARTS, _MOST_PARAMETERS, _LONGEST_TEXT = 6, 50, 200, 200
@@ -65,7 +65,7 @@ def _is_function(value: object) -> bool:
     return isinstance(value, _FUNCTIONS) or "__wrapped__" in getattr(value, "__dict__", ())
 
 
-def _piece_parts(piece: Piece) -> dict[str, object]:
+def _piece_parts(piece: Component) -> dict[str, object]:
     parts = attributes_of(piece)
     if isinstance(piece, Named) or is_built_in(type(piece)) or "_given_name" in parts:
         parts.pop("name", None)
@@ -78,7 +78,7 @@ def _piece_parts(piece: Piece) -> dict[str, object]:
 
 
 def _parts(value: Any) -> dict[str, object]:
-    if isinstance(value, Piece):
+    if isinstance(value, Component):
         return _piece_parts(value)
     if is_law(value):
         return law_parameters(value)
@@ -127,9 +127,9 @@ def _found(
             if is_plain(part) and not hasattr(part, "_fields"):
                 yield *names, _stored(part)
                 continue
-            if isinstance(part, Piece) or is_law(part):
+            if isinstance(part, Component) or is_law(part):
                 yield *names, _stored(describe(part))
-            is_code = not isinstance(part, Piece) and (callable(part) or name == "self")
+            is_code = not isinstance(part, Component) and (callable(part) or name == "self")
             inner = short if is_code else (*short, name)
             yield from _found(part, inner, (*full, name), (*above, id(value)))
 

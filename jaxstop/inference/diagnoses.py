@@ -3,10 +3,10 @@
 import enum
 
 
-class Obstacle(enum.IntEnum):
+class Diagnosis(enum.IntEnum):
     NONE = 0
     # The interval is trusted, but a rule may not yet choose to stop on it.
-    YOUNG = 1
+    TOO_EARLY_TO_STOP = 1
     CONSTANT = 2
     CHAINS_DISAGREE = 3
     TRANSIENT = 4

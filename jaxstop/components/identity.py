@@ -15,10 +15,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..user_code.references import PLAIN, globals_of, is_array, is_users
 from .labels import label, parts_of
-from .names import Piece, describe
+from .names import Component, describe
 from .parameters import attributes_of, is_from_library, is_law, law_parameters, parameters_of
-from .reach import PLAIN, globals_of, is_array, is_users
 from .subclassing import is_built_in
 
 _MOST_OBJECTS, _DEEPEST = 5000, 40
@@ -53,7 +53,7 @@ def _function(function: types.FunctionType) -> _Outline:
     return _by_name("function", parts | {"its code": function.__code__})
 
 
-def _piece(piece: Piece) -> _Outline:
+def _piece(piece: Component) -> _Outline:
     parts = attributes_of(piece)
     if is_built_in(type(piece)) and dataclasses.is_dataclass(piece):
         # Defaults are left out, so that a later release can add an option.
@@ -75,7 +75,7 @@ def _law(law: Any) -> _Outline:
 def _outline(thing: Any) -> _Outline:
     if isinstance(thing, PLAIN):
         return label(thing) if isinstance(thing, bytes) else describe(thing), []
-    if isinstance(thing, Piece):
+    if isinstance(thing, Component):
         return _piece(thing)
     if is_array(thing) or isinstance(thing, list | tuple):
         return (text, []) if (text := _numbers(thing)) else ("list", list(thing))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import jax
 
-from . import resources
+from .. import resources
 
 
 def _without_mesh() -> contextlib.AbstractContextManager[object]:

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from .names import Piece
+from .names import Component
 
 Relative = bool | Literal["sd"]
 
 WIDEST_OUTPUT = 64
 
 
-class TargetBase(Piece):
+class TargetBase(Component):
     # It is a choice among the outputs, and reads their truths itself.
     _chooses = False
     # Only its `Statistic` makes the estimate and checks it, and no other rule has those.

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...analysis.request import Row
-from ...inference.independent import Reading, look_at_values, read_independent
+from ...inference.diagnoses import Diagnosis
+from ...inference.independent import Reading, interval_of_values, read_independent
+from ...inference.intervals import IntervalEstimate
 from ...inference.laws import Law
 from ...inference.likelihood_ratios import WithRatios
-from ...inference.look import Look
-from ...inference.obstacles import Obstacle
 from ...inference.pooled import Pooled
 from ...inference.statistic import MEAN, MEAN_OF_TERMS, Statistic, estimate_and_terms, scaled
 from ...targets.derived import Derived, places_of
@@ -20,8 +20,10 @@ from .outputs import Outputs, pooled_in, values_in
 _NO_VALUES = np.zeros(0)
 
 
-def _nothing(obstacle: int = Obstacle.YOUNG) -> Reading:
-    return Reading(scaled(Look(np.nan, np.nan, np.inf, obstacle)), _NO_VALUES, MEAN, np.nan)
+def _nothing(diagnosis: int = Diagnosis.TOO_EARLY_TO_STOP) -> Reading:
+    return Reading(
+        scaled(IntervalEstimate(np.nan, np.nan, np.inf, diagnosis)), _NO_VALUES, MEAN, np.nan
+    )
 
 
 class RowOfScenario(NamedTuple):
@@ -77,19 +79,21 @@ class RunsOfScenario:
             inputs = [self._readable[place] for place in places]
         law, *_ = laws = list(map(self._law, inputs))
         if not all(len(one.values) for one in laws):
-            obstacle = Obstacle.YOUNG if row.inputs else Obstacle.UNDEFINED
-            obstacle = Obstacle.NO_VALUES if row.name in self._pooled else obstacle
-            return RowOfScenario(_nothing(obstacle), statistic, inputs, law)
+            diagnosis = Diagnosis.TOO_EARLY_TO_STOP if row.inputs else Diagnosis.UNDEFINED
+            diagnosis = Diagnosis.NO_VALUES if row.name in self._pooled else diagnosis
+            return RowOfScenario(_nothing(diagnosis), statistic, inputs, law)
         if isinstance(law, Pooled) and not statistic.is_joint and row.name not in self._pooled:
             laws = [Law(law.values)]  # The runs that define the output are a plain sample.
         return RowOfScenario(read_independent(statistic, laws, confidence), statistic, inputs, law)
 
 
-def _of_quantiles(first: RowOfScenario, second: RowOfScenario, obstacle: int) -> Reading:
+def _of_quantiles(first: RowOfScenario, second: RowOfScenario, diagnosis: int) -> Reading:
     """Their terms are in ranks, so the two intervals are combined by the terms' correlation."""
     one, other, p = first.errors(), second.errors(), first.statistic.level
     if np.array_equal(first.law.values, second.law.values) and np.array_equal(one, other):
-        return Reading(scaled(Look(0.0, 0.0, 0.0, Obstacle.CONSTANT)), _NO_VALUES, MEAN, 0.0)
+        return Reading(
+            scaled(IntervalEstimate(0.0, 0.0, 0.0, Diagnosis.CONSTANT)), _NO_VALUES, MEAN, 0.0
+        )
     # A few runs beyond the quantile may well all be the same ones by chance.
     correlation = min(
         np.nan_to_num(one @ other / np.sqrt((one @ one) * (other @ other))),
@@ -104,13 +108,13 @@ def _of_quantiles(first: RowOfScenario, second: RowOfScenario, obstacle: int) ->
             (a / unit) ** 2 + (b / unit) ** 2 - 2 * correlation * (a / unit) * (b / unit)
         )
 
-    def look_at(widening: float) -> Look:
-        a, b = first.reading.look(widening), second.reading.look(widening)
+    def interval_of(widening: float) -> IntervalEstimate:
+        a, b = first.reading.interval(widening), second.reading.interval(widening)
         error, half_width = map(combined, a[1:3], b[1:3])
-        return Look(b.value - a.value, error, half_width, obstacle)
+        return IntervalEstimate(b.value - a.value, error, half_width, diagnosis)
 
-    sd = look_at(1.0).standard_error * np.sqrt(len(one) - 1)
-    return Reading(look_at, _NO_VALUES, first.statistic, sd or np.nan)
+    sd = interval_of(1.0).standard_error * np.sqrt(len(one) - 1)
+    return Reading(interval_of, _NO_VALUES, first.statistic, sd or np.nan)
 
 
 def read_difference(first: RowOfScenario, second: RowOfScenario, confidence: float) -> Reading:
@@ -118,23 +122,27 @@ def read_difference(first: RowOfScenario, second: RowOfScenario, confidence: flo
 
     That is not the statistic of the runs' differences, unless the statistic is a mean.
     """
-    looks = first.reading.look(), second.reading.look()
-    harmless = Obstacle.NONE, Obstacle.CONSTANT
-    obstacle = max((x.obstacle for x in looks if x.obstacle not in harmless), default=0)
-    if not np.isfinite(value := looks[1].value - looks[0].value):
-        return _nothing(obstacle or Obstacle.YOUNG)
+    intervals = first.reading.interval(), second.reading.interval()
+    harmless = Diagnosis.NONE, Diagnosis.CONSTANT
+    diagnosis = max((x.diagnosis for x in intervals if x.diagnosis not in harmless), default=0)
+    if not np.isfinite(value := intervals[1].value - intervals[0].value):
+        return _nothing(diagnosis or Diagnosis.TOO_EARLY_TO_STOP)
     if first.statistic.in_ranks:
-        return _of_quantiles(first, second, obstacle)
+        return _of_quantiles(first, second, diagnosis)
     errors, wider = (first.errors(), second.errors()), 1.0
-    look = look_at_values(series := value + errors[1] - errors[0], confidence)
+    interval = interval_of_values(series := value + errors[1] - errors[0], confidence)
     if first.statistic.is_joint:
         # Whatever widens either interval beyond that of its terms applies to the difference too.
-        plain = (look_at_values(one, confidence).half_width for one in errors)
-        wider = max([1.0] + [x.half_width / y for x, y in zip(looks, plain, strict=True) if y > 0])
+        plain = (interval_of_values(one, confidence).half_width for one in errors)
+        wider = max(
+            [1.0] + [x.half_width / y for x, y in zip(intervals, plain, strict=True) if y > 0]
+        )
     checked = MEAN_OF_TERMS if first.reading.statistic.is_of_terms else MEAN
-    look = look._replace(
-        half_width=look.half_width * wider if np.isfinite(wider) else np.inf,
-        obstacle=obstacle if obstacle >= Obstacle.UNDEFINED else look.obstacle or obstacle,
+    interval = interval._replace(
+        half_width=interval.half_width * wider if np.isfinite(wider) else np.inf,
+        diagnosis=diagnosis
+        if diagnosis >= Diagnosis.UNDEFINED
+        else interval.diagnosis or diagnosis,
     )
-    sd = look.standard_error * np.sqrt(len(series) - 1)
-    return Reading(scaled(look), series, checked, sd or np.nan)
+    sd = interval.standard_error * np.sqrt(len(series) - 1)
+    return Reading(scaled(interval), series, checked, sd or np.nan)

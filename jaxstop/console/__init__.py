@@ -1,0 +1,1 @@
+"""What jaxstop writes to the console: warnings and the progress bar."""

@@ -1,0 +1,1 @@
+"""Helpers for running under JAX: its settings, its traced values and its transformations."""

@@ -1,1 +1,0 @@
-"""What every model, target and rule shares: binding, tracing and names."""
