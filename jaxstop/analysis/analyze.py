@@ -8,7 +8,7 @@ from typing import Any, ParamSpec
 import numpy as np
 
 from ..components.estimation import Relative
-from ..console.messages import warn
+from ..console.messages import about, warn
 from ..inputs import checks
 from ..inputs.chains import Output, read_chains, read_outputs
 from ..inputs.frames import read_series
@@ -110,5 +110,5 @@ def analyze(
     output = output._replace(has_ratios=likelihood_ratio is not None)
     ((estimate, verdict),) = estimates([output], eps, settings)
     if verdict.message:
-        warn(f"The run {verdict.message}.")
+        warn(about("The run", verdict.message))
     return estimate

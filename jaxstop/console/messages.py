@@ -36,6 +36,14 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxstopWarning, stacklevel=level)
 
 
+def about(subject: str, message: str) -> str:
+    """Put a name such as "The output 'wait'" into a message, wherever it says `{subject}`.
+
+    The checks write their messages before it is known which run or output they are about.
+    """
+    return message.replace("{subject}", subject)
+
+
 def listed(names: Sequence[str]) -> str:
     """The first few, for a message."""
     more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""

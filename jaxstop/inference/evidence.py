@@ -38,6 +38,8 @@ class Method:
     of_chance: bool | None = None
     # The interval rests on known bounds, and so holds even if the output has been constant.
     knows_bounds: bool = False
+    # Each value is one replication that `replicate` or `select` ran, which changes the advice.
+    of_replications: bool = False
 
     @property
     def of_mean(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 
-from ..console.messages import warn
+from ..console.messages import about, warn
 from ..execution.job import Design, Job
 from ..inference.diagnoses import Diagnosis
 from ..inference.evidence import Evidence, Method, RunLength
@@ -101,4 +101,4 @@ def must_go_on(design: Design, outcomes: Outcomes, verdict: Verdict) -> bool:
 
 def warn_of(verdict: Verdict, subject: str) -> None:
     if verdict.message:
-        warn(f"{subject} {verdict.message}. Its status is {verdict.status!r}.")
+        warn(f"{about(subject, verdict.message)} The status is {verdict.status!r}.")

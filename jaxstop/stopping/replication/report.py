@@ -88,6 +88,7 @@ class Report:
             statistic,
             assumes_variance=statistic.moment > 0,
             assumes_independence=True,
+            of_replications=True,
             threshold=threshold,
             of_chance=None if len(sources) == 1 else False,
         )

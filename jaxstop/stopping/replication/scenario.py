@@ -137,5 +137,5 @@ class Scenario:
             in_worker(token, model, *task)
             return before, differences(before, fingerprint(model))
 
-        ours = (fingerprints, reach, syntax, worker, outputs)
+        ours = (fingerprints, references, syntax, worker, outputs)
         return self.pool.submit(Parcel(found, [module.__name__ for module in ours]), self._sent)
