@@ -1,4 +1,4 @@
-"""Warnings, lists of names in them, and text that any console can print."""
+"""Helpers for messages: issuing a warning, listing names, and printing on any console."""
 
 import inspect
 import sys
@@ -15,7 +15,7 @@ _IN_ASCII = {"±": "+/-", "²": "^2", "−": "-", "×": "x", "≤": "<=", "≥":
 
 @public
 class JaxstopWarning(UserWarning):
-    """A result may not mean what it seems to, or a job will take very long.
+    """The warning that jaxstop gives if a result cannot be trusted, or a job will take very long.
 
     Examples:
         >>> import warnings
@@ -29,7 +29,7 @@ class JaxstopWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the user's line, however deep the call."""
+    """Issue a `JaxstopWarning` that points at the user's own line of code, not at ours."""
     package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
@@ -45,9 +45,11 @@ def about(subject: str, message: str) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    """The first few, for a message."""
-    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
+    """Join names for a message, as in "a, b and c". Beyond the first few, give only a count."""
+    shown = list(names[:_MOST_NAMED])
+    if len(names) > _MOST_NAMED:
+        shown.append(f"{len(names) - _MOST_NAMED:,} more")
+    return " and ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
 
 
 def printable(text: str) -> str:

@@ -37,29 +37,38 @@ _DISTANCES_A_RUN, _LEAST_DISTANCE, _FEWEST_SEASONS = 200, 16, 32
 CORRELATED = Finding(
     Status.NOT_INDEPENDENT,
     "the values are correlated or drift",
-    "has values that are plainly correlated, or that drift, so an interval for independent values "
-    "is too narrow",
-    "Leave out independent=True, or use Auto(), if they are steps of one run. If they are "
-    "replications, the model keeps some state from one to the next",
+    "{subject} has values that appear to be correlated with their neighbours, or to drift. The "
+    "interval assumes independent values, so it is probably too narrow.",
+    "If the values are successive steps of one run, use a method that allows for correlation: "
+    "leave out independent=True, or replace a rule for independent values by js.Auto(). If they "
+    "are replications, check whether the model carries some state from one to the next.",
+    remedy_for_replications="Check whether the model carries some state, such as a global "
+    "variable, from one replication to the next. If it does not, this is a false alarm, which "
+    "about 1 output in 500 gets by chance. Repeat the study with another seed= to confirm that.",
 )
 _KEEPS_STATE = Finding(
     Status.NOT_INDEPENDENT,
-    "a run depends on more than its seed",
-    "depends on the runs before it, or on the process that it ran in",
-    "Make all that it uses inside the function, from the seed",
+    "a replication depends on more than its seed",
+    "{subject} changed when a replication was repeated with the same seed. It therefore depends on "
+    "earlier replications, or on the process in which it ran, so the replications may not be "
+    "independent.",
+    "Create all of the model's state and random generators inside its function, from the seed.",
 )
 _STICKS = Finding(
     Status.TOO_SHORT,
     "the output sticks at a few values",
-    "holds a few of its values for very long, and longer holds are likely yet to come",
-    "A sampler's proposal may be too light in the tails: widen it",
+    "{subject} sticks at a few of its values for a very long time. A longer run would probably "
+    "stick for longer still, so the interval is too narrow.",
+    "If the values come from a Metropolis-Hastings sampler, give it a proposal with heavier tails.",
 )
 _ORDERED_WEIGHTS = Finding(
     Status.TOO_SHORT,
     "the weights follow the order of the rows",
-    "changes along its rows, and so do its weights, as when samples are sorted by likelihood",
-    "If they are independent points, as nested sampling gives, pass independent=True (to the "
-    "command, --independent). If they are the steps of a chain, run it for longer",
+    "{subject} has values and weights that both change steadily from the first row to the last, as "
+    "they do when samples are sorted by likelihood. Read as the steps of a chain, these rows have "
+    "not reached a steady state.",
+    "If the rows are independent points, such as those of nested sampling, pass independent=True "
+    "(on the command line, --independent). If they are the steps of a chain, run it for longer.",
 )
 
 
@@ -161,9 +170,15 @@ def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> 
             yield Finding(
                 Status.NOT_INDEPENDENT if independent else Status.TOO_SHORT,
                 f"values {lag:,} apart are alike",
-                f"has values that are like those {lag:,} before them, as when chains are flattened "
-                "or draws are antithetic",
-                "Pass the chains as columns, or the mean of each pair or cycle",
+                f"{{subject}} has values that are correlated with those {lag:,} steps before them, "
+                "and the interval does not allow for that. This happens when several chains are "
+                "flattened into one array, or when draws are antithetic.",
+                "If the array holds several chains, reshape it so that each chain is a column, and "
+                "pass chain_axis=1. If it holds antithetic pairs or a cycle, pass the mean of each "
+                "pair or each cycle.",
+                remedy_for_replications="Check whether the model carries some state from one "
+                "replication to the next, such as a counter or a list of inputs that it cycles "
+                "through. Each replication should depend on its seed alone.",
             )
     plain = evidence.weights is None and chains.durations is None
     if method.auto_mode == "batches" and plain and _sticks(evidence):

@@ -30,9 +30,13 @@ _FEWEST_TURNS, _LONGEST_PLAIN_CYCLE = 3, 16
 COPIES = Finding(
     Status.NOT_INDEPENDENT,
     "the values repeat",
-    "repeats its own values exactly, and copies add no precision",
-    "Give each run or worker its own seed, seed it only once, and pass each value only once. If "
-    "they are draws from a short list, take the list's own mean",
+    "{subject} repeats some of its own values exactly. Copies add no information, so an interval "
+    "that counts them would be too narrow.",
+    "Give each run or worker a different seed, seed each generator only once, and pass each value "
+    "only once. If the values are drawn from a short list, compute the mean of that list directly.",
+    remedy_for_replications="Check that the model creates its random generators from the whole of "
+    "the seed that it is given, so that different seeds give different random numbers. If it draws "
+    "its output from a short list, compute the mean of that list directly.",
 )
 
 

@@ -1,4 +1,4 @@
-"""What a check reports, and the findings of the interval's own calculation."""
+"""The record of a problem that a check has found, and the wording for each `Diagnosis`."""
 
 from typing import NamedTuple
 
@@ -8,107 +8,137 @@ from .statuses import Status
 
 
 class Finding(NamedTuple):
+    """One reason not to trust an interval, with the status and the words that users see for it."""
+
     status: Status
-    # A few words, for an estimate or a table.
+    # A few words, which are printed with an estimate or under a table.
     note: str
-    # What was seen. In a warning it follows the output's name.
+    # Sentences that say what was seen and why it matters. `{subject}` stands for the output's name.
     seen: str
-    remedy: str = "Run it for longer"
-    # The interval is at least Student's on this standard error, with these degrees of freedom.
+    # Sentences that say what to do.
+    remedy: str = "Run the simulation for longer."
+    # A standard error and its degrees of freedom. The reported interval is at least as wide as
+    # Student's interval for these.
     least_error: tuple[float, int] | None = None
+    # The remedy for users of `replicate` and `select`, if theirs is different.
+    remedy_for_replications: str | None = None
 
     @property
     def may_pass(self) -> bool:
-        """Whether a longer run of the same kind may well be free of it."""
+        """Return whether running for longer may be enough to remove this problem."""
         return self.status in (Status.TOO_SHORT, Status.CHAINS_DISAGREE)
 
 
-def too_short(note: str, reason: str) -> Finding:
-    return Finding(Status.TOO_SHORT, note, f"is too short to trust: {reason}")
-
+_MORE_REPLICATIONS = (
+    "Make more replications. replicate makes as many as an output needs if you give that output "
+    "an eps and do not pass replications=."
+)
 
 NOT_FINITE = Finding(
     Status.NOT_FINITE,
     "a value is not finite",
-    "was missing or not finite: it met a NaN or an infinity, in a value, duration or estimate",
-    "Check the model and the target, and any interval that a rule of your own gives",
+    "{subject} has a NaN or an infinity in its values, its durations or its estimate, so it has "
+    "no usable interval.",
+    "Check that the model and the target return finite numbers. If you wrote the rule, check that "
+    "the interval that it reports is finite too.",
+    remedy_for_replications="Check that the model returns a finite number for this output in "
+    "every replication. Return None where the output is undefined, and that replication is left "
+    "out of its estimate.",
 )
 CONSTANT = Finding(
     Status.ZERO_VARIANCE,
     "the output is constant",
-    "had the same value throughout, to 14 digits. Output that is constant has zero variance, and "
-    "with no variation it says nothing about its own error",
-    "If it records a rare event, run until several have come; if not, nothing random reaches it",
+    "{subject} has the same value throughout, to 14 digits. Constant output has zero variance, so "
+    "it gives no estimate of the error.",
+    "If it records a rare event, simulate until the event has occurred several times. Otherwise "
+    "check that it depends on the model's random numbers.",
 )
 NO_EVENT = CONSTANT._replace(
-    remedy="If it says whether a rare event came, the interval bounds its chance, and is enough "
-    "for replicate if you give True or False. If it is the size of one, run until several have come"
+    remedy="If it records whether a rare event occurred, the interval is still a valid bound on "
+    "the event's probability. If it records the size of a rare event, simulate until the event "
+    "has occurred several times.",
+    remedy_for_replications="If it records whether a rare event occurred, make the model return "
+    "True or False, and a bound on the event's probability is then accepted as the answer. If it "
+    "records the size of a rare event, make more replications, until the event has occurred "
+    "several times.",
 )
-# Many digits repeat by no accident, where a 0 may be an event that has not yet come.
+# A constant 0 may be an event that has not yet occurred, but many digits do not repeat by chance.
 CONSTANT_DRAW = CONSTANT._replace(
-    remedy="Unless it records a rare event, the model may ignore its seed: make every generator "
-    "from the seed, and fix no other"
+    remedy="The value has many digits, like a random draw, so the model may be ignoring its seed. "
+    "Create every random generator from the seed that the model is given, and fix no other seed."
 )
 CHAINS_DISAGREE = Finding(
     Status.CHAINS_DISAGREE,
     "the chains disagree",
-    "has chains that disagree: they still differ in level or in spread by more than their own "
-    "errors allow",
-    "Some are stuck, or they do not share a steady state, or each is too short to move far: mend "
-    "the sampler, or run for longer. If they are independent runs of a model, you can instead pass "
-    "one number for each run, with independent=True",
+    "{subject} has chains that disagree: their means or their variances differ by more than the "
+    "variation within each chain can explain. The interval therefore cannot be trusted.",
+    "Run the chains for longer, in case they only mix slowly. If they still disagree, check "
+    "whether some are stuck, or have different steady states. If the chains are really "
+    "independent replications of a model, pass one number for each, such as its mean, with "
+    "independent=True.",
 )
 HEAVY_TAILS = Finding(
     Status.HEAVY_TAILS,
-    "the tail is too heavy for a variance",
-    "has a tail too heavy for a finite variance, as far as its values show, so its mean has no "
-    "normal interval",
-    "Estimate a Quantile, or use StableScale() if the mean exists",
+    "the tail is too heavy for a finite variance",
+    "{subject} has a tail so heavy that its variance appears to be infinite. The confidence "
+    "interval for a mean assumes a finite variance, so it cannot be trusted.",
+    "Estimate a quantile instead, such as the median with target=js.Quantile(0.5). If you need "
+    "the mean and know that it exists, use js.run or js.Monitor with the rule "
+    "js.GlynnWhitt(js.StableScale()).",
+    remedy_for_replications="Estimate a quantile instead, such as the median with "
+    "target=js.Quantile(0.5) in replicate.",
 )
 
 _WRONG_CONTROL = Finding(
     Status.WRONG_CONTROL,
     "a control's average is far from its stated mean",
-    "has a control whose average is further from its stated mean than chance allows. A wrong mean "
-    "biases the estimate, and the interval does not allow for that",
-    "Check the means that you gave to Controlled, and their order. If they are right, a control "
-    "has rare large values that have not yet come: leave it out",
+    "{subject} has a control variate whose average is further from its stated mean than chance "
+    "can explain. A wrong mean biases the estimate, and the interval does not allow for that bias.",
+    "Check the means that you gave to Controlled, and their order. If they are right, the control "
+    "has rare large values that have not yet occurred, so leave it out.",
 )
-# A statistic cannot be used in these cases, whatever its terms look like.
+# With these diagnoses the statistic itself cannot be used, so no other check is made.
 FOR_UNUSABLE_STATISTIC = {
     Diagnosis.UNDEFINED: Finding(
         Status.NOT_FINITE,
         "the function is undefined at the means",
-        "is undefined at or near the means so far: its function gives NaN or infinity there, as "
-        "when a denominator is 0",
-        "Check the function. If it divides by the count of a rare event, run until some have come",
+        "{subject} has no estimate, because its function of the means returns NaN or infinity at "
+        "or near the sample means. This happens, for example, when a denominator is 0.",
+        "Check the function. If it divides by the count of a rare event, simulate until the event "
+        "has occurred several times.",
     ),
     Diagnosis.NOT_SMOOTH: Finding(
         Status.TOO_SHORT,
         "a denominator may be 0, or the function is not smooth near the means",
-        "has a function that is far from smooth within the error of the means, as when the "
-        "interval of a denominator holds 0",
-        "Run it for longer. If that denominator's true mean is 0, there is no value to estimate",
+        "{subject} has no reliable interval, because its function of the means changes abruptly "
+        "within the uncertainty of those means. This happens, for example, when the confidence "
+        "interval of a denominator contains 0.",
+        "Collect more data, which makes the means more precise. If a denominator's true mean is "
+        "0, the quantity is undefined, and no amount of data will help.",
     ),
     Diagnosis.COLLINEAR_CONTROLS: Finding(
         Status.SINGULAR,
         "the controls are constant or collinear",
-        "has controls that are constant or collinear so far: one does not vary, or is a linear "
-        "combination of the others",
-        "Leave that control out. If it records a rare event, run until several have come",
+        "{subject} has control variates that are constant or collinear: one of them has not "
+        "varied, or is a linear combination of the others. The regression on the controls "
+        "therefore cannot be fitted.",
+        "Remove that control from Controlled. If it records a rare event, you can instead simulate "
+        "until the event has occurred several times.",
     ),
     Diagnosis.EXACT_FIT: Finding(
         Status.SINGULAR,
         "the controls fit the output exactly so far",
-        "is an exact linear function of its controls so far, which says nothing of its error",
-        "If it always is, its mean follows from theirs. If not, run until several values that "
-        "break the fit have come",
+        "{subject} is an exact linear function of its control variates in the data so far, so "
+        "there are no residuals from which to estimate the error.",
+        "If that relation always holds, the mean follows from the controls' known means, and you "
+        "need no simulation. Otherwise simulate until several values have departed from it.",
     ),
     Diagnosis.NO_VALUES: Finding(
         Status.TOO_SHORT,
-        "no run has given any value",
-        "is pooled, but its list of values was empty in every run",
-        "Check that the model fills that list",
+        "no replication has returned any value",
+        "{subject} is named in pooled=, but every replication returned an empty list for it, so "
+        "there is nothing to estimate.",
+        "Check that the model adds values to that list.",
     ),
     Diagnosis.DOUBTED_CONTROL: _WRONG_CONTROL,
     Diagnosis.WRONG_CONTROL: _WRONG_CONTROL,
@@ -117,27 +147,47 @@ FOR_DIAGNOSIS = {
     Diagnosis.TOO_EARLY_TO_STOP: Finding(
         Status.TOO_SHORT,
         "too early to stop",
-        f"is too short to stop on: that needs {FEWEST} independent runs, or a long run that has "
-        "far outlasted its warm-up and its correlation",
+        "{subject} has too few values for the rule to stop safely. The rule needs at least "
+        f"{FEWEST} independent values, or a correlated run that is many times longer than both "
+        "its warm-up and its correlation time.",
+        remedy_for_replications=_MORE_REPLICATIONS,
     ),
     Diagnosis.CONSTANT: CONSTANT,
     Diagnosis.CHAINS_DISAGREE: CHAINS_DISAGREE,
-    Diagnosis.TRANSIENT: too_short(
-        "the warm-up has not ended", "it is still moving away from its start"
+    Diagnosis.TRANSIENT: Finding(
+        Status.TOO_SHORT,
+        "the warm-up has not ended",
+        "{subject} is too short to trust. Its values are still moving away from their starting "
+        "level, so the estimate of the steady state is biased.",
     ),
-    Diagnosis.CORRELATED: too_short(
+    Diagnosis.CORRELATED: Finding(
+        Status.TOO_SHORT,
         "too little independent data",
-        "it has too little effectively independent data, or it drifts",
+        "{subject} is too short to trust. Its values are so few, so strongly autocorrelated or so "
+        "affected by a drift that they amount to too little independent data to estimate the "
+        "standard error.",
+        remedy_for_replications=_MORE_REPLICATIONS,
     ),
-    Diagnosis.SHARED_DRIFT: too_short(
+    Diagnosis.SHARED_DRIFT: Finding(
+        Status.TOO_SHORT,
         "the chains drift together",
-        "its chains drift or cycle together, and more chains do not average that away",
+        "{subject} is too short to trust. Its chains drift or cycle together, and averaging over "
+        "the chains does not remove an error that they all share.",
+        "Run each chain for longer. Adding more chains will not help.",
     ),
-    Diagnosis.SKEWED: too_short(
+    Diagnosis.SKEWED: Finding(
+        Status.TOO_SHORT,
         "the mean rests on a few extreme values",
-        "its mean rests on a few large values or rare events, and is too skewed for an interval",
+        "{subject} has too few values for a reliable interval. Its mean rests on a few large "
+        "values or rare events, which makes the error too skewed for the normal approximation.",
+        remedy_for_replications=_MORE_REPLICATIONS,
     ),
-    Diagnosis.FEW_BEYOND_QUANTILE: too_short(
-        "too few values beyond the quantile", "too few independent values lie beyond its quantile"
+    Diagnosis.FEW_BEYOND_QUANTILE: Finding(
+        Status.TOO_SHORT,
+        "too few values beyond the quantile",
+        "{subject} has too few independent values beyond the quantile, so the interval for the "
+        "quantile is not reliable.",
+        "Run the simulation for longer, or estimate a less extreme quantile.",
+        remedy_for_replications=_MORE_REPLICATIONS,
     ),
 }

@@ -22,7 +22,7 @@ from .assessment import PLAIN_INFLATION
 from .cutting import Cuts
 from .diagnoses import Diagnosis
 from .evidence import Evidence, Method
-from .findings import CHAINS_DISAGREE, FOR_DIAGNOSIS, Finding, too_short
+from .findings import CHAINS_DISAGREE, FOR_DIAGNOSIS, Finding
 from .intervals import IntervalEstimate
 from .run_summary import RunSummary
 from .statuses import Status
@@ -49,49 +49,73 @@ _ENDING, _MOST_HALF_WIDTHS, _FEWEST_FOR_AN_ENDING = 16, 2.0, 37
 FROZEN = Finding(
     Status.TOO_SHORT,
     "the output has stopped moving",
-    "varies, but has held one value for much of the run",
-    "A sampler may be stuck, or the model absorbed. Mend it, or run on if it can move again",
+    "{subject} has held one value for much of its length, although it varies elsewhere. A sampler "
+    "may be stuck, or the model may have entered an absorbing state, and in either case the "
+    "interval cannot be trusted.",
+    "Find out why the output stopped changing. If it can move again, run the simulation for longer.",
 )
 _COLLAPSED = Finding(
     Status.TOO_SHORT,
-    "the output has all but stopped moving",
-    "varied steadily at first, and now moves less than a thousandth as much",
-    "A sampler's step may have collapsed. If that start is meant, delete it with warmup=",
+    "the output has almost stopped moving",
+    "{subject} varied steadily at first, and now moves less than a thousandth as much. A "
+    "sampler's step size may have collapsed, which would make the interval far too narrow.",
+    "Check the step size. If the wide variation at the start is expected, delete that part by "
+    "passing its length as warmup= (on the command line, --warmup).",
 )
 _LOST_CHAIN = Finding(
     Status.CHAINS_DISAGREE,
-    "a chain ends before the others settle",
-    "has a chain that ends before the longer ones reach their level, so nothing bears that out",
-    "Run the short chains for longer, or leave them out",
+    "a chain ends before the others finish their warm-up",
+    "{subject} has a chain that ends before the longer chains have finished their warm-up, so that "
+    "chain cannot confirm the level at which they settle.",
+    "Run the short chains for longer, or leave them out.",
 )
 _LEVEL_OF_EACH_CHAIN = Finding(
     Status.CHAINS_DISAGREE,
-    "each chain holds a value of its own",
-    "is constant within each chain, and differs between them",
-    "If it is a setting, such as a step size, leave it out. If not, the chains are stuck",
+    "each chain is constant, at a different value",
+    "{subject} is constant within each chain, but has different values in different chains, so "
+    "there is no common mean to estimate.",
+    "If it is a setting, such as a step size, leave it out of the analysis. Otherwise the chains "
+    "are stuck at their starting values, and the sampler needs fixing.",
 )
 _UNLIKE_COLUMNS = Finding(
     Status.NOT_INDEPENDENT,
     "the columns or rows disagree",
-    "has columns or rows that disagree by more than chance allows, so they are not draws of one "
-    "quantity, and their pooled mean may mean nothing",
-    "Analyze each output by itself",
+    "{subject} is a table whose columns or rows disagree by more than chance can explain. With "
+    "independent=True, all its values are taken for draws of one quantity, so their pooled mean "
+    "may be meaningless.",
+    "If the columns are different outputs, analyze each by itself, as in "
+    "js.analyze(values[:, 0], independent=True).",
 )
 _SHARED_START = Finding(
     Status.TOO_SHORT,
-    "the chains have not outlasted their start",
-    "has chains that all start away from their later level, and are too short to outlast that "
-    "start, so the estimate is biased",
-    "Make each chain longer, and delete its start with warmup=. If the start belongs to what you "
-    "study, as in a day that begins empty, pass one number for each run with independent=True",
+    "the chains are too short to forget their start",
+    "{subject} has chains that all start on the same side of their later level, and that are too "
+    "short for the warm-up to be found and deleted. The estimate of the steady state is therefore "
+    "biased.",
+    "Run each chain for longer, and delete its start with warmup= (on the command line, --warmup). "
+    "If the start is part of what you study, as in a day that begins with an empty queue, pass one "
+    "number for each chain, such as its mean, with independent=True.",
 )
-HIGH_RHAT = too_short(
+HIGH_RHAT = Finding(
+    Status.TOO_SHORT,
     "the chains disagree in R-hat",
-    "its chains disagree, with an R-hat above 1.05 and above what their length explains",
+    "{subject} is too short to trust. Its chains disagree, with an R-hat that is above 1.05 and is "
+    "higher than chains of this length would have by chance.",
+    "Run the chains for longer.",
 )
-_ONE_CHAIN_DRIFTS = too_short("one chain drifts", "one of its chains drifts, and the others do not")
-BAD_ENDING = too_short(
-    "the last values are far from the rest", "it has last values far from the rest"
+_ONE_CHAIN_DRIFTS = Finding(
+    Status.TOO_SHORT,
+    "one chain drifts",
+    "{subject} is too short to trust. One of its chains drifts while the others stay level, so "
+    "that chain has not reached the steady state.",
+    "Run the chains for longer.",
+)
+BAD_ENDING = Finding(
+    Status.TOO_SHORT,
+    "the last values are far from the rest",
+    "{subject} is too short to trust. It has last values far from the rest, which shift the "
+    "estimate by much more than the interval allows for.",
+    "Run the simulation for longer with a smaller eps, or use the rule js.Auto().",
 )
 
 
@@ -188,11 +212,13 @@ def _jumps(evidence: Evidence) -> Iterator[Finding]:
             yield Finding(
                 Status.TOO_SHORT,
                 "the output jumps between two levels",
-                "held one steady level and then jumped to another. The first was deleted as a "
-                "warm-up, but it may be a second mode, to which a longer run would return",
-                f"Run it until the part after the jump is {times:g} times as long as the part "
-                "before. If you know that the first level is no part of the steady state, delete "
-                "it with warmup=",
+                "{subject} held one steady level and then jumped to another. The first level was "
+                "deleted as a warm-up, but it may be a second mode to which a longer run would "
+                "return, and the estimate would then be biased.",
+                f"Run the simulation until the part after the jump is {times:g} times as long as "
+                "the part before it. If you know that the first level is not part of the steady "
+                "state, delete it by passing its length as warmup= (on the command line, "
+                "--warmup).",
             )
             return
 

@@ -1,4 +1,4 @@
-"""The ways in which a run can end, each with its code and its advice."""
+"""The statuses with which a run can end, each with its numeric code and its warning."""
 
 import enum
 from typing import Self
@@ -7,10 +7,11 @@ from jaxstop_kernels import status as engine
 
 
 class Status(enum.StrEnum):
-    """Users see the plain strings, and stored files hold the codes.
+    """How a run ended. Users see a status as a string, and stored files hold its numeric code.
 
-    `advice` follows the name of a run that ended in this way, and says what to change. If the
-    status is that of a limit on the run, `limit` says how to lift it.
+    `advice` is the warning for a run that ended in this way, with `{subject}` in place of the
+    run's name. If the status means that the run hit a cap, `limit` is a sentence that says how to
+    raise the cap. It follows the warning of a check that the run had not yet passed.
     """
 
     code: int | None
@@ -28,45 +29,52 @@ class Status(enum.StrEnum):
     MAX_TIME = (
         "max_time",
         engine.MAX_TIME,
-        "reached max_time before the rule stopped. Raise max_time or eps",
-        "It reached max_time: raise that",
+        "{subject} reached max_time before the stopping rule was satisfied, so the precision that "
+        "you asked for is not assured. Pass a larger max_time, or a larger eps.",
+        "The run was cut off at max_time, so pass a larger max_time.",
     )
     NOT_FINITE = (
         "not_finite",
         engine.NOT_FINITE,
-        "met a NaN or an infinity, in the output, a duration, the estimate or the interval. Check "
-        "the model and the target, and that a rule of your own gives low no greater than high, or "
-        "a half-width of 0 or more",
+        "{subject} produced a NaN or an infinity, in the output, a duration, the estimate or the "
+        "interval, so there is no usable interval. Check that the model and the target return "
+        "finite numbers. If you wrote the rule, check that its half-width is not negative and "
+        "that its low end is not above its high end.",
     )
     ZERO_VARIANCE = (
         "zero_variance",
         engine.ZERO_VARIANCE,
-        "saw zero variance: the output was constant up to max_time. If it records a rare event, "
-        "raise max_time",
+        "{subject} reached max_time with output that never changed, and constant output gives no "
+        "estimate of the error. If the output records a rare event, pass a larger max_time so "
+        "that the event can occur.",
     )
     SINGULAR = (
         "singular",
         engine.SINGULAR,
-        "had a singular covariance, so some outputs are constant or linear in the others. Leave "
-        "those out",
+        "{subject} had a singular covariance matrix, so there is no confidence region. At least "
+        "one output is constant, or is a linear combination of the others. Remove that output "
+        "from the model.",
     )
     OUT_OF_BOUNDS = (
         "out_of_bounds",
         engine.OUT_OF_BOUNDS,
-        "saw a value outside the bounds that the rule needs. Guaranteed needs values from low to "
-        "high, InverseSampling from 0 to 1, and Wilson only 0 and 1. Widen Guaranteed's low and "
-        "high, or use Auto()",
+        "{subject} produced a value outside the range that the rule assumes, so the rule's "
+        "interval is not valid. Guaranteed needs values between its low and high, InverseSampling "
+        "needs values between 0 and 1, and Wilson needs values that are exactly 0 or 1. Use the "
+        "rule Auto(), or give Guaranteed a low and a high that contain every value.",
     )
     MEMORY_LIMIT = (
         "memory_limit",
         engine.MEMORY_LIMIT,
-        "needed more history than the memory limit allows. Raise eps",
+        "{subject} stopped early, because this method stores every observation and the stored "
+        "values reached the memory limit. Pass a larger eps, which needs a shorter run.",
     )
     EXHAUSTED = (
         "exhausted",
         7,
-        "ran out of output before the rule stopped. Let make_stream go on, or raise eps",
-        "It ran out of output: let make_stream go on",
+        "{subject} ran out of output before the stopping rule was satisfied, because the stream "
+        "from make_stream ended. Make the stream yield more values, or pass a larger eps.",
+        "The stream from make_stream ended first, so make it yield more values.",
     )
     TOO_SHORT = "too_short", 8
     HEAVY_TAILS = "heavy_tails", 9
@@ -74,30 +82,38 @@ class Status(enum.StrEnum):
     CHAINS_DISAGREE = (
         "chains_disagree",
         engine.CHAINS_DISAGREE,
-        "reached max_time with chains that differ in level or in spread. Some are stuck, or they "
-        "do not share a steady state: mend the sampler, or raise max_time",
+        "{subject} reached max_time with chains that still differed in their means or their "
+        "variances, so the interval cannot be trusted. If the chains only mix slowly, pass a "
+        "larger max_time. Otherwise check whether some chains are stuck, or have different "
+        "steady states.",
     )
     AMBIGUOUS = "ambiguous", 12
     WRONG_CONTROL = (
         "wrong_control",
         engine.WRONG_CONTROL,
-        "had a control whose average is far from the mean that was given to Controlled. Check "
-        "those means, and their order",
+        "{subject} had a control variate whose average was far from the mean that you gave to "
+        "Controlled, and a wrong mean biases the estimate. Check those means, and that they are "
+        "in the same order as the model's outputs.",
     )
-    # A study's replications never have these, so they need no code.
+    # The replications of a coverage study never have these statuses, so they need no code.
     RUNNING = "running"
     MAX_SECONDS = (
         "max_seconds",
         None,
-        "did not reach eps in max_seconds. Raise that or eps; a checkpoint keeps the runs so far",
-        "It reached max_seconds: raise that. A checkpoint keeps the runs",
+        "{subject} had not reached the precision eps when max_seconds ran out. Pass a larger "
+        "max_seconds, or a larger eps. If you also pass checkpoint=, a later call can continue "
+        "from the replications that are finished.",
+        "The study was cut off at max_seconds, so pass a larger max_seconds. If you also pass "
+        "checkpoint=, a later call can continue from the replications that are finished.",
     )
     MAX_REPLICATIONS = (
         "max_replications",
         None,
-        "did not reach eps by max_replications. Raise that or eps; a checkpoint keeps the runs so "
-        "far",
-        "It reached max_replications: raise that. A checkpoint keeps the runs",
+        "{subject} had not reached the precision eps when the study reached max_replications. Pass "
+        "a larger max_replications, or a larger eps. If you also pass checkpoint=, a later call "
+        "can continue from the replications that are finished.",
+        "The study was cut off at max_replications, so pass a larger max_replications. If you also "
+        "pass checkpoint=, a later call can continue from the replications that are finished.",
     )
 
 

@@ -38,23 +38,31 @@ LEAST_REACH = 10
 _HEAVY_WEIGHTS = Finding(
     Status.HEAVY_TAILS,
     "a few weighted values outweigh the rest",
-    "has weights, or weighted values, too heavy-tailed to trust: larger ones are yet to come",
-    "Draw from a proposal with heavier tails than the target's",
+    "{subject} has weights, or weighted values, that are too heavy-tailed to trust. A few of them "
+    "dominate the estimate, and more draws would probably bring still larger ones, so the "
+    "interval is too narrow.",
+    "Draw the sample from a proposal distribution with heavier tails than the target distribution.",
 )
 _INEXACT_RATIOS = Finding(
     Status.AMBIGUOUS,
     "the likelihood ratios are too large",
-    "has likelihood ratios whose mean is well above 1, which exact ones cannot have",
-    "Each must be the target's density over the proposal's, and not the other way round. If you "
-    "know them only up to a constant factor, pass them as weights=",
+    "{subject} has likelihood ratios whose mean is well above 1. Exact likelihood ratios have a "
+    "mean of at most 1, so the estimate is probably wrong.",
+    "Check that each ratio is the target's density divided by the proposal's, and not the other "
+    "way round. If you know the ratios only up to a constant factor, pass them as weights= instead "
+    "of likelihood_ratio=.",
+    remedy_for_replications="Check that each ratio is the target's density divided by the "
+    "proposal's, and not the other way round. If you know the ratios only up to a constant factor, "
+    "pass the replications' values to js.summary with weights= and independent=True.",
 )
 _HEAVY_RATIOS = Finding(
     Status.HEAVY_TAILS,
-    "the proposal seldom goes where this estimate needs it",
-    "depends on values that the proposal seldom draws, whose likelihood ratios are so heavy-tailed "
-    "that larger ones are yet to come",
-    "A proposal that is aimed at one tail serves estimates of that tail alone. For this one, draw "
-    "from a proposal that is nearer the target",
+    "the proposal seldom draws the values that this estimate depends on",
+    "{subject} depends on values that the proposal distribution seldom draws. Their likelihood "
+    "ratios are so heavy-tailed that more draws would probably bring much larger ones, so the "
+    "interval is too narrow.",
+    "For this estimate, draw from a proposal that is closer to the target distribution. A proposal "
+    "that is aimed at one tail is good only for estimates of that tail.",
 )
 
 
