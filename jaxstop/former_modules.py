@@ -1,4 +1,4 @@
-"""The places in which earlier releases' pickles look for what has since moved, or gone."""
+"""Stand-ins for modules that were moved or removed, so that old pickles can still be loaded."""
 
 import functools
 import pkgutil
@@ -7,7 +7,7 @@ import types
 
 
 class _Retired:
-    """Holds the attributes of an object whose class is gone."""
+    """A placeholder that receives the attributes of a pickled object whose class was removed."""
 
 
 def _public(*names: str) -> dict[str, object]:

@@ -1,6 +1,10 @@
-"""Importing each public name when it is first used, as Scientific Python's SPEC 1 describes."""
+"""Lazy loading of the public names, each of which is imported only when it is first used.
+
+This follows Scientific Python's SPEC 1. It lets a script that compiles nothing avoid importing JAX.
+"""
 
 import importlib
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -16,13 +20,20 @@ _importing = threading.RLock()
 
 
 def attach(package: str, file: str) -> tuple[Callable[[str], Any], Callable[[], Any], list[str]]:
-    """Return the package's `__getattr__`, `__dir__` and `__all__`, from the stub beside `file`."""
+    """Return the `__getattr__`, `__dir__` and `__all__` that load a package's names lazily.
+
+    The names are read from the `.pyi` stub that lies beside `file`.
+    """
     load, listing, names = lazy_loader.attach_stub(package, file)
 
     def load_in_turn(name: str) -> Any:
-        # Our own modules ask for `theory` and for subpackages while they are being imported. To
-        # wait for the lock there could deadlock, and none of those imports JAX.
-        if name == "theory" or name not in names:
+        if name not in names:
+            # With these details, Python suggests the nearest name.
+            message = f"module {package!r} has no attribute {name!r}"
+            raise AttributeError(message, name=name, obj=sys.modules[package])
+        # Our own modules ask for `theory` while they are being imported. To wait for the lock there
+        # could deadlock, and `theory` does not import JAX.
+        if name == "theory":
             return load(name)
         with _importing:
             return load(name)

@@ -1,4 +1,4 @@
-"""Giving a class its public name."""
+"""The decorator that makes a class appear as `jaxstop.<name>`, wherever it is defined."""
 
 import sys
 from typing import TypeVar
@@ -7,7 +7,7 @@ T = TypeVar("T")
 
 
 def public(cls: type[T]) -> type[T]:
-    """Make the class `jaxstop.<name>`, so that pickles do not name the present layout.
+    """Register a class as `jaxstop.<name>`, so that its pickles still load if its file moves.
 
     This is done where the class is defined, and so does not depend on how it was first imported.
     """

@@ -1,4 +1,4 @@
-"""The cores and memory that this process may use, in a container as well as on a bare machine."""
+"""Find how many cores and how much memory this process may use, inside a container too."""
 
 import contextlib
 import functools
@@ -24,7 +24,10 @@ def _unescaped(path: str) -> str:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's control groups, v1 and v2, and of the groups above them."""
+    """Yield the folders of this process's Linux control groups and of their parents.
+
+    `controller` is "cpu" or "memory". Both versions of control groups are searched.
+    """
     memberships = re.findall(r"^\d+:([^:\n]*):(.*)$", _read(_PROCESS / "cgroup"), re.MULTILINE)
     mounts = re.findall(
         r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$",
@@ -43,7 +46,10 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def _limit(*paths: Path) -> list[int]:
-    """The positive numbers in these files; none if one says "max" or -1, which mean no limit."""
+    """Return the numbers in these control group files, or an empty list if there is no limit.
+
+    A file that says "max" or -1 means that there is no limit.
+    """
     words = [word for path in paths for word in _read(path).split()]
     return list(map(int, words)) if all(w.isdecimal() and int(w) for w in words) else []
 
@@ -58,7 +64,7 @@ def cores() -> int:
 
 
 def _left_by_ulimit() -> float:
-    """Return the bytes that `ulimit -v` and `ulimit -d` still allow, beside JAX's own."""
+    """Return how many more bytes this process may allocate under `ulimit -v` and `ulimit -d`."""
     if sys.platform == "win32":
         return math.inf
     import resource

@@ -1,4 +1,4 @@
-"""The types of what jaxstop gives you and you do not make yourself, for annotations."""
+"""The types of objects that jaxstop returns or passes to your code, for your type annotations."""
 
 from .results.calibration import Calibration
 from .results.comparison import ComparisonRow

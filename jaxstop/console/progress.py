@@ -1,4 +1,4 @@
-"""The progress bar, and the word that something is compiling."""
+"""The progress bar, and the notice that a program is being compiled."""
 
 import contextlib
 import sys
@@ -12,7 +12,10 @@ _quiet: list[None] = []
 
 
 class _Display:
-    """A notebook's output that is rewritten in place. Text sent to stderr would leave a blank."""
+    """A file-like object that shows the progress bar in a notebook, and updates it in place.
+
+    Text that is sent to stderr instead would leave a blank area behind in the notebook.
+    """
 
     encoding = "utf-8"
 
@@ -48,7 +51,7 @@ def _is_watched() -> bool:
 
 @contextlib.contextmanager
 def compiling_notice() -> Iterator[None]:
-    """Shown where someone is watching, once it has taken a while."""
+    """Show a notice if the enclosed code takes over two seconds, in a terminal or a notebook."""
     if _quiet or not _is_watched():
         yield
         return
@@ -72,7 +75,11 @@ def compiling_notice() -> Iterator[None]:
 def progress_bar(
     wanted: bool | None, total: int, done: int, layout: str | None = None, title: str | None = None
 ) -> Iterator[Any]:
-    """A tqdm bar, or None. Left open, it is shown where someone is watching a long job."""
+    """Yield a tqdm progress bar, or None if no bar is to be shown.
+
+    If `wanted` is None, the bar appears only in a terminal or a notebook, and only after two
+    seconds.
+    """
     if not (_is_watched() if wanted is None else wanted):
         _quiet.append(None)
         try:

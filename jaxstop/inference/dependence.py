@@ -1,11 +1,10 @@
-"""The dependence family: is the correlation between values allowed for?
+"""The checks of dependence, which ask whether the interval allows for the autocorrelation.
 
-The variance of a mean is the sum of all its autocovariances, over the run length. An interval for
-independent values leaves out all but the first, so any plain correlation makes it wrong. An
-interval from batches includes those at distances that the run holds many times over, so it misses
-only a likeness between values that are far apart. Autocorrelations are judged by their standard
-errors in Bartlett, "On the Theoretical Specification and Sampling Properties of Autocorrelated
-Time-Series".
+The variance of a mean is the sum of the autocovariances at all lags, divided by the run length. An
+interval for independent values uses only lag 0, so any clear autocorrelation makes it wrong. An
+interval from batch means includes the lags that are much shorter than the run, so it misses only
+correlation at long lags. The standard errors of autocorrelations are those of Bartlett, "On the
+Theoretical Specification and Sampling Properties of Autocorrelated Time-Series".
 """
 
 import math
@@ -21,17 +20,20 @@ from .evidence import Evidence, Method
 from .findings import Finding
 from .intervals import IntervalEstimate
 from .statuses import Status
-from .tails import LEAST_REACH, heavy_tailed
+from .tails import LEAST_MAX_OVER_MEDIAN, heavy_tailed
 from .weights import are_ordered
 
-# The size of each single test.
+# The false-alarm rate of each test, which is lowered in runs that are longer than `_LONG_RUN`.
 _SIZE, _LONG_RUN = 0.001, 1000
 # A lag-one correlation below this widens the true interval by less than 5%.
 _HARMLESS_CORRELATION = 0.05
 _STRETCHES, _PARTS_OF_A_LONG_RUN = 20, 128
-# A distant likeness is sought in twice this many steps.
-_SEARCHED, _NEAR, _ERRORS, _EVENTS = 2**16 - 2, 8, 5.5, 16
-# An interval for correlated output allows for a distance that the run holds this many times.
+# Autocorrelation is sought up to this lag, in the first twice as many steps.
+_SEARCHED = 2**16 - 2
+# It must exceed `_ERRORS` standard errors, which are estimated from the lags below `_NEAR`, plus
+# `_EVENTS` over the number of steps at which the value changed.
+_NEAR, _ERRORS, _EVENTS = 8, 5.5, 16
+# An interval for correlated output allows for any lag that fits into the run this many times.
 _DISTANCES_A_RUN, _LEAST_DISTANCE, _FEWEST_SEASONS = 200, 16, 32
 
 CORRELATED = Finding(
@@ -73,87 +75,100 @@ _ORDERED_WEIGHTS = Finding(
 
 
 def correlated(values: np.ndarray) -> bool:
-    """Whether neighbours, or long stretches, are plainly alike."""
+    """Return whether values [n] that should be independent are autocorrelated or drift.
+
+    There are two tests on the ranks, each with a false-alarm rate of at most 0.001. The first asks
+    whether the lag-one autocorrelation is significantly positive, and above 0.05. The second asks
+    whether the mean differs between up to 20 consecutive stretches of the values.
+    """
     n, ranks = len(values), ranks_of(values)
-    # Rare events meet by chance far more often than the normal limit says.
+    # Rare events fall next to each other by chance far more often than the normal limit says.
     varied = n - np.unique(values, return_counts=True)[1].max()
     if varied < 10:
         return False
     chance = -special.ndtri(_SIZE) / math.sqrt(n) + 2 / varied
     if neighbour_correlation(ranks) > max(chance, _HARMLESS_CORRELATION):
         return True
-    # A real drift grows plainer with the run's length, so a long run can afford fewer alarms.
+    # A real drift is easier to detect in a long run, so the test can be stricter there.
     size = _SIZE * min(_LONG_RUN / n, 1)
     return groups_differ(ranks, np.arange(n) * min(_STRETCHES, varied // 5) // n, size)
 
 
-def _alike_at(steps: np.ndarray) -> tuple[int, bool] | None:
-    """Return a distance at which steps are alike, though not at those beside it, if there is one.
+def _autocorrelation_peak(steps: np.ndarray) -> tuple[int, bool] | None:
+    """Find a lag at which a series has an isolated peak of positive autocorrelation.
 
-    The second result says whether they are still as alike at the furthest multiple of it.
+    The result is None if there is no such peak. Otherwise it is the lag, and whether the
+    autocorrelation is still as high at the largest multiple of that lag, as it is for a seasonal
+    cycle.
     """
-    steps, reach = steps.astype(np.float32), (len(steps) + 1) // 2
-    if reach < 2 or not (varied := np.count_nonzero(steps)):
+    steps, longest_lag = steps.astype(np.float32), (len(steps) + 1) // 2
+    if longest_lag < 2 or not (varied := np.count_nonzero(steps)):
         return None
     steps -= steps.mean()
-    size = 3 << (len(steps) + 3).bit_length() - 1  # room for the lags, and quick to transform
+    size = 3 << (len(steps) + 3).bit_length() - 1  # Padded for the lags, to a fast length.
     powers = np.abs(np.fft.rfft([steps, steps * steps], size)) ** 2
-    sums, squares = np.fft.irfft(powers, size)[:, : reach + 2].astype(float)
+    sums, squares = np.fft.irfft(powers, size)[:, : longest_lag + 2].astype(float)
     scale = np.maximum(len(steps) - np.arange(len(sums)), 1) * (sums[0] / len(steps) or np.inf)
     alike = sums / scale
-    # Bartlett's standard error; and rare events meet by chance far more often than that says.
+    # Bartlett's standard error, plus a term for rare events, which often coincide by chance.
     errors = np.sqrt((1 + 2 * np.sum(alike[1:_NEAR] ** 2)) * np.abs(squares)) / scale
     chance = np.maximum(_ERRORS * errors + _EVENTS / varied, _HARMLESS_CORRELATION)
     lags = 2 + np.flatnonzero(alike[2:-1] > chance[2:-1])
     lags = lags[alike[lags] > 4 * np.maximum(alike[lags - 1], alike[lags + 1])]
-    # Values that also move against each other, at some distance, make up for it.
+    # A stronger negative correlation at another lag cancels the effect on the mean.
     if not len(lags) or alike[lags].max() < -1.1 * alike[2:].min():
         return None
     lag = int(lags[alike[lags] > alike[lags].max() / 2][0])
-    # Of a faint pattern, only some multiple may stand out.
+    # If the pattern is faint, only a multiple of its true lag may have stood out.
     parts = (int(d) for d in np.arange(2, lag) if not lag % d)
     lag = next((d for d in parts if alike[d:lag:d].mean() > alike[lag] / 4), lag)
-    far = reach // lag * lag
+    far = longest_lag // lag * lag
     return lag, bool(alike[lag] - alike[far] < chance[far])
 
 
-def distance_of_likeness(directions: np.ndarray, count: int, nearest: int) -> int | None:
-    """Return a distance, of `nearest` or more, at which a run's `count` values are alike.
+def correlated_lag(directions: np.ndarray, count: int, nearest: int) -> int | None:
+    """Return a lag of at least `nearest` at which a run's values are correlated, or None.
 
-    `directions` say whether each of its first steps rose or fell. These are compared, since levels
-    may be alike through a drift.
+    This finds chains that were flattened into one array, and antithetic draws. The run has `count`
+    values, and `directions` says whether each of its first steps rose or fell. Directions are used
+    in place of values, because a drift would make the values correlated at every lag.
     """
     half, nearest = count // 2, min(nearest, _SEARCHED)
-    if nearest <= half and (found := _alike_at(directions[: 2 * _SEARCHED])):
-        # A season does not fade, and adds nothing to the error. Nor do chains fade in a few steps.
+    if nearest <= half and (found := _autocorrelation_peak(directions[: 2 * _SEARCHED])):
+        # A correlation that does not decay is a seasonal cycle, and many cycles average out.
         lag, lasts = found
         return None if lag < nearest or (lasts and count >= _FEWEST_SEASONS * lag) else lag
     # The second half of a long run may mirror the first, as antithetic draws do.
     second = directions[half:][:_SEARCHED] if half > _SEARCHED else directions[:0]
-    found = _alike_at(np.append(directions[: len(second)], second))
+    found = _autocorrelation_peak(np.append(directions[: len(second)], second))
     return half if found and found[0] == len(second) else None
 
 
 def _sticks(evidence: Evidence) -> bool:
-    """Whether a sampler holds some of its draws for so long that their weights have no variance."""
+    """Return whether a sampler repeats a few draws for so long that the mean has infinite variance.
+
+    Each distinct draw is weighted by the number of steps for which the chain stayed on it, and the
+    weighted draws are tested for a heavy tail.
+    """
     samples = [holds.sample.entries for holds in evidence.holds if holds]
     if not samples or not len(holds := np.concatenate(samples)):
         return False
     draws, lengths = holds["level"], holds["length"].astype(float)
-    # A level that the output comes back to is no draw.
+    # A sampler's draws are nearly all distinct, unlike the levels of a discrete process.
     return (
-        lengths.max() >= LEAST_REACH * np.median(lengths)
+        lengths.max() >= LEAST_MAX_OVER_MEDIAN * np.median(lengths)
         and len(np.unique(draws)) > 0.9 * len(draws)
         and heavy_tailed(Observations(draws[:, None], lengths))
     )
 
 
 def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> Iterator[Finding]:
+    """Yield a finding for each kind of correlation that the interval does not allow for."""
     chains, independent = evidence.chains, method.assumes_independence
     if not evidence.repeatable:
         yield _KEEPS_STATE
     if evidence.weights is not None and are_ordered(evidence.weights):
-        # The order then says nothing of how the values were drawn.
+        # The rows have been sorted, so their order says nothing of how the values were drawn.
         if interval.diagnosis in (Diagnosis.CORRELATED, Diagnosis.SHARED_DRIFT):
             yield _ORDERED_WEIGHTS
         return
@@ -166,7 +181,7 @@ def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> 
         (summary,) = evidence.summaries
         count = summary.sample.count
         nearest = 2 if independent else max(count // _DISTANCES_A_RUN, _LEAST_DISTANCE)
-        if lag := distance_of_likeness(summary.directions, count, nearest):
+        if lag := correlated_lag(summary.directions, count, nearest):
             yield Finding(
                 Status.NOT_INDEPENDENT if independent else Status.TOO_SHORT,
                 f"values {lag:,} apart are alike",

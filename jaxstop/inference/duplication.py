@@ -1,10 +1,10 @@
-"""The duplication family: are some values copies of others?
+"""The checks of duplication, which ask whether some values are copies of others.
 
-A seed that is used twice gives the same numbers twice. The copies add no precision, but they make
-the interval narrower. Ties alone prove nothing, since counts, shares and resampled values have them
-by chance. So the checks look for long stretches that come again, and for values that recur more
-evenly than any law would have them. The stretches are sampled by their hashes, as in Broder, "On
-the Resemblance and Containment of Documents".
+A seed that is used twice gives the same numbers twice. The copies add no information, but they make
+the interval narrower. Ties alone prove nothing, since counts, proportions and resampled values have
+ties by chance. The checks therefore search for long stretches that occur twice, and for values that
+recur more evenly than random draws would. The stretches are sampled by their hashes, as in Broder,
+"On the Resemblance and Containment of Documents".
 """
 
 import math
@@ -21,10 +21,10 @@ from .intervals import IntervalEstimate
 from .statuses import Status
 from .stretch_hashes import may_repeat, share_of_originals, window_hashes
 
-# The size of each test.
+# The false-alarm rate of each test.
 _SIZE = 1e-4
 _FEWEST_IN_POOL, _USES_OF_A_POOL = 10, 3
-# A ramp or a wave turns twice in a period, and a cycle of a few plain numbers may be meant.
+# A ramp or a sine turns twice in a period, and a short cycle of round numbers may be intended.
 _FEWEST_TURNS, _LONGEST_PLAIN_CYCLE = 3, 16
 
 COPIES = Finding(
@@ -41,14 +41,21 @@ COPIES = Finding(
 
 
 def looks_drawn(value: float) -> bool:
-    """It has the digits of a random draw, and not those of a setting or a ratio of counts."""
+    """Return whether a number has the many digits of a random draw.
+
+    A number with at most six significant digits is taken for a setting, and a simple fraction for a
+    ratio of counts.
+    """
     if not math.isfinite(value) or float(f"{value:.6g}") == value:
         return False
     return not math.isclose(Fraction(value).limit_denominator(1000), value, rel_tol=1e-13)
 
 
 def _too_even(counts: np.ndarray) -> bool:
-    """Each value came more nearly as often as the next than even a uniform law would have it."""
+    """Return whether the distinct values' counts are too nearly equal for random draws.
+
+    It is the lower tail of Pearson's chi-squared test against equal probabilities.
+    """
     mean = counts.mean()
     # The statistic moves in steps, so half of one is added.
     statistic = (np.sum((counts - mean) ** 2) + 1) / mean
@@ -58,12 +65,16 @@ def _too_even(counts: np.ndarray) -> bool:
 
 
 def _from_a_pool(levels: np.ndarray, counts: np.ndarray) -> bool:
-    """The values are a few random numbers, each about as likely as the next."""
+    """Return whether the values seem to be drawn, with replacement, from a few random numbers.
+
+    This happens when a model uses only a few different seeds. The distinct values `levels` must
+    have similar `counts`, irregular gaps and many digits.
+    """
     size, mean = len(levels), counts.mean()
     if size < _FEWEST_IN_POOL or mean < _USES_OF_A_POOL:
         return False
     uniform = special.chdtrc(size - 1, np.sum((counts - mean) ** 2) / mean) > _SIZE
-    # The levels of a discrete law lie on a lattice, or on a smooth function of one.
+    # The levels of a discrete distribution lie on a lattice, or on a smooth function of one.
     gaps = np.diff(levels)
     ragged = np.mean(np.abs(np.diff(gaps)) > gaps[1:] / 2) > 1 / 3
     # Draws may have been rounded, but settings seldom have three digits.
@@ -72,7 +83,11 @@ def _from_a_pool(levels: np.ndarray, counts: np.ndarray) -> bool:
 
 
 def _in_repeated_stretches(codes: np.ndarray, commonest: float) -> np.ndarray:
-    """Which values lie in a stretch that came before, and is too long for that to be chance."""
+    """Return a mask of the values that lie in a copy of an earlier stretch of the series.
+
+    Only stretches that are too long to repeat by chance count. `codes` numbers the distinct values,
+    and `commonest` is the relative frequency of the commonest one.
+    """
     n = len(codes)
     length = math.ceil(math.log(2 * _SIZE / n**2) / math.log(commonest))
     if length >= n:
@@ -84,7 +99,7 @@ def _in_repeated_stretches(codes: np.ndarray, commonest: float) -> np.ndarray:
 
 
 def _originals_among_independent(values: np.ndarray, method: Method) -> int | None:
-    """How many of these are not copies; None unless some plainly are."""
+    """Return how many of the independent values are not copies, or None if no copies are found."""
     levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(counts) in (1, len(values)):
         return None
@@ -96,8 +111,11 @@ def _originals_among_independent(values: np.ndarray, method: Method) -> int | No
     return int((~copied).sum()) if copied.any() and not correlated(values[~copied]) else None
 
 
-def _ragged_period(values: np.ndarray, *, thinned: bool) -> int | None:
-    """The length of a block that comes again and again, exactly, and looks drawn."""
+def _period_of_random_block(values: np.ndarray, *, thinned: bool) -> int | None:
+    """Return the period of a series that repeats one block of random-looking values, or None.
+
+    A smooth cycle, or a short cycle of round numbers, may be intended and does not count.
+    """
     if len(values) < 2 * _LONGEST_PLAIN_CYCLE or np.count_nonzero(values == values[-1]) < 2:
         return None
     words = np.ascontiguousarray(values).view(np.uint64)
@@ -106,7 +124,7 @@ def _ragged_period(values: np.ndarray, *, thinned: bool) -> int | None:
         steps = np.diff(values[: 2 * period])
         turns = np.count_nonzero(np.diff(steps[steps != 0] > 0)) / 2
         drawn = period > _LONGEST_PLAIN_CYCLE or any(map(looks_drawn, values[:period]))
-        if thinned:  # its seams make any cycle longer, and add turns
+        if thinned:  # Thinning makes any cycle longer, and adds turns to it.
             drawn = turns > period / 4 and any(map(looks_drawn, values[:_LONGEST_PLAIN_CYCLE]))
         if turns >= _FEWEST_TURNS and drawn and (values[period:] == values[:-period]).all():
             return int(period)
@@ -114,14 +132,19 @@ def _ragged_period(values: np.ndarray, *, thinned: bool) -> int | None:
 
 
 def _share_of_one_period(evidence: Evidence) -> float | None:
-    """None unless a chain is one block over and over, as when a model is seeded again each day."""
+    """Return the share of a chain that is original, if it repeats one block over and over.
+
+    This happens when a model is given the same seed again each day. The result is None if no chain
+    repeats itself.
+    """
     for run in evidence.chains.runs():
-        if period := _ragged_period(run.values[:, 0], thinned=evidence.thinning > 1):
+        if period := _period_of_random_block(run.values[:, 0], thinned=evidence.thinning > 1):
             return period / len(run) / evidence.thinning
     return None
 
 
 def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> Iterator[Finding]:
+    """Yield a finding if some values are copies, with a standard error for the originals alone."""
     chains, hashes = evidence.chains, []
     if evidence.thinning > 1 or may_repeat(chains.values):
         hashes = [summary.hashes for summary in evidence.summaries]

@@ -1,4 +1,4 @@
-"""What an entry point gathers for the judge."""
+"""The inputs of `judge`: what an interval assumes, the values behind it, and the run's length."""
 
 import dataclasses
 import functools
@@ -19,12 +19,12 @@ from .thresholds import Threshold
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """How the interval was made, and so what it assumes."""
+    """A description of how an interval was made, which tells the checks what it assumes."""
 
     confidence: float
-    # Which of `Auto`'s looks made it; None for any other rule.
+    # Whether `Auto` made it from batch means or from independent values. None for any other rule.
     auto_mode: Literal["batches", "independent"] | None
-    # None for any other target, or for a vector.
+    # The statistic that is estimated. None for a vector, or a target that `Auto` does not know.
     statistic: Statistic | None
     assumes_variance: bool = True
     assumes_independence: bool = False
@@ -32,9 +32,9 @@ class Method:
     exponent: float = 0.5
     # The run's length was set in advance.
     fixed: bool = False
-    # The interval allows for stopping as soon as it clears this.
+    # The interval allows for stopping as soon as it lies wholly on one side of this threshold.
     threshold: Threshold | None = None
-    # Whether a mean is a chance. None means that it is one if every value is 0 or 1.
+    # Whether the mean is a probability. None means that it is one if every value is 0 or 1.
     of_chance: bool | None = None
     # The interval rests on known bounds, and so holds even if the output has been constant.
     knows_bounds: bool = False
@@ -52,12 +52,12 @@ class Method:
 
 @dataclasses.dataclass(frozen=True)
 class Evidence:
-    """The summary of each chain of one output, and what else is known of its values."""
+    """The data that the checks examine for one output: a summary of each chain, and any weights."""
 
     summaries: Sequence[RunSummary]
     # The time at which each chain's warm-up ends.
     begins: Sequence[float]
-    # One for each value after the warm-up. The summaries then hold every value.
+    # A weight for each value after the warm-up. With weights, the summaries keep every value.
     weights: np.ndarray | None = None
     # The input can be read in another way, which would give another answer.
     question: Question | None = None
@@ -72,7 +72,7 @@ class Evidence:
 
     @classmethod
     def of(cls, chains: Chains, begins: Sequence[float] = (), **more: Any) -> "Evidence":
-        """Summarise recorded chains."""
+        """Build the evidence from recorded chains. `begins` gives the end of each one's warm-up."""
         runs = chains.runs()
         is_plain = more.get("weights") is None and more.get("ratios") is None
         room = room_for(len(runs)) if is_plain else len(chains.values)
@@ -84,12 +84,12 @@ class Evidence:
 
     @functools.cached_property
     def chains(self) -> Chains:
-        """The values after the warm-up, or an even sample of them."""
+        """Return the values after the warm-up, or an evenly spaced sample if the run is long."""
         return Chains.of([summary.after(begin) for summary, begin in self.each])
 
     @functools.cached_property
     def thinning(self) -> int:
-        """How many values each of those in `chains` stands for."""
+        """Return how many original values each value in `chains` stands for: 1 if all are kept."""
         return max(summary.sample.stride for summary in self.summaries)
 
     @functools.cached_property
@@ -106,22 +106,26 @@ class Evidence:
         return float(np.ptp(np.concatenate([self.chains.values, *extremes])))
 
     def means(self, parts: int) -> np.ndarray:
-        """Return the means [chains, parts] of equal parts of each chain, less the last value."""
+        """Split each chain after its warm-up into equal parts, and return the means of the parts.
+
+        The shape is [chains, parts]. The run's last value is subtracted from all the means, so that
+        they keep their precision when the output is far from 0.
+        """
         level = self.chains.values[-1]
         return np.array([one.means(begin, one.time, parts, level) for one, begin in self.each])
 
 
 class RunLength(NamedTuple):
-    """How the run came to its length."""
+    """The length of a run, how much of it was deleted as warm-up, and why it ended."""
 
     time: float
     observations: float
-    # "converged" if a rule chose to stop, "running" if it goes on, or the status of whatever else
+    # "converged" if a rule chose to stop, "running" if it has not ended, or the status of what else
     # ended it. None for recorded output, whose length no rule chose.
     ending: Status | None = None
     # The time until a running rule's next check.
     wait: float = 0.0
-    # The observations that were deleted.
+    # The number of observations that were deleted as warm-up.
     deleted: float = 0.0
-    # For independent values whose number no rule chose, the half-width without that allowance.
+    # For a fixed number of independent values, the half-width with no allowance for stopping.
     fixed_half_width: float | None = None

@@ -1,12 +1,15 @@
-"""The one place that decides an interval's status, its message, its note and its forecast."""
+"""The judge, which gives every interval its status, its warning, its note and its forecast.
+
+All entry points call `judge`, so the same values get the same status from each of them.
+"""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..console.messages import listed
+from ..console.messages import about, listed
 from . import critical_values, dependence, duplication, findings, forecasts, stationarity, tails
 from .assessment import PLAIN_INFLATION
 from .diagnoses import Diagnosis
@@ -19,18 +22,19 @@ from .textbook import allowing_for_unseen, share_never_seen
 from .thresholds import confidence_of_no_event
 from .tuning import TUNING
 
-# Each has a function `findings`. Between findings that are equally grave, this order decides.
+# The families of checks, each with a function `findings`. Equally serious findings are reported in
+# this order.
 FAMILIES = [duplication, tails, stationarity, dependence]
-# A run that goes on keeps the status "running" for this many values, whatever they look like: the
-# first few may well be constant, or alike. Its note says what is wrong so far.
+# An unfinished run keeps the status "running" for this many values, whatever the checks find, since
+# its first few values may well be constant or alike. Its note says what is wrong so far.
 _GRACE = 1000
-# A half-width this many times the plain one gets a note.
+# A half-width that is this many times the textbook one gets a note that explains the widening.
 NOTABLY_WIDE = 1.5
 NOTE_ON_CONTROLS = "the controls removed"
 _FEWEST_STAMPS = 50
-# The engine knows no more than that a run has ended with one of these.
+# The engine sets these statuses itself, and no check can add to them.
 _ENGINES_OWN = (Status.SINGULAR, Status.OUT_OF_BOUNDS, Status.MEMORY_LIMIT)
-# Earlier releases' monitors hold a status, and not the values that it came from.
+# A monitor that an earlier release stored keeps a status, but not the values that caused it.
 _OF_STATUS = {
     finding.status: finding
     for finding in (
@@ -45,25 +49,28 @@ _OF_TOO_FEW = (*FOR_DIAGNOSIS.values(), FOR_UNUSABLE_STATISTIC[Diagnosis.NOT_SMO
 _STAMPS = Finding(
     Status.AMBIGUOUS,
     "the durations may be time stamps",
-    "has durations that rise at every step, as time stamps do",
-    "If they are, pass how long each value held: values[:-1] and np.diff of the stamps. If not, "
-    "give them to analyze as weights=",
+    "{subject} has durations that rise at every step, as time stamps do. A duration should say how "
+    "long its value lasted, so time stamps would give the later values far too much weight.",
+    "If they are time stamps, pass values[:-1] as the values and np.diff(stamps) as the durations. "
+    "If they really are durations, pass them to analyze as weights= instead.",
 )
 
 
 class Verdict(NamedTuple):
+    """The status, the final interval and the messages that `judge` gives to an estimate."""
+
     status: str
     standard_error: float
     half_width: float
     note: str | None
-    # What follows the output's name in a warning; None if there is nothing to warn of.
+    # The warning, with `{subject}` in place of the output's name, or None if there is no warning.
     message: str | None
-    # The further time needed; None if no precision was asked for.
+    # The forecast of the further time needed, or None if the user gave no eps.
     remaining: float | None
-    # Something stands in the way that a longer run may well clear.
+    # A check has found a problem that running for longer may remove.
     may_pass: bool
     threshold: float | None = None
-    # The estimate is a chance, so its interval stays within [0, 1].
+    # The estimate is a probability, so its interval stays within [0, 1].
     is_chance: bool = False
     # Every value was the same.
     is_constant: bool = False
@@ -74,9 +81,10 @@ class Verdict(NamedTuple):
 
 
 def _is_constant(interval: IntervalEstimate, evidence: Sequence[Evidence], method: Method) -> bool:
+    """Return whether the output has never varied, so that its error cannot be estimated."""
     if method.auto_mode is not None:
         return interval.diagnosis == Diagnosis.CONSTANT
-    # A quantile may well sit on an atom.
+    # A quantile of discrete values can have a standard error of 0 although the output varies.
     flat = method.of_mean or (bool(evidence) and not any(one.range for one in evidence))
     return interval.standard_error == 0 and flat and not method.knows_bounds
 
@@ -84,12 +92,16 @@ def _is_constant(interval: IntervalEstimate, evidence: Sequence[Evidence], metho
 def _only_lacks_an_event(
     interval: IntervalEstimate, evidence: Sequence[Evidence], method: Method
 ) -> bool:
-    """Independent values that are all 0, or all 1, still bound the chance of anything else."""
+    """Return whether the estimate is a mean of independent values that are all 0, or all 1.
+
+    Such constant values still give an upper bound on the probability of any other value.
+    """
     plain = method.auto_mode == "independent" and method.of_mean and len(evidence) == 1
     return plain and interval.diagnosis == Diagnosis.CONSTANT and interval.value in (0, 1)
 
 
 def _questions(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a finding for each way in which the user's input may have been misread."""
     if evidence.question:
         yield Finding(Status.AMBIGUOUS, *evidence.question)
     longest = max(evidence.summaries, key=lambda summary: summary.sample.count)
@@ -104,13 +116,13 @@ def _questions(evidence: Evidence) -> Iterator[Finding]:
 def _findings(
     interval: IntervalEstimate, evidence: Sequence[Evidence], method: Method, run_length: RunLength
 ) -> list[Finding]:
-    """Return all that stands in the way of the interval, the gravest first."""
+    """Run the checks, and return every reason not to trust the interval, the most serious first."""
     if interval.diagnosis in FOR_UNUSABLE_STATISTIC:
         return [FOR_UNUSABLE_STATISTIC[interval.diagnosis]]
     if run_length.ending == Status.NOT_FINITE:
         return [findings.NOT_FINITE]
     if _only_lacks_an_event(interval, evidence, method):
-        # Of a cost or a count, the size of the event is not known either.
+        # For a cost or a count, the size of the unseen event is unknown as well as its probability.
         return [] if evidence[0].of_events else [findings.NO_EVENT]
     if _is_constant(interval, evidence, method) and run_length.observations >= 2:
         if run_length.deleted and method.auto_mode:
@@ -122,7 +134,7 @@ def _findings(
     with np.errstate(all="ignore"):
         for family in FAMILIES:
             found += [x for one in evidence for x in family.findings(one, interval, method)]
-    if found:  # and they explain whatever the interval's own calculation has met
+    if found:  # These are more specific than the diagnosis that came with the interval.
         return sorted(dict.fromkeys(found), key=lambda x: (x.may_pass, x.status == "too_short"))
     if interval.diagnosis == Diagnosis.TOO_EARLY_TO_STOP and run_length.ending is None:
         return []
@@ -138,7 +150,11 @@ def _findings(
 def _despite_few_values(
     interval: IntervalEstimate, evidence: Sequence[Evidence], method: Method, run_length: RunLength
 ) -> float:
-    """Return a half-width that is safe for a mean of independent values that rests on a few."""
+    """Return a generous half-width for a mean of independent values that a few values dominate.
+
+    It adds room for three more values that are far larger than any seen. The result is infinite for
+    any other kind of estimate, and for fewer than 20 values.
+    """
     plain = method.auto_mode == "independent" and method.of_mean and len(evidence) == 1
     if not plain or evidence[0].weights is not None or run_length.observations < FEWEST:
         return math.inf
@@ -149,12 +165,16 @@ def _despite_few_values(
 def _error_between(
     evidence: Evidence, interval: IntervalEstimate, method: Method
 ) -> tuple[float, int]:
-    """Return the standard error that the chains' own estimates show, and its degrees of freedom."""
+    """Return a standard error from the spread of the chains' estimates, and its degrees of freedom.
+
+    With k chains, it is sqrt(Σ wᵢ (θᵢ − θ)² / (k − 1)), where θᵢ is chain i's estimate, θ is the
+    pooled estimate, and wᵢ is the chain's share of the total time.
+    """
     runs = [run for run in evidence.chains.runs() if len(run)]
     assert method.statistic is not None
     gaps = [method.statistic.terms(Law.of(run))[0] - interval.value for run in runs]
     if evidence.thinning > 1 and method.of_mean:
-        # Rounded, since the sums' last digits depend on the pieces in which the values came.
+        # Rounded, since the sums' last digits depend on how the values were split into chunks.
         exact = evidence.means(1)[:, 0] + (evidence.chains.values[-1] - interval.value)
         gaps = [float(f"{gap:.7g}") for gap in exact]
     times, dof = np.array([run.time for run in runs]), max(len(runs) - 1, 1)
@@ -168,7 +188,10 @@ def _interval(
     method: Method,
     run_length: RunLength,
 ) -> tuple[float, float]:
-    """Return the standard error and the half-width to report."""
+    """Return the standard error and the half-width to report.
+
+    They are those of `interval`, widened if the chains disagree or some values are copies.
+    """
     error, half_width = interval.standard_error, run_length.fixed_half_width or interval.half_width
     if _only_lacks_an_event(interval, evidence, method):
         level = confidence_of_no_event(method.confidence) if method.threshold else method.confidence
@@ -192,6 +215,10 @@ def _is_of_a_chance(evidence: Sequence[Evidence], method: Method) -> bool:
 
 
 def _status(fault: Finding | None, within: bool, run_length: RunLength) -> Status:
+    """Return the status to report, from the most serious finding and from how the run ended.
+
+    `within` says whether the half-width is within the precision that the user asked for.
+    """
     if fault is None:
         return run_length.ending or (Status.CONVERGED if within else Status.RUNNING)
     if run_length.ending is None or run_length.ending == Status.CONVERGED:
@@ -206,6 +233,7 @@ def _status(fault: Finding | None, within: bool, run_length: RunLength) -> Statu
 def _note_on_width(
     error: float, half_width: float, chains: int, method: Method, run_length: RunLength
 ) -> str | None:
+    """Return a note that explains why the interval is much wider than the textbook one, or None."""
     if (
         method.auto_mode is None
         or method.threshold
@@ -215,22 +243,23 @@ def _note_on_width(
     plain, most = critical_values.normal(method.confidence), NOTABLY_WIDE
     if method.auto_mode == "independent":
         plain = float(critical_values.student(method.confidence, run_length.observations - 1))
-        # Whoever asks of recorded values expects Student's interval, and is told of any change.
+        # For recorded values, users expect Student's interval, so any widening gets a note.
         most = 1 + 1e-9 if method.of_mean and not run_length.ending else most
         cause = "skewness or a small sample"
     elif not method.in_ranks:
-        cause = "skewness or slow correlation"
+        cause = "skewness or slowly decaying correlation"
     else:
-        cause = "few or uneven values near the quantile or slow correlation"
+        cause = "sparse values near the quantile, or for slowly decaying correlation"
     if half_width <= most * plain * error:
         return None
     if chains > 1 and method.auto_mode == "batches":
-        cause += ". Longer chains would narrow it more than further chains would"
-    return f"widened to {half_width / error:.1f} standard errors for {cause}"
+        cause += "; longer chains would narrow the interval more than extra chains would"
+    multiple = half_width / error
+    return f"the half-width was widened to {multiple:.1f} standard errors, to allow for {cause}"
 
 
 def _note_on_controls(removed: float) -> str:
-    # Enough digits to show what is left.
+    # Use enough digits that the share does not round to 100%.
     digits = min(max(math.ceil(-math.log10(max(1 - removed, 1e-9))) - 1, 0), 6)
     return f"{NOTE_ON_CONTROLS} {max(removed, 0):.{digits}%} of the variance"
 
@@ -238,7 +267,10 @@ def _note_on_controls(removed: float) -> str:
 def _two_ends(
     interval: IntervalEstimate, half_width: float
 ) -> tuple[float, tuple[float, float] | None]:
-    """Return the half-width, and the look's own ends if nothing has widened its interval."""
+    """Return the final half-width, and the two ends of the interval if it is asymmetric.
+
+    The ends are None if the interval is symmetric, or if a check has widened it.
+    """
     if (
         interval.low is None
         or half_width != interval.half_width
@@ -251,13 +283,15 @@ def _two_ends(
     return half_width, (float(interval.low), float(interval.high))
 
 
-def _message(found: list[Finding], status: Status) -> str | None:
+def _message(found: list[Finding], status: Status, method: Method) -> str | None:
+    """Return the warning for these findings, with `{subject}` in place of the output's name."""
     if not found:
         return status.advice
     if status == Status.RUNNING:
         return None
-    first = f"{found[0].seen}. {status.limit or found[0].remedy}"
-    return ". It also ".join([first, *(f"{other.seen}. {other.remedy}" for other in found[1:])])
+    remedies = [(method.of_replications and x.remedy_for_replications) or x.remedy for x in found]
+    remedies[0] = status.limit or remedies[0]
+    return "\n".join(f"{x.seen} {remedy}" for x, remedy in zip(found, remedies, strict=True))
 
 
 def _forecast(
@@ -268,6 +302,10 @@ def _forecast(
     method: Method,
     run_length: RunLength,
 ) -> float:
+    """Return the further simulated time that is needed to reach the half-width `tolerance`.
+
+    It is infinite if the checks have found a problem that a longer run cannot remove.
+    """
     if method.fixed and run_length.ending == Status.RUNNING:
         return run_length.wait
     if fault and not fault.may_pass:
@@ -285,7 +323,7 @@ def _forecast(
         return max(need, run_length.wait, 1)
     need = forecasts.further_time(run_length.time, half_width, tolerance, method.exponent)
     if fault and interval.diagnosis != Diagnosis.TOO_EARLY_TO_STOP:
-        # An interval that is not trusted says little of the need.
+        # An untrusted interval gives a poor forecast, so ask for at least a doubling.
         step = (
             run_length.time / max(run_length.observations, 1) * (method.auto_mode != "independent")
         )
@@ -300,10 +338,11 @@ def judge(
     run_length: RunLength,
     tolerance: float | None,
 ) -> Verdict:
-    """`evidence` has an entry for each output that the estimate rests on, if its values are known.
+    """Check an interval against the values behind it, and return its status and its messages.
 
-    `tolerance` is eps in the estimate's own units. A rule that runs differs from a look at recorded
-    output in two ways only: it may wait longer, and it allows for choosing its own stop.
+    `evidence` has an entry for each output that the estimate uses, if its values are known.
+    `method` says what the interval assumes, and `run_length` how long the run was and why it ended.
+    `tolerance` is the half-width that the user asked for, in the estimate's units, or None.
     """
     if (
         run_length.ending
@@ -321,7 +360,9 @@ def judge(
         generous = _despite_few_values(interval, evidence, method, run_length)
         if generous < (tolerance or 0):
             found, half_width = [], generous
-            note = "rests on a few values, so the interval allows for three larger ones to come"
+            note = (
+                "the mean rests on a few values, so the interval allows for three much larger ones"
+            )
     fault, count = next(iter(found), None), len(evidence[0].summaries) if evidence else 0
     status = _status(fault, tolerance is None or half_width <= tolerance, run_length)
     note = (
@@ -331,18 +372,21 @@ def judge(
     )
     if _only_lacks_an_event(interval, evidence, method):
         note = (
-            f"all are {interval.value:g}, and any other value has a chance below {half_width:.2g}"
+            f"all values are {interval.value:g}, and the probability of any other value is below "
+            f"{half_width:.2g}"
         )
     if fault is None and interval.removed is not None and math.isfinite(interval.removed):
         note = "; ".join(filter(None, [_note_on_controls(interval.removed), note]))
-    message = _message(found, status)
+    message = _message(found, status, method)
     if fault is None and interval.inflation > PLAIN_INFLATION:
         note = "the chains move together"
         if run_length.ending is None:
             message = (
-                f"has {count:,} chains that move together, and are worth about "
-                f"{count / interval.inflation:.2g} independent ones. The interval allows for that. "
-                "Check for copies or a repeated seed; or, if these are steps, pass chain_axis="
+                f"{{subject}} has {count:,} chains that move together, so they are worth only "
+                f"about {count / interval.inflation:.2g} independent chains. The interval is "
+                "widened to allow for that. Check whether they are copies or share a seed. If the "
+                "axis that was read as chains really holds the steps, pass the other axis as "
+                "chain_axis= (on the command line, --chain-axis)."
             )
     remaining = None if tolerance is None else 0.0
     if tolerance is not None and status != Status.CONVERGED:
@@ -364,13 +408,21 @@ def judge(
     )
 
 
-def warning_lines(verdicts: Iterable[tuple[str, Verdict]]) -> list[str]:
-    """A line for each message, with the names of the outputs that it is about."""
-    names: dict[str, list[str]] = {}
-    for name, verdict in verdicts:
+def _outputs_named(names: list[str]) -> str:
+    quoted = listed([repr(name) for name in names])
+    return f"The output {quoted}" if len(names) == 1 else f"Each of the outputs {quoted}"
+
+
+def warning_lines(
+    verdicts: Iterable[tuple[Any, Verdict]], subject_of: Callable[[list[Any]], str] = _outputs_named
+) -> list[str]:
+    """Return the warnings for a table, with one for all the rows that have the same message.
+
+    Each verdict comes with a key for its row, which is by default the output's name. `subject_of`
+    turns the keys of the rows that share a message into that message's subject.
+    """
+    keys: dict[str, list[Any]] = {}
+    for key, verdict in verdicts:
         if verdict.message:
-            names.setdefault(verdict.message, []).append(name)
-    return [
-        f"{'Each of ' * (len(which) > 1)}{listed(which)} {message}."
-        for message, which in names.items()
-    ]
+            keys.setdefault(verdict.message, []).append(key)
+    return [about(subject_of(rows), message) for message, rows in keys.items()]

@@ -1,10 +1,10 @@
-"""The stationarity family: is this one steady level, in every chain?
+"""The checks of stationarity, which ask whether every chain has settled at the same steady state.
 
 An interval for a steady-state value assumes that, after the warm-up, every stretch of every chain
-has the same law. The interval's own calculation compares the chains' means, and looks for a drift
-that they share. These checks look for what means hide: a chain that stops moving, a start that was
-another steady level, and chains whose ranks differ. R-hat is that of Vehtari and others,
-"Rank-Normalization, Folding, and Localization".
+has the same distribution. The calculation of the interval already compares the chains' means, and
+tests for a drift that they share. These checks find what means hide: a chain that stops moving, a
+warm-up that was really another steady level, and chains whose ranks differ. R-hat is that of
+Vehtari and others, "Rank-Normalization, Folding, and Localization".
 """
 
 import dataclasses
@@ -31,19 +31,19 @@ from .tuning import TUNING
 from .weights import are_ordered
 
 _SIZE = 0.001
-# Long, sound chains seldom have a higher R-hat, so the test that follows it can be a keen one.
+# Long stationary chains seldom exceed this R-hat, so the test that follows can be a sensitive one.
 _WORST_RHAT, _SIZE_AFTER_RHAT = 1.05, 0.01
 # Above this, each chain is worth fewer than about ten independent values.
 _RHAT_OF_SHORT_CHAINS = 1.1
 _DRIFT_PARTS, _DRIFT_COEFFICIENTS, _DRIFT_SIZE, _SIZE_AMONG_CHAINS = 64, 24, 0.0006, 0.005
 _MANY_CHAINS = 16
-# A hold counts from this share of the run.
+# A stay at one value counts as frozen only if it lasts for at least this share of the run.
 _FEWEST_HOLDS, _LEAST_HOLD = 20, 0.02
-# A way in from a far start is wide too, but does not cross its own middle this often.
+# A transient from a distant start has a wide range too, but crosses its median less often.
 _COLLAPSE, _CROSSINGS = 1000, 12
 # A jump is sought among this many means, and must be this many times their noise.
 _JUMP_PARTS, _PLAIN_JUMP = 32, 4
-# The last sixteenth of a sound run moves its mean by a quarter of a standard error or so.
+# The last sixteenth of a stationary run moves its mean by a quarter of a standard error or so.
 _ENDING, _MOST_HALF_WIDTHS, _FEWEST_FOR_AN_ENDING = 16, 2.0, 37
 
 FROZEN = Finding(
@@ -52,7 +52,7 @@ FROZEN = Finding(
     "{subject} has held one value for much of its length, although it varies elsewhere. A sampler "
     "may be stuck, or the model may have entered an absorbing state, and in either case the "
     "interval cannot be trusted.",
-    "Find out why the output stopped changing. If it can move again, run the simulation for longer.",
+    "Find out why the output stopped changing. If it can move again, simulate for longer.",
 )
 _COLLAPSED = Finding(
     Status.TOO_SHORT,
@@ -120,7 +120,7 @@ BAD_ENDING = Finding(
 
 
 def _has_frozen(evidence: Evidence) -> bool:
-    """Whether a chain has held one value for much of its run, and far longer than any other."""
+    """Return whether a chain is stuck: it stayed at one value far longer than at any other."""
     every = [holds for holds in evidence.holds if holds]
     finished = np.concatenate(
         [x for holds in every for x in (holds.sample.entries, holds.longest)] or [np.zeros(0, HOLD)]
@@ -145,10 +145,10 @@ def _has_frozen(evidence: Evidence) -> bool:
 
 
 def _has_collapsed(summary: RunSummary) -> bool:
-    """Whether it once varied steadily, and now moves by a tiny share of that.
+    """Return whether a chain once varied steadily, and now moves less than a thousandth as much.
 
-    The warm-up is included, since the lively part would be taken for one. A chain that does not
-    move at all has frozen, which is another check.
+    The warm-up is examined too, since the early, lively part would have been deleted as a warm-up.
+    A chain that does not move at all is left to `_has_frozen`.
     """
     values = summary.sample.entries[:, 0]
     late = np.ptp(values[-1 - len(values) // 4 :])
@@ -166,15 +166,17 @@ def _has_collapsed(summary: RunSummary) -> bool:
 
 
 def _misfit(means: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-    """Return the sum of squares that is left by each row of `shapes`, scaled and shifted to fit."""
+    """Regress `means` [n] on each row of `shapes` [m, n], and return the m squared errors."""
     shapes = shapes - shapes.mean(1, keepdims=True)
     return means @ means - (shapes @ means) ** 2 / (shapes * shapes).sum(1)
 
 
 def _time_of_jump(evidence: Evidence, summary: RunSummary, begin: float) -> float | None:
-    """Return when a chain's warm-up ended, if it was one steady level and then an abrupt jump.
+    """Return the time at which a chain jumped from one steady level to another, or None.
 
-    A true warm-up fades, so an exponential or a ramp fits it better than a step does.
+    The deleted warm-up and as much again of the run are reduced to 32 means. A true warm-up fades
+    gradually, so an exponential or a ramp fits those means well. A jump is reported if a step fits
+    them clearly better, and no chain returns to the first level.
     """
     length, index = (
         min(2 * (begin - summary.start), summary.time - summary.start),
@@ -201,7 +203,11 @@ def _time_of_jump(evidence: Evidence, summary: RunSummary, begin: float) -> floa
 
 
 def _jumps(evidence: Evidence) -> Iterator[Finding]:
-    """A running rule would not stop either before it has outlasted its warm-up so many times."""
+    """Yield a finding if the deleted warm-up was a steady level, and so may be a second mode.
+
+    There is no finding if the run after the jump is at least 16 times as long as the run before it,
+    which is also how long `Auto` waits after any warm-up.
+    """
     times = TUNING.run_over_warmup
     for summary, begin in evidence.each:
         if not 0 < summary.time - begin < times * (begin - summary.start):
@@ -224,13 +230,15 @@ def _jumps(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """Replace each value by the standard normal quantile of its rank among all the values."""
     return special.ndtri(ranks_of(values.ravel()) / values.size).reshape(values.shape)
 
 
 def _start_alike(evidence: Evidence) -> bool:
-    """Whether the chains' first values, deleted or not, lie to one side of their last ones.
+    """Return whether the chains tend to start above, or below, the level at which they end.
 
-    It is a paired t-test on ranks.
+    It is a paired t-test on the normal scores of each chain's first and last value. The first value
+    counts even if it was deleted as warm-up.
     """
     ends = np.array([one.after(one.start).values[[0, -1], 0] for one in evidence.summaries])
     gaps = np.diff(_normal_scores(ends))
@@ -239,11 +247,12 @@ def _start_alike(evidence: Evidence) -> bool:
 
 
 def _causes_of_high_rhat(evidence: Evidence) -> Iterator[Finding]:
-    """Short chains have a high R-hat however sound they are, so it is no fault by itself.
+    """Yield a finding if R-hat is high for a reason other than that the chains are short.
 
-    It is one if their ranks differ by more than their own errors explain; ranks show differences
-    between heavy-tailed chains that means and squares cannot. It is one too if they start out of
-    the steady state, since deletion cannot find the end of the start in chains that short.
+    Short chains have a high R-hat even when they are stationary, so R-hat alone proves nothing. One
+    real cause is that the chains' ranks differ by more than their standard errors explain. Ranks
+    reveal differences between heavy-tailed chains that means and variances cannot. The other cause
+    is a start outside the steady state, whose end cannot be found in such short chains.
     """
     if (evidence.rhat or 1) <= _WORST_RHAT:
         return
@@ -258,15 +267,17 @@ def _causes_of_high_rhat(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _drifts(evidence: Evidence, interval: IntervalEstimate) -> Iterator[Finding]:
-    """Test whether the first cosine coefficient of a chain, or of their mean, is too large.
+    """Yield a finding if one of several chains drifts, or if they all drift together.
 
-    It must be far beyond the same series' later coefficients, which holds false alarms down on
-    rare excursions; and far beyond the other chains' first ones, which does so on slow correlation.
+    A drift shows as a large first cosine coefficient of a chain, or of the chains' mean. Two F
+    tests must both reject. The coefficient must be far larger than the later coefficients of the
+    same series, which prevents false alarms on rare excursions. It must also be far larger than the
+    other chains' first coefficients, which prevents false alarms on slowly decaying correlation.
     """
     count, lengths = len(evidence.summaries), evidence.chains.lengths * evidence.thinning
     if count < 2 or lengths.min() < 4 * _DRIFT_PARTS:
         return
-    # Of skewed output, some chains in many have a long excursion. Normal scores tame those.
+    # Among many skewed chains, a few have a long excursion by chance. Normal scores damp those.
     means = (_normal_scores if count > _MANY_CHAINS else centred)(evidence.means(_DRIFT_PARTS))
     angles = np.pi * (np.arange(_DRIFT_PARTS) + 0.5) / _DRIFT_PARTS
     times = np.array([summary.time - begin for summary, begin in evidence.each])
@@ -285,7 +296,7 @@ def _drifts(evidence: Evidence, interval: IntervalEstimate) -> Iterator[Finding]
         lone &= powers[0] > 6 * np.sort(powers[0])[-3]
     if lone.any():
         yield _ONE_CHAIN_DRIFTS
-    # Chains that plainly move together at all frequencies have already been judged as one path.
+    # Chains that clearly move together have already been tested as a single path.
     elif interval.inflation < PLAIN_INFLATION:
         contrasts = coefficients[:used].var(1, ddof=1).mean()
         if stands_out(count * coefficients.mean(1) ** 2, contrasts, _DRIFT_SIZE / 3, 1):
@@ -293,7 +304,10 @@ def _drifts(evidence: Evidence, interval: IntervalEstimate) -> Iterator[Finding]
 
 
 def _columns_differ(chains: Chains) -> bool:
-    """Which way a table of independent values was meant cannot be known, so both are tested."""
+    """Return whether the columns, or the rows, of a table of independent values differ in mean.
+
+    Both are tested, because we cannot know which way round the user meant the table.
+    """
     values, lengths = chains.values, chains.lengths
     groupings = [np.repeat(np.arange(len(lengths)), lengths)]
     if len(set(lengths)) == 1:
@@ -302,7 +316,11 @@ def _columns_differ(chains: Chains) -> bool:
 
 
 def _ends_badly(evidence: Evidence, interval: IntervalEstimate) -> bool:
-    """Batches and cycles leave an unfinished one out of the interval, by their definitions."""
+    """Return whether the last sixteenth of the run moves the mean by more than two half-widths.
+
+    Published rules can miss this, because they leave an unfinished batch or cycle out of the
+    interval.
+    """
     if evidence.chains.lengths.min() < _FEWEST_FOR_AN_ENDING:
         return False
     means = evidence.means(_ENDING).mean(0)
@@ -311,9 +329,10 @@ def _ends_badly(evidence: Evidence, interval: IntervalEstimate) -> bool:
 
 
 def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> Iterator[Finding]:
+    """Yield a finding for each sign that the chains are not all in one steady state."""
     chains = evidence.chains
     if evidence.weights is not None and are_ordered(evidence.weights):
-        return  # Sorted samples are not meant to be steady.
+        return  # Sorted samples are not meant to be stationary.
     if method.assumes_independence and len(chains.lengths) > 1 and _columns_differ(chains):
         yield _UNLIKE_COLUMNS
     if not chains.lengths.all():
@@ -328,7 +347,7 @@ def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> 
         yield _COLLAPSED
     if method.auto_mode == "batches":
         yield from _jumps(evidence)
-        # With these, the interval's own calculation has already found why the chains differ.
+        # With these diagnoses, it is already known why the chains differ.
         explained = Diagnosis.CHAINS_DISAGREE, Diagnosis.SHARED_DRIFT, Diagnosis.TRANSIENT
         if interval.diagnosis not in explained:
             yield from _causes_of_high_rhat(evidence)

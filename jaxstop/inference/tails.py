@@ -1,10 +1,10 @@
-"""The tails family: does the variance exist, and has the run seen it?
+"""The checks of the tails, which ask whether the output has a finite variance.
 
-A normal interval needs a finite variance. Beyond a high threshold, the excesses of almost any law
-follow a generalised Pareto law, whose shape ξ says which moments exist (Pickands, "Statistical
-Inference Using Extreme Order Statistics"). We fit ξ, and object only if it is plainly too large,
-and larger than a lognormal law would show. The interval's own calculation adds that a mean must not
-rest on a few values.
+A normal confidence interval needs a finite variance. Beyond a high threshold, the excesses of
+almost any distribution follow a generalised Pareto distribution, whose shape ξ says which moments
+exist (Pickands, "Statistical Inference Using Extreme Order Statistics"). We fit ξ, and object only
+if it is significantly too large, and also larger than lognormal values would show. A separate test
+of skewness, in the calculation of the interval, rejects a mean that a few values dominate.
 """
 
 import math
@@ -33,7 +33,7 @@ _TAIL_MARGIN = 2.2  # standard errors
 _EXTREMES = _FEWEST_LEVELS = 10
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # A tail whose largest excess is within this many times its median one needs no fit.
-LEAST_REACH = 10
+LEAST_MAX_OVER_MEDIAN = 10
 
 _HEAVY_WEIGHTS = Finding(
     Status.HEAVY_TAILS,
@@ -67,10 +67,10 @@ _HEAVY_RATIOS = Finding(
 
 
 class _Values(NamedTuple):
-    """The `count` values of a run, as an even sample in ascending order and their extremes."""
+    """The data for the tail tests: a sorted sample of a run, its extreme values, and its length."""
 
     ordered: np.ndarray
-    # If the sample is all of the values, so are these.
+    # The largest and smallest values with their positions, or all values if the run is short.
     extremes: Extremes
     count: int  # type: ignore[assignment]
 
@@ -80,10 +80,11 @@ def _all_of(values: np.ndarray) -> _Values:
 
 
 def _pareto_shape(excesses: np.ndarray) -> float:
-    """ξ of the generalised Pareto law, for excesses in ascending order.
+    """Estimate the shape ξ of a generalised Pareto distribution from excesses in ascending order.
 
-    Zhang and Stephens, "A New and Efficient Estimation Method for the Generalized Pareto
-    Distribution": the profile likelihood's weighted mean of θ = ξ/σ over a grid.
+    The parameter θ = ξ/σ is averaged over a grid of 40 points, weighted by the profile likelihood,
+    and ξ is then the mean of log(1 + θx). This is the method of Zhang and Stephens, "A New and
+    Efficient Estimation Method for the Generalized Pareto Distribution".
     """
     x, points = excesses / excesses[len(excesses) // 4], 40
     thetas = (np.sqrt(points / (np.arange(points) + 0.5)) - 1) / 3 - 1 / x[-1]
@@ -94,12 +95,14 @@ def _pareto_shape(excesses: np.ndarray) -> float:
 
 
 def _lognormal_shape(ordered: np.ndarray, thinning: float, count: int) -> float:
-    """The ξ that the `count` largest values would show if the law were a shifted lognormal.
+    """Return the Pareto shape ξ that the `count` largest values would show if they were lognormal.
 
-    A lognormal has a variance, yet for as far as a sample reaches it may look as if it had none.
+    A lognormal distribution has a finite variance, but in a finite sample its tail can seem too
+    heavy for one. A shifted lognormal is fitted to the 0.1, 0.5 and 0.9 quantiles of the sorted
+    sample `ordered`, and the tail test requires a shape above the one returned.
     """
     if ordered[len(ordered) // 10] == ordered[len(ordered) // 2]:
-        # Mostly one value, such as a loss of 0: the law is that of the rest.
+        # Most values are the same, such as a loss of 0, so fit the distribution of the rest.
         ordered = ordered[ordered > ordered[len(ordered) // 2]]
     n = len(ordered)
     low, middle, high = ordered[[n // 10, n // 2, n - 1 - n // 10]]
@@ -112,6 +115,12 @@ def _lognormal_shape(ordered: np.ndarray, thinning: float, count: int) -> float:
 
 
 def _upper_tail_is_heavy(run: _Values, order: int) -> bool:
+    """Return whether the upper tail is too heavy for the moment of this order to be finite.
+
+    The Pareto shape ξ is fitted to the largest n^0.7 values, or fewer. It must exceed both 1/order
+    and the shape of a lognormal by 2.2 standard errors. The very largest values must also keep
+    growing as they would in a power tail.
+    """
     ordered, values, places = run.ordered, run.extremes.values, run.extremes.places
     top = ordered if len(values) == run.count else np.sort(values)
     # The extremes of a long run come from both ends, and some may have been deleted.
@@ -122,7 +131,7 @@ def _upper_tail_is_heavy(run: _Values, order: int) -> bool:
         run.count / len(ordered),
     )
     if top[-count * 3 // 2] == middle < top[-4 * _FEWEST_IN_TAIL :][0]:
-        # Nearly all are one value, such as a loss of 0, and most of the rest are no tail.
+        # Nearly all values are the same, such as a loss of 0, so test the tail of the rest.
         return _upper_tail_is_heavy(_all_of(values[values > middle]), order)
     # One long excursion of a correlated run is one piece of evidence.
     beyond = places[values > threshold]
@@ -130,7 +139,7 @@ def _upper_tail_is_heavy(run: _Values, order: int) -> bool:
     if visits < _FEWEST_IN_TAIL:
         return False
     tail = top[-len(beyond) :]
-    if tail[-1] - threshold < LEAST_REACH * (tail[len(tail) // 2] - threshold):
+    if tail[-1] - threshold < LEAST_MAX_OVER_MEDIAN * (tail[len(tail) // 2] - threshold):
         return False
     shape = _pareto_shape(tail - threshold)
 
@@ -145,13 +154,13 @@ def _upper_tail_is_heavy(run: _Values, order: int) -> bool:
     counts = np.unique(np.geomspace(2, len(tail) - 1, 12).astype(int))
     sums = logs.cumsum()[counts - 1] - counts * logs[counts]
     least = shape - 0.5 * (1 + shape) / math.sqrt(visits)
-    # A long tail that levels off does so plainly, so there chance need spare fewer heavy ones.
+    # With many tail values, a real levelling off is obvious, so this test can be stricter.
     size = 0.005 * min(150 / len(tail), 1) ** 3
     return bool((special.gammainc(counts, sums / least) > size).all())
 
 
 def _without_ties(run: _Values) -> _Values:
-    """Spread counts evenly between their levels, which the fits need."""
+    """Jitter discrete values between their levels, since the tail fits cannot handle ties."""
     gaps = np.diff(run.ordered)
     gaps = gaps[gaps > 0]
     if not _FEWEST_LEVELS <= len(gaps) < len(run.ordered) / 2:
@@ -175,7 +184,7 @@ def _either_tail_is_heavy(run: _Values, order: int) -> bool:
 
 
 def heavy_tailed(run: Observations, order: int = 2) -> bool:
-    """Whether a tail of any output falls off too slowly for a moment of this order."""
+    """Return whether any output has a tail too heavy for the moment of this order to be finite."""
     for values in run.values.T if len(run) > _FEWEST_IN_TAIL else ():
         if run.durations is not None:
             # What each step adds to the total: a long stay weighs as much as a large value.
@@ -187,8 +196,11 @@ def heavy_tailed(run: Observations, order: int = 2) -> bool:
 
 
 def _any_heavy_tail(chains: Chains, order: int) -> bool:
-    """Test all chains together; and one that has all the most extreme values, which the others'
-    would dilute."""
+    """Return whether the pooled chains have a heavy tail, or one chain has a heavy tail by itself.
+
+    A single chain is tested if it contains all ten of the most extreme values, since pooling it
+    with the others would dilute its tail.
+    """
     if heavy_tailed(chains.whole, order):
         return True
     if len(chains.lengths) == 1 or len(chains.values) <= _EXTREMES:
@@ -200,7 +212,11 @@ def _any_heavy_tail(chains: Chains, order: int) -> bool:
 
 
 def _of_long_chains(evidence: Evidence) -> _Values | None:
-    """Join the extremes of chains that are too long to keep, unless the warm-up has them."""
+    """Pool the stored extreme values of chains that were too long to keep whole.
+
+    The result is None if the chains were kept whole, or if too many of the stored extremes lie in
+    the deleted warm-up.
+    """
     values, places, count = [], [], 0
     for summary, begin in evidence.each:
         if summary.tallies is None:
@@ -217,6 +233,7 @@ def _of_long_chains(evidence: Evidence) -> _Values | None:
 
 
 def _has_heavy_tail(evidence: Evidence, statistic: Statistic) -> bool:
+    """Return whether the output lacks the finite moment that this statistic's interval needs."""
     chains, order = evidence.chains, statistic.moment
     long = None if chains.durations is not None else _of_long_chains(evidence)
     if statistic.upper_tail_only:
@@ -230,21 +247,27 @@ def _has_heavy_tail(evidence: Evidence, statistic: Statistic) -> bool:
 
 
 def _heavy_weights(weights: np.ndarray, most_shape: float = _MOST_SHAPE_OF_WEIGHTS) -> bool:
-    """The test of Vehtari and others, "Pareto Smoothed Importance Sampling"."""
+    """Return whether importance weights are too heavy-tailed for a reliable estimate.
+
+    The Pareto shape of the largest min(n/5, 3√n) weights is compared with min(1 − 1/log₁₀ n,
+    most_shape), as in Vehtari and others, "Pareto Smoothed Importance Sampling".
+    """
     n, ordered = len(weights), _without_ties(_all_of(weights)).ordered
     count = int(min(n / 5, 3 * math.sqrt(n)))
     excesses = ordered[n - count :] - ordered[n - count - 1]
     excesses = excesses[excesses > 0]
-    if len(excesses) < _EXTREMES or excesses[-1] < LEAST_REACH * np.median(excesses):
+    if len(excesses) < _EXTREMES or excesses[-1] < LEAST_MAX_OVER_MEDIAN * np.median(excesses):
         return False
     return _pareto_shape(excesses) > min(1 - 1 / math.log10(n), most_shape)
 
 
-def _ratios_hide_much(terms: np.ndarray, ratios: np.ndarray) -> bool:
-    """Whether the part of the target that the proposal has missed could move the estimate.
+def _missed_values_matter(terms: np.ndarray, ratios: np.ndarray) -> bool:
+    """Return whether values that the proposal has not yet drawn could move the estimate much.
 
-    Wild ratios do no harm where the terms vanish, as outside a quantile's tail. The missed part
-    lies beyond the largest ratios, and its chance is what their mean falls short of 1.
+    Heavy-tailed likelihood ratios do no harm where the estimate's terms are 0, as they are outside
+    a quantile's tail. The probability that the sample has missed is estimated by how far the mean
+    ratio falls short of 1. That probability, times the size of the terms at the largest ratios, is
+    compared with the standard error.
     """
     if len(ratios) <= _EXTREMES or not _heavy_weights(ratios, 0.5):
         return False
@@ -255,7 +278,11 @@ def _ratios_hide_much(terms: np.ndarray, ratios: np.ndarray) -> bool:
 
 
 def _ratios_are_too_large(ratios: np.ndarray) -> bool:
-    """Exact ratios have a mean of at most 1. With the largest cut down, that can be tested."""
+    """Return whether the mean likelihood ratio is significantly above 1, which is impossible.
+
+    Exact ratios have a mean of at most 1. They are capped at their 0.9-quantile, which gives them a
+    finite variance, and a t-test is made on up to 32 batch means.
+    """
     capped = np.minimum(ratios, np.quantile(ratios, 0.9))
     means = np.array([part.mean() for part in np.array_split(capped, min(len(ratios), 32))])
     critical = special.stdtrit(len(means) - 1, 1 - 1e-5)
@@ -263,6 +290,7 @@ def _ratios_are_too_large(ratios: np.ndarray) -> bool:
 
 
 def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> Iterator[Finding]:
+    """Yield a finding if the values, their weights or their likelihood ratios are heavy-tailed."""
     chains, weights, statistic = evidence.chains, evidence.weights, method.statistic
     if weights is not None and _heavy_weights(weights):
         yield _HEAVY_WEIGHTS
@@ -273,7 +301,7 @@ def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> 
     elif evidence.ratios is not None:
         if len(evidence.ratios) > 1 and _ratios_are_too_large(evidence.ratios):
             yield _INEXACT_RATIOS
-        elif _ratios_hide_much(chains.values, evidence.ratios) or _any_heavy_tail(chains, 2):
+        elif _missed_values_matter(chains.values, evidence.ratios) or _any_heavy_tail(chains, 2):
             yield _HEAVY_RATIOS
     elif method.assumes_variance and _has_heavy_tail(evidence, statistic or MEAN):
         yield (statistic or MEAN).if_heavy_tailed

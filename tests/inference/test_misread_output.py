@@ -54,7 +54,7 @@ def test_seasons_drifts_and_rare_events_have_no_echo():
         lambda: rng.normal(size=480).repeat(10),
     ]
     directions = (np.sign(np.diff(1.0 * draw())) for draw in kinds for _ in range(100))
-    assert not any(dependence.distance_of_likeness(x, len(x) + 1, 16) for x in directions)
+    assert not any(dependence.correlated_lag(x, len(x) + 1, 16) for x in directions)
 
 
 def test_a_setting_of_each_chain_is_not_blamed_on_the_sampler():
