@@ -1,5 +1,6 @@
 """Turn results into Markdown, and put it into a docs page."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -156,4 +157,8 @@ def splice(page: str, tables: str, marker: str = "bench") -> str:
     _, found, after = rest.partition(end)
     if not found:
         raise ValueError(f"the page needs a line {start} followed by a line {end}")
+    tables = "\n".join(
+        line if line.startswith("|") else textwrap.fill(line, 100, break_on_hyphens=False)
+        for line in tables.split("\n")
+    )
     return f"{before}{start}\n\n{tables}\n\n{end}{after}"

@@ -94,6 +94,14 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_prose_is_wrapped_at_100_columns(page):
+    """Code, tables, formulas, pictures and HTML cannot be wrapped."""
+    lines = BLOCK.sub("", page.read_text()).splitlines()
+    prose = [line for line in lines if not line.lstrip().startswith(("|", "$$", "![", "<"))]
+    assert [line for line in prose if len(line) > 100] == []
+
+
 def test_the_reference_names_everything_public():
     listed = re.findall(
         r"^::: jaxstop\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE

@@ -184,7 +184,7 @@ def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> 
         if lag := correlated_lag(summary.directions, count, nearest):
             yield Finding(
                 Status.NOT_INDEPENDENT if independent else Status.TOO_SHORT,
-                f"values {lag:,} apart are alike",
+                f"values {lag:,} steps apart are correlated",
                 f"{{subject}} has values that are correlated with those {lag:,} steps before them, "
                 "and the interval does not allow for that. This happens when several chains are "
                 "flattened into one array, or when draws are antithetic.",

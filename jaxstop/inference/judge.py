@@ -249,13 +249,13 @@ def _note_on_width(
     elif not method.in_ranks:
         cause = "skewness or slowly decaying correlation"
     else:
-        cause = "sparse values near the quantile, or for slowly decaying correlation"
+        cause = "sparse values near the quantile or slowly decaying correlation"
     if half_width <= most * plain * error:
         return None
     if chains > 1 and method.auto_mode == "batches":
         cause += "; longer chains would narrow the interval more than extra chains would"
     multiple = half_width / error
-    return f"the half-width was widened to {multiple:.1f} standard errors, to allow for {cause}"
+    return f"the half-width was widened to {multiple:.1f} standard errors to allow for {cause}"
 
 
 def _note_on_controls(removed: float) -> str:
@@ -382,8 +382,8 @@ def judge(
         note = "the chains move together"
         if run_length.ending is None:
             message = (
-                f"{{subject}} has {count:,} chains that move together, so they are worth only "
-                f"about {count / interval.inflation:.2g} independent chains. The interval is "
+                f"{{subject}} has {count:,} chains that move together, so the effective number of "
+                f"independent chains is about {count / interval.inflation:.2g}. The interval is "
                 "widened to allow for that. Check whether they are copies or share a seed. If the "
                 "axis that was read as chains really holds the steps, pass the other axis as "
                 "chain_axis= (on the command line, --chain-axis)."

@@ -72,8 +72,8 @@ class Status(enum.StrEnum):
     EXHAUSTED = (
         "exhausted",
         7,
-        "{subject} ran out of output before the stopping rule was satisfied, because the stream "
-        "from make_stream ended. Make the stream yield more values, or pass a larger eps.",
+        "{subject} ended before the stopping rule was satisfied, because the stream from "
+        "make_stream ran out. Make the stream yield more values, or pass a larger eps.",
         "The stream from make_stream ended first, so make it yield more values.",
     )
     TOO_SHORT = "too_short", 8
