@@ -1,1 +1,1 @@
-"""Compiled programs, and the folder that keeps them from one process to the next."""
+"""The cache on disk that lets a later process reuse jaxstop's compiled programs."""

@@ -1,6 +1,8 @@
-"""The folder of compiled programs. Whatever goes wrong here means only a plain compile.
+"""Reading and writing the folder in which compiled programs are cached.
 
-To load an entry is to run it, so the folder and the entry must be the user's alone.
+No failure here is an error, since the program can always be compiled again. Loading an entry runs
+the code in it. We therefore use a folder or an entry only if it belongs to the user and nobody else
+can write to it.
 """
 
 import contextlib
@@ -12,12 +14,13 @@ import tempfile
 from pathlib import Path
 
 MOST_BYTES = 512 * 2**20
-# The folder may hold other things, and only these are ours to delete.
+# The folder may hold other files. We delete only those whose names match this pattern.
 _OURS = re.compile(r"[0-9a-f]{64}\.program(\..*\.partial)?")
 _OFF = ("off", "0", "false", "no", "none")
 
 
 def _is_private(status: os.stat_result) -> bool:
+    """Return whether a file belongs to this user, and neither its group nor others can write it."""
     # Windows keeps its permissions elsewhere, and its cache folder is private by default.
     if not hasattr(os, "getuid"):
         return True
@@ -25,7 +28,11 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def folder() -> Path | None:
-    """None if it is turned off, or cannot be used."""
+    """Return the cache folder for compiled programs, and create it if necessary.
+
+    Return None if `JAXSTOP_CACHE` turns the cache off, if the folder cannot be created, or if other
+    users could write to it.
+    """
     chosen = os.environ.get("JAXSTOP_CACHE", "").strip()
     if chosen.lower() in _OFF:
         return None
@@ -43,6 +50,7 @@ def _seal(key: str, content: bytes) -> bytes:
 
 
 def read(place: Path, key: str) -> bytes | None:
+    """Return a cache entry's content, or None if it is missing, damaged or not private."""
     path = place / f"{key}.program"
     with contextlib.suppress(OSError), path.open("rb") as file:
         if _is_private(os.fstat(file.fileno())):
@@ -71,7 +79,7 @@ def discard(place: Path, key: str) -> None:
 
 
 def _make_room(place: Path, size: int) -> None:
-    """Those that were last used longest ago go first."""
+    """Delete the least recently used cache entries until `size` more bytes fit within the limit."""
     entries = []
     for path in (path for path in place.iterdir() if _OURS.fullmatch(path.name)):
         with contextlib.suppress(OSError):  # another process may be doing the same

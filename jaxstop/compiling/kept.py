@@ -1,4 +1,4 @@
-"""Compiling a function, unless the folder already has it."""
+"""Loading a compiled program from the cache on disk, or else compiling and caching it."""
 
 import contextlib
 import functools
@@ -23,7 +23,7 @@ Compiled = Callable[..., PyTree]
 
 
 def _load(key: str | None) -> Any:
-    """Return the entry with this key, or None."""
+    """Return the unpickled entry with this key from the cache on disk, or None if there is none."""
     if key and (place := folder.folder()) and (content := folder.read(place, key)):
         with contextlib.suppress(Exception):
             return pickle.loads(content)
@@ -31,7 +31,10 @@ def _load(key: str | None) -> Any:
 
 
 def _store(key: str | None, entry: Callable[[], object]) -> None:
-    """Write what `entry` returns, unless that is None."""
+    """Pickle the result of `entry()` into the cache on disk, unless it or the key is None.
+
+    Any error is ignored, since the cache only saves time.
+    """
     if key and (place := folder.folder()):
         with contextlib.suppress(Exception):
             if (content := entry()) is not None:
@@ -54,9 +57,10 @@ def _compile_and_store(key: str | None, build: Callable[[], jax.stages.Compiled]
     def entry() -> object:
         from jax.experimental.serialize_executable import serialize
 
-        # What it calls out to, such as LAPACK or Python, would not be set up in a new process.
+        # A new process would not have set up what the program calls out to, such as LAPACK or
+        # Python.
         calls_out = " custom-call(" in (program.as_text() or " custom-call(")
-        # A program that came from JAX's own cache would be written without its kernels.
+        # A program that came from JAX's own cache would be serialised without its machine code.
         return None if calls_out or _JAX_CACHE_HIT in events else serialize(program)
 
     _store(key, entry)
@@ -73,7 +77,11 @@ def _copied(leaf: Any) -> Any:
 
 
 class _Loaded:
-    """A program from the folder. If it fails when it is run, it is discarded and compiled again."""
+    """A compiled program that was loaded from the cache on disk, and that may prove faulty.
+
+    If a call fails, the cache entry is deleted. If it was the first call, the program is also
+    compiled afresh and the call is repeated.
+    """
 
     def __init__(
         self, program: Compiled, key: str, build: Callable[[], jax.stages.Compiled]
@@ -93,7 +101,8 @@ class _Loaded:
         with self._lock:
             if not self._has_run:
                 with contextlib.suppress(Exception):
-                    # A program may use up its arguments, and they may be needed again.
+                    # Pass copies, since the program may consume (donate) arguments that a second
+                    # attempt would need.
                     found = self._run(jax.tree.map(_copied, arguments))
                     self._has_run = True
                     return found
@@ -102,7 +111,12 @@ class _Loaded:
 
 
 def kept(key: str | None, device: jax.Device, build: Callable[[], jax.stages.Compiled]) -> Compiled:
-    """The program's arguments and results must be in containers that are Python's or ours."""
+    """Return the compiled program with this key from the cache on disk, or else call `build`.
+
+    A newly built program is added to the cache. Nothing is cached if the key is None or the device
+    is not a CPU. The program's arguments and results must use only Python's or jaxstop's container
+    types, and no classes of the user's.
+    """
     key = key if device.platform == "cpu" else None
     if key and (entry := _load(key)):
         with contextlib.suppress(Exception):
@@ -115,16 +129,22 @@ def kept(key: str | None, device: jax.Device, build: Callable[[], jax.stages.Com
 
 
 def kept_shapes(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
-    """What `function` finds by tracing, which would take longer than to load the program."""
+    """Return `function(argument)`, a pytree of array shapes, from the cache on disk if possible.
+
+    The function finds the shapes by tracing, which takes longer than loading a compiled program.
+    """
     if (shapes := _load(key := key_of(function, argument))) is None:
         shapes = function(argument)
-        # The key does not tell a user's classes apart, so shapes that hold one are not kept.
+        # The key does not distinguish users' classes, so shapes that contain one are not cached.
         _store(key, lambda: shapes if key_of(function, shapes) else None)
     return shapes
 
 
 def kept_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """As `jax.jit`, outside any trace. Keyword arguments are static."""
+    """Wrap a function as `jax.jit` does, and also cache its compiled programs on disk.
+
+    Keyword arguments are static. The wrapped function must not be called inside a JAX trace.
+    """
 
     @functools.lru_cache(_CACHE_SIZE)
     def program(tree: PyTree, avals: tuple[Any, ...], static: Any, settings: object) -> PyTree:

@@ -1,7 +1,8 @@
-"""All that decides what a program compiles to, as one digest that is found without tracing it.
+"""The key under which a compiled program is cached: a hash of all that can affect the program.
 
-A stale program would be a silent wrong answer, so a program that holds anything without a value,
-such as a callback, has no key and is not kept.
+The key is computed without tracing the program. Loading a stale program would silently give wrong
+answers. So a program that holds anything which cannot be hashed by value, such as a callback, gets
+no key and is not cached.
 """
 
 import contextlib
@@ -22,7 +23,7 @@ from jaxstop_kernels.identity import current_settings, identity_of
 
 from . import source
 
-# Of /proc/cpuinfo, on x86 and on ARM.
+# The lines of /proc/cpuinfo that identify the processor, on x86 and on ARM.
 _PROCESSOR = re.compile(r"(?m)^(?:vendor_id|cpu family|model|flags|Features|CPU part)\b.*")
 
 
@@ -37,7 +38,7 @@ def source_digest(*packages: Path) -> str:
 def _our_source() -> str | None:
     folders = list(map(Path, source.FOLDERS))
     with contextlib.suppress(OSError):
-        # There is none to read in a frozen or zipped application.
+        # A frozen or zipped application has no source files to read.
         return source_digest(*folders) if (folders[0] / "version.py").is_file() else None
     return None
 
@@ -47,7 +48,7 @@ SOURCE = _our_source()
 
 @functools.cache
 def processor() -> str | None:
-    """Describe the instructions that this processor has. Return None if they cannot be found."""
+    """Return a string that identifies this processor and its instruction sets, or None."""
     found: list[object] = []
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         found += _PROCESSOR.findall(file.read(2**14).partition("\n\n")[0])
@@ -57,7 +58,10 @@ def processor() -> str | None:
 
 
 def libraries() -> str:
-    """With the sizes and dates of jaxlib's binaries, since a build may keep its version."""
+    """Return a string that identifies the installed Python, JAX, jaxlib, NumPy and SciPy.
+
+    It includes the sizes and dates of jaxlib's binaries, since two builds may share one version.
+    """
     binaries = sorted(x for x in Path(jaxlib.__file__).parent.iterdir() if ".py" not in x.suffixes)
     stamps = [(x.name, x.stat().st_size, x.stat().st_mtime_ns) for x in binaries if x.is_file()]
     return repr((sys.version, [m.__version__ for m in (jax, jaxlib, np, scipy)], stamps))
@@ -67,7 +71,10 @@ _LIBRARIES = libraries()
 
 
 def _outline(tree: jax.tree_util.PyTreeDef) -> object:
-    """Leave out a user's own classes, which reach a program only as the order of their leaves."""
+    """Return a pytree's structure in a form that can be hashed, with users' classes made anonymous.
+
+    Such a class affects a compiled program only through the order of its leaves.
+    """
     node = tree.node_data()
     return "user's" if identity_of(node).objects else node, list(map(_outline, tree.children()))
 
@@ -83,7 +90,12 @@ def _stand_in(part: object) -> object:
 
 
 def key_of(program: object, arguments: object) -> str | None:
-    """`program` names the function and its options, and `arguments` is a pytree of arrays."""
+    """Return the key under which to cache a compiled program, or None if it must not be cached.
+
+    `program` identifies the function and its options. `arguments` is a pytree of arrays, of which
+    only the structure, shapes and types count. The key also covers jaxstop's source, the libraries'
+    versions, JAX's settings and the processor.
+    """
     if not (SOURCE and processor() and source.is_as_imported()):
         return None
     leaves, tree = jax.tree.flatten(arguments)

@@ -1,7 +1,8 @@
-"""Whether jaxstop's files have changed since the package was imported.
+"""Detecting whether jaxstop's source files have changed since the package was imported.
 
-Modules are imported as they are needed. After an upgrade or an edit, a running process may
-therefore hold some old ones and some new, and then no digest of the files describes its code.
+Modules are imported only when they are needed. After an upgrade or an edit, a running process may
+therefore hold some old modules and some new ones. No hash of the files then describes its code, so
+it must not use the cache of compiled programs.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ FOLDERS = os.path.dirname(os.path.dirname(__file__)), os.path.dirname(jaxstop_ke
 
 
 def stamps(*folders: str) -> dict[str, tuple[int, int]]:
-    """Return the size and the date of each module in these folders, at any depth."""
+    """Return the size and modification time of each Python file under these folders, by path."""
     found: dict[str, tuple[int, int]] = {}
     for folder in folders:
         with contextlib.suppress(OSError), os.scandir(folder) as entries:

@@ -9,9 +9,10 @@ from .. import resources
 
 
 def _without_mesh() -> contextlib.AbstractContextManager[object]:
-    """Each of our programs runs on one device, whatever mesh the user has set."""
+    """Return a context that turns off the user's device mesh, since our programs use one device."""
     if not jax.sharding.get_abstract_mesh().empty:
-        # JAX refuses inside a trace, where the mesh is that of the user's own program.
+        # Inside a trace JAX refuses to change the mesh, which then belongs to the user's own
+        # program.
         with contextlib.suppress(ValueError):
             return jax.set_mesh(None)
     return contextlib.nullcontext()
@@ -19,7 +20,11 @@ def _without_mesh() -> contextlib.AbstractContextManager[object]:
 
 @contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
-    """For this thread only, and only until the block ends."""
+    """Apply the JAX settings that jaxstop needs, such as 64-bit types, within a `with` block.
+
+    The settings affect only this thread. If memory runs out in the block, the error is replaced by
+    jaxstop's own, which gives advice.
+    """
     with (
         _without_mesh(),
         jax.enable_x64(True),

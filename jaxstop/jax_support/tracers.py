@@ -1,4 +1,7 @@
-"""Telling JAX's traced values from plain ones. None exists until JAX has been imported."""
+"""Telling JAX tracers from ordinary values, without importing JAX.
+
+If JAX has not been imported, no value can be a tracer.
+"""
 
 import sys
 from types import ModuleType

@@ -1,8 +1,9 @@
-"""How numbers that the user's own JAX transformations trace enter the engine, and leave it.
+"""Support for calling the engine inside a user's own `jit`, `vmap` or `shard_map`.
 
-Inside `jax.shard_map`, a value's type names the mesh axes over which it varies, and a loop's carry
-must keep its type. The engine's loops know nothing of meshes, and never communicate. So its inputs
-are typed as the same on every device, and its results get their true type back afterwards.
+Inside `jax.shard_map`, a value's type names the mesh axes along which it varies between devices,
+and the state of a loop must keep the same type in every pass. The engine's loops know nothing of
+meshes, and never communicate between devices. So we mark the engine's inputs as equal on every
+device, and give its results their true type afterwards.
 """
 
 import contextlib
@@ -30,6 +31,7 @@ def is_staging() -> bool:
 
 
 def not_transformable() -> TypeError:
+    """Return the error to raise when a function such as `coverage` is called under `jit`."""
     return TypeError(
         "This function cannot be used under jit, vmap, grad or another JAX transformation: it runs "
         "its own compiled loop from Python, and returns Python objects. Call it outside the "
@@ -39,22 +41,23 @@ def not_transformable() -> TypeError:
 
 
 def manual_axes() -> tuple[Any, ...]:
-    """Return the mesh axes of the `shard_map` or `pmap` that encloses this call."""
+    """Return the mesh axes of the enclosing `shard_map` or `pmap`, or () if there is none."""
     return tuple(jax.sharding.get_abstract_mesh().manual_axes)
 
 
 @contextlib.contextmanager
 def eagerly() -> Iterator[None]:
-    """Compute at once and on one device, whatever transformation encloses the block."""
+    """Make JAX compute immediately and on one device in a `with` block, even inside `jit`."""
     no_mesh = jax.sharding.AbstractMesh((), ())
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(no_mesh):
         yield
 
 
 def on_mesh_of(tree: PyTree, function: Callable[[], T]) -> T:
-    """Call a function within the mesh of these traced values, unless the user has entered one.
+    """Call `function` within the explicit device mesh on which the tracers in `tree` lie.
 
-    Outside it, JAX cannot combine values that lie on an explicit mesh with values that do not.
+    Outside that mesh, JAX cannot combine those values with values that lie on no mesh. If there is
+    no such mesh, or the user has already entered one, the function is simply called.
     """
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
     explicit = [mesh for mesh in meshes if mesh.explicit_axes]
@@ -97,12 +100,16 @@ ad.primitive_jvps[_input] = _refuse_derivative
 
 
 def engine_input(tree: T) -> T:
-    """Return the same values, typed as alike on every device, and refusing differentiation."""
+    """Return the values unchanged, but with each tracer marked as an input of the engine.
+
+    Under `shard_map`, a marked value has the type of one that is equal on every device.
+    Differentiating with respect to it raises a `TypeError`.
+    """
     return jax.tree.map(lambda leaf: _input.bind(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def varying(tree: T, axes: frozenset[Any]) -> T:
-    """Return the same values, typed as varying over these mesh axes."""
+    """Return the values unchanged, but typed for `shard_map` as varying along these mesh axes."""
 
     def cast(leaf: Traced) -> Traced:
         missing = tuple(axes - _varying_axes(leaf))
@@ -112,7 +119,10 @@ def varying(tree: T, axes: frozenset[Any]) -> T:
 
 
 def _invariant_jaxpr(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    """Return the program without its casts to varying types, at any depth."""
+    """Return a jaxpr in which no value is typed as varying between the devices of a mesh.
+
+    The casts that `shard_map` inserts for that purpose are removed, in nested jaxprs too.
+    """
     renamed: dict[core.Var, Any] = {}
 
     def atom(old: Any) -> Any:
@@ -143,19 +153,28 @@ def _invariant_jaxpr(jaxpr: core.Jaxpr) -> core.Jaxpr:
 
 
 def engine_program(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """Return a user's traced function, with the numbers that it closes over as engine inputs."""
+    """Prepare a user's traced function for the engine, inside a JAX transformation.
+
+    The values that the function closes over pass through `engine_input`, which forbids
+    differentiating them. Under `shard_map`, all its values are also typed as equal on every device.
+    """
     jaxpr = _invariant_jaxpr(closed.jaxpr) if manual_axes() else closed.jaxpr
     return core.ClosedJaxpr(jaxpr, engine_input(list(closed.consts)))
 
 
 def on_each_device(function: Callable[[], T]) -> T:
-    """Call a function that uses the engine, and type its results as varying where its inputs do."""
+    """Call a function that runs the engine, and give its results the right `shard_map` types.
+
+    The results are marked as varying along every mesh axis along which some value that the function
+    closes over varies. Outside `shard_map` and `pmap`, the function is simply called.
+    """
     if not manual_axes():
         return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     axes = frozenset().union(*map(_varying_axes, closed.consts))
 
-    # As one program, so that a `shard_map` outside `jit` never sees the types in between.
+    # Run this as one jitted program, so that a `shard_map` outside `jit` never sees the
+    # intermediate types.
     @jax.jit
     def run(consts: list[Traced]) -> list[Traced]:
         return varying(core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(), axes)
@@ -164,12 +183,12 @@ def on_each_device(function: Callable[[], T]) -> T:
 
 
 def _split_as(tree: T, mesh: Any, axes: Any) -> T:
-    """Return the arrays with their leading axis split over these mesh axes, or whole if None."""
+    """Shard the arrays' first axis over these mesh axes, or replicate them if `axes` is None."""
     return jax.sharding.reshard(tree, jax.NamedSharding(mesh, jax.P(axes)))
 
 
 def in_turn(function: Callable[..., T]) -> Callable[..., T]:
-    """Make `vmap` call the function for one member of the batch at a time."""
+    """Wrap a function so that `vmap` loops over the batch instead of vectorising the function."""
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap

@@ -1,6 +1,7 @@
-"""Sets of positions as the bits of 32-bit words, which an accelerator can count and search.
+"""Sets of array positions, stored as bits so that a GPU can count and search them quickly.
 
-Each function is for one set, and is meant to be used under `vmap`.
+A set is an array of 32-bit words. Position i is a member if bit i % 32 of word i // 32 is 1. Each
+function handles one set, and is meant to be used under `vmap`.
 """
 
 import functools
@@ -13,13 +14,17 @@ from jax import Array, lax
 from .loops import unshared
 
 WORD, _BYTE = 32, 8
-# Sums over so many words are written out, so that they fuse into the kernel that needs them.
+# A sum of at most this many terms is unrolled, so that XLA fuses it into the GPU kernel that uses
+# it.
 _FEW_WORDS = 16
 
 
 @jax.custom_batching.custom_vmap
 def entries(array: Array, index: Array) -> Array:
-    """Return `array[index]`. Under `vmap` this is one flat look-up, which XLA can fuse."""
+    """Return `array[index]`, clipping indices that are out of range.
+
+    Under `vmap` this becomes one look-up in a flattened array, which XLA can fuse with other work.
+    """
     return array.at[index].get(mode="clip")
 
 
@@ -34,20 +39,21 @@ def _entries_of_rows(count: int, batched: list[bool], *given: Array) -> tuple[Ar
 
 
 def _words(parts: Array, bits: int) -> Array:
-    """Join consecutive parts of so many bits each."""
+    """Pack consecutive integers of `bits` bits each into 32-bit words, lowest bits first."""
     shifts = jnp.arange(0, WORD, bits, dtype=jnp.uint32)
     return (parts.astype(jnp.uint32).reshape(-1, len(shifts)) << shifts).sum(1, dtype=jnp.uint32)
 
 
 def packed(flags: Array) -> Array:
-    """Return the set of the positions that are True. Their number is a multiple of `WORD`."""
+    """Pack a Boolean array, whose length is a multiple of 32, into the bits of 32-bit words."""
     return _words(flags, 1)
 
 
 def two_sets(tests: Callable[[Array], Sequence[Array]], length: int) -> tuple[Array, Array]:
-    """Return the sets of the positions that pass each of two tests.
+    """Return two bit sets, of the positions below `length` that pass each of two tests.
 
-    Each thread tests eight positions, so that nothing but bits is stored.
+    `tests(positions)` returns two Boolean arrays, one for each test. Each GPU thread tests eight
+    positions and packs the results, so that only bits are written to memory.
     """
     firsts, tests = jnp.arange(0, length, _BYTE, dtype=jnp.int32), jax.jit(tests)
     bits = (
@@ -70,19 +76,26 @@ def _total(terms: Array) -> Array:
 
 
 def running_sizes(words: Array) -> Array:
-    """Return the number of members up to the end of each word."""
+    """Return the cumulative number of set bits, up to the end of each word of a bit set."""
     return lax.cumsum(_members(words))
 
 
 def size_below(words: Array, sizes: Array, end: Array) -> Array:
-    """Return the number of members below `end`, given the set's `running_sizes`."""
+    """Return how many members of the bit set `words` are less than `end`.
+
+    `sizes` is the cumulative count of set bits, from `running_sizes(words)`.
+    """
     place = jnp.minimum(end // WORD, len(words) - 1)
     beyond = entries(words, place).astype(jnp.uint64) >> (end - WORD * place).astype(jnp.uint64)
     return entries(sizes, place) - _members(beyond)
 
 
 def member(words: Array, sizes: Array, index: Array) -> Array:
-    """Return the members with these indices, counted from 0. Any that there is not is arbitrary."""
+    """Return the position of the `index`-th set bit in `words`, counting from 0.
+
+    `sizes` is the cumulative count of set bits, from `running_sizes(words)`. `index` may be an
+    array. The result is arbitrary for an index beyond the last set bit.
+    """
     place = _total(sizes[:-1] <= index[..., None])
     word = entries(words, place)
     index, place = index - entries(sizes, place) + _members(word), place * WORD

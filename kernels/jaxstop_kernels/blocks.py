@@ -1,4 +1,4 @@
-"""A block of a path's values, and the running total that every run keeps of them."""
+"""Blocks of consecutive simulated values, and the running sum that every run keeps of them."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -13,26 +13,38 @@ T = TypeVar("T")
 
 
 class Block(NamedTuple):
+    """A fixed number of consecutive steps of every path, with one row for each step.
+
+    A path may have to halt before the last row, for example at a check of the stopping rule. The
+    rows after that point have weight 0, and their values mean nothing.
+    """
+
     values: Array  # [B, k, P]
-    weights: Array  # [B, P]: how long each value holds; 0 past the cut
-    renews: Array | None = None  # [B, P]: the step begins a regenerative cycle
-    # [B, P], in continuous time: the row is a new step, not the rest of one that a check cut.
+    weights: Array  # [B, P]: how long each value lasts, or 0 after the path has halted
+    renews: Array | None = None  # [B, P]: whether the step begins a regenerative cycle
+    # [B, P], in continuous time: True for a new step, and False for the remainder of a step that a
+    # check interrupted.
     begins: Array | None = None
-    # [P], in discrete time: the steps before the cut. Sums then need no array of weights.
+    # [P], in discrete time: the number of rows in use. With it, sums need no array of weights.
     length: Array | None = None
 
     @classmethod
     def of_steps(cls, values: Array, length: Array, renews: Array | None = None) -> "Block":
+        """Build a discrete-time block in which path p uses only its first `length[p]` rows."""
         live = jnp.arange(len(values), dtype=jnp.float64)[:, None] < length
         return cls(values, live.astype(jnp.float64), renews, length=length)
 
     def without(self, paths: Array) -> "Block":
+        """Return the block with zero weight on every path that the mask `paths` marks."""
         if self.length is None:
             return self._replace(weights=jnp.where(paths, 0, self.weights))
         return self.of_steps(self.values, jnp.where(paths, 0, self.length), self.renews)
 
     def joined(self, parts: int) -> "Block":
-        """Return the whole of a block whose last axis runs over its parts and then the paths."""
+        """Join the consecutive parts of a block, which are stored side by side, end to end.
+
+        The values go from [rows, outputs, parts × paths] to [parts × rows, outputs, paths].
+        """
         rows, width, _ = self.values.shape
         values = self.values.reshape(rows, width, parts, -1).transpose(2, 0, 1, 3)
         weights = self.weights.reshape(rows, parts, -1).swapaxes(0, 1)
@@ -40,21 +52,25 @@ class Block(NamedTuple):
 
     @property
     def rows(self) -> "Block":
-        """With only what has a row for each step."""
+        """Return the block without `length`, so that every field has a first axis of steps."""
         return self._replace(length=None)
 
 
 class WideBlock(Block):
-    """A block whose rows do not depend on one another, so an accelerator sums them side by side."""
+    """A block of steps that do not depend on one another, so a GPU can sum them in parallel."""
 
 
 class Total(NamedTuple):
-    """An integral about the first value, so that data at 1e12 ± 1 keeps its digits."""
+    """The running sum, or time integral, of each path's values minus the path's first value.
+
+    Subtracting the first value, `origin`, keeps the digits of data such as 1e12 ± 1.
+    """
 
     origin: Array  # [k, P]
     sum: Array  # [k, P]
 
     def add(self, block: Block, empty: Array) -> "Total":
+        """Add a block to the sum. Paths that `empty` marks take their origin from this block."""
         if accelerated.value and self.origin.shape[:-1] == (1,) and type(block) is Block:
             # XLA does not fuse a user's scalar steps with sums that have an axis of length 1.
             flat = Total(self.origin[0], self.sum[0]).add(
@@ -62,7 +78,7 @@ class Total(NamedTuple):
             )
             return Total(flat.origin[None], flat.sum[None])
         origin = jnp.where(empty, block.values[0], self.origin)
-        # A block that adds nothing may hold any value, NaN included.
+        # The first value of a block that has no weight may be anything, even NaN.
         origin = jnp.where(jnp.isfinite(origin), origin, 0)
         return Total(origin, self.sum + fold_centred(block, origin, lambda x, w: x * w))
 
@@ -71,13 +87,18 @@ class Total(NamedTuple):
 
 
 def centred(values: Array, weights: Array, origin: Array) -> Array:
+    """Return `values − origin` where the weight is positive, and 0 elsewhere."""
     return jnp.where(weights > 0, values - origin, 0)
 
 
 def fold_steps(
     step: Callable[[T, Array, Array, Array], T], start: T, block: Block, unroll: bool = True
 ) -> T:
-    """Fold `step(carry, values, live, durations)` over a block; `live` is False past the cut."""
+    """Apply `step(carry, values, live, durations)` to each row of a block, in order.
+
+    Return the last carry. `values` has the shape [outputs, paths]. `live` [paths] is False for the
+    paths that halted before this row, and `durations` [paths] says how long the values last.
+    """
 
     def one(carry: T, row: tuple[Array, Array]) -> T:
         values, mark = row
@@ -91,7 +112,7 @@ def fold_steps(
 
 
 def fold_centred(block: Block, origin: Array, term: Callable[[Array, Array], Array]) -> Array:
-    """The sum of `term(value − origin, weight)` over a block."""
+    """Return each path's sum of `term(value − origin, weight)` over the steps of a block."""
 
     def add(total: Array, values: Array, live: Array, durations: Array) -> Array:
         return total + term(jnp.where(live, values - origin, 0), durations)

@@ -1,7 +1,8 @@
-"""Host callbacks in users' functions, made to work with 64-bit types and on many paths.
+"""Adapting the Python callbacks in users' JAX functions to 64-bit types and to many paths.
 
-XLA calls back on its own threads, where 64-bit types are off, and JAX narrows whatever crosses
-there. So wide arrays cross as 32-bit words, along a new last axis.
+XLA runs a callback on one of its own threads. JAX's 64-bit types are off there, so JAX would
+truncate every 64-bit argument and result to 32 bits. We therefore pass such arrays as 32-bit
+integers along a new last axis, and reassemble them on the other side.
 """
 
 from typing import Any
@@ -45,6 +46,7 @@ def _unpack_on_host(words: Array, aval: jax.core.ShapedArray) -> Array:
 
 
 def _widened(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """Return a callback's equation, wrapped so that 64-bit arrays pass as 32-bit integers."""
     inputs: list[Any] = [atom.aval for atom in equation.invars]
     outputs: list[Any] = [atom.aval for atom in equation.outvars]
 
@@ -57,7 +59,8 @@ def _widened(equation: core.JaxprEqn) -> core.JaxprEqn:
     if "result_avals" in params:
         params["result_avals"] = tuple(map(_packed_type, outputs))
     if params.get("vmap_method", "") is None:
-        # The user wrote a function of one path, and the `vmap` is ours.
+        # The user wrote a function for one path, and we add the `vmap`, so call it for each path in
+        # turn.
         params["vmap_method"] = "sequential"
 
     def call(*args: Array) -> list[Array]:
@@ -68,6 +71,7 @@ def _widened(equation: core.JaxprEqn) -> core.JaxprEqn:
 
 
 def with_wide_callbacks(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """Return the program with every Python callback wrapped to keep 64-bit precision."""
     if not any(equation.primitive.name in _CALLBACKS for equation in equations(jaxpr)):
         return jaxpr
 

@@ -1,11 +1,14 @@
-"""What the engine and the host's NumPy code must define alike. It does not import JAX."""
+"""Definitions that the JAX engine and the NumPy code must share. No JAX is imported here."""
 
 from .structs import Traced
 
-# The checks of the growing grid, for each doubling of the time.
+# By default, a rule is checked this many times during each doubling of the run's length.
 STEPS_PER_DOUBLING = 128
 
 
 def quantile_rank(p: Traced, time: Traced) -> Traced:
-    """p·time, lowered by a hair so that 0.07 × 100 asks for the 7th value and not the 8th."""
+    """Return p·time, the rank of the p-quantile, lowered very slightly to allow for rounding.
+
+    In floating point 0.07 × 100 exceeds 7, which would select the 8th value instead of the 7th.
+    """
     return p * time * (1 - 2.0**-50)

@@ -1,7 +1,8 @@
-"""Poisson and binomial variates by inversion, with parameters that differ by path.
+"""Poisson and binomial variates, drawn by inversion, whose parameters may differ by path.
 
-Each variate depends on its own word and parameters alone, and rises with the mean. A small mean is
-inverted by adding up the law's probabilities. A large one is inverted by a series, with no loop.
+Each variate depends only on its own 64 random bits and its parameters. For the same bits, a larger
+mean never gives a smaller variate. For a mean below 60 we add up the probabilities until they pass
+the uniform variate. For a larger mean we use a Cornish-Fisher series, which needs no loop.
 """
 
 from collections.abc import Sequence
@@ -17,9 +18,10 @@ from .masks import any_of, if_any
 from .streams import child
 
 SERIES_FROM = 60.0
-# A mean below that needs fewer terms than this.
+# A mean below `SERIES_FROM` never needs as many as `_MOST_TERMS` probabilities.
 _MOST_TERMS, _TERMS_A_ROUND = 160, 16
-# Rounding could leave the probabilities' sum short of a uniform that is closer to 1 than this.
+# Uniforms are multiplied by this, since a rounded sum of probabilities might never reach one that
+# is closer to 1.
 _ALMOST_ONE = 1 - 2.0**-44
 # The first six corrections in the Cornish-Fisher expansion of a binomial quantile, with Sheppard's
 # corrections to the cumulants. A row holds the terms with one power of the normal quantile z, and
@@ -59,7 +61,11 @@ _CORRECTIONS = (
 
 
 def uniform_to_invert(words: Array) -> Array:
-    """Return uniforms that are unrelated to `uniform` of the same key, as JAX's own counts are."""
+    """Return the uniform variates from which Poisson and binomial variates are made.
+
+    They are unrelated to what `jax.random.uniform` gives for the same key, because JAX's own
+    Poisson and binomial variates are unrelated to it too.
+    """
     return variates.uniform(child(words, 0))
 
 
@@ -71,14 +77,19 @@ def _horner(coefficients: Sequence[Array | float], x: Array | float) -> Array | 
 
 
 def _by_series(u: Array, mean: Array, variance: Array, chance: Array | None) -> Array:
-    """Return the u-quantile of a binomial law, or of Poisson's if there is no `chance`.
+    """Return the u-quantile of a binomial distribution, by a Cornish-Fisher expansion.
 
-    From a mean of 60, each cumulative probability is right to 1e-7. The chance of either tail is
-    right to 2e-4 of itself down to 1e-6, and to 3% at 1e-16. The errors shrink as the mean grows.
+    `probability` is the probability of success. If it is None, the distribution is Poisson. With z
+    the normal quantile of u, the result is ⌊mean + ½ + sd·z + six corrections in powers of 1/sd⌋.
+
+    For a mean of 60 or more, each cumulative probability is right to 1e-7. A tail probability has a
+    relative error of at most 2e-4 down to 1e-6, and of 3% at 1e-16. The errors shrink as the mean
+    grows.
     """
 
     def normal_quantile(u: Array) -> Array:
-        # In float32 a wide law's neighbouring values would get uneven chances.
+        # This needs float64. In float32, neighbouring values of a wide distribution would get
+        # uneven probabilities.
         return (2 * u - 1) * variates.normal_ratio(2 * jnp.minimum(u, 1 - u), lambda x: -log(x))
 
     def quantile(z: Array, mean: Array, variance: Array, chance: Array | None) -> Array:
@@ -93,11 +104,14 @@ def _by_series(u: Array, mean: Array, variance: Array, chance: Array | None) -> 
 
 
 def _by_sums(odds: Array, rise: Array, fall: Array | None) -> Array:
-    """Invert a law on 0, 1, ... with P(k)/P(k − 1) = rise/k − fall. `odds` is u/P(0), or 0.
+    """Return the u-quantile of a distribution on 0, 1, ... by adding up its probabilities.
 
-    The loop has one number for each path, because XLA would repeat its arithmetic for a second.
-    While that is positive, it is the part of u that is left, over the next value's probability.
-    Afterwards it is minus the variate.
+    The probabilities satisfy P(k)/P(k − 1) = rise/k − fall, where a `fall` of None means 0. `odds`
+    is u/P(0), or 0 for a path that needs no variate.
+
+    The loop carries only one number for each path, because XLA would repeat the arithmetic for a
+    second. While that number is positive, it is the part of u that remains, divided by the next
+    value's probability. Once the variate has been found, the number is minus the variate.
     """
     inverses = jnp.asarray(1 / np.arange(1.0, _MOST_TERMS + 1))
 
@@ -119,7 +133,10 @@ def _by_sums(odds: Array, rise: Array, fall: Array | None) -> Array:
 
 
 def poisson(words: Array, rate: Array) -> Array:
-    """Return Poisson variates, with −1 for a rate that is negative or NaN, as in JAX."""
+    """Return a Poisson variate for each 64-bit random word.
+
+    As in JAX, the result is −1 for a rate that is negative or NaN.
+    """
     u, rate = apart(uniform_to_invert, words), stored(rate)
 
     def summed() -> Array:
@@ -135,7 +152,10 @@ def poisson(words: Array, rate: Array) -> Array:
 
 
 def binomial(words: Array, trials: Array, chance: Array) -> Array:
-    """Return binomial variates, with NaN for parameters outside their range, as in JAX."""
+    """Return a binomial variate for each 64-bit random word.
+
+    As in JAX, the result is NaN for parameters outside their range.
+    """
     trials, chance = stored(trials), stored(chance)
     n = apart(
         lambda n, p: jnp.where((n >= 0) & (p >= 0) & (p <= 1), jnp.floor(n), jnp.nan),
@@ -143,7 +163,7 @@ def binomial(words: Array, trials: Array, chance: Array) -> Array:
         chance,
     )
     p = apart(lambda p: jnp.where(p < 0.5, p, 1 - p), chance)
-    # Failures are counted from the other end, so successes rise with u and with the chance.
+    # If p ≥ ½ we draw the failures from 1 − u, so that the successes still rise with u and with p.
     u = uniform_to_invert(words)
     u = stored(jnp.where(chance < 0.5, u, 1 - u))
 

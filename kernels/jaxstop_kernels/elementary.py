@@ -1,10 +1,12 @@
-"""Elementary functions of float64 arrays, in branch-free arithmetic that LLVM vectorises.
+"""Elementary functions of float64 arrays, written without branches so that they vectorise.
 
-XLA's own are mostly scalar library calls on CPU. These are right with and without fused
-multiply-adds, and treat subnormal numbers as zero, as XLA does there. XLA folds (x + a) + b for
-constants a and b, so nothing here relies on such a sum to round or to split a number.
+On a CPU, XLA computes most such functions by one library call for each element, which is slow. The
+versions here are accurate with or without fused multiply-adds. Like XLA on a CPU, they treat
+subnormal numbers as zero. XLA simplifies (x + a) + b for constants a and b, so nothing here relies
+on such a sum to round or to split a number.
 
-Polynomials are Chebyshev interpolants, lowest power first.
+The tuples of coefficients are Chebyshev interpolants, with the lowest power first. The comment
+above each gives the function that it approximates, and the variable of the polynomial.
 """
 
 from collections.abc import Callable
@@ -83,7 +85,8 @@ _SINC = (
     -6.972960555564221e-06, 2.459180384815939e-07,
 )  # fmt: skip
 _TINY = 2.0**-1022
-# The floats near this are the whole numbers, in the order of their bits.
+# Consecutive floats near this value are consecutive whole numbers, and their bit patterns are
+# consecutive too.
 _SHIFT = np.float64(1.5 * 2**52)
 
 
@@ -96,12 +99,13 @@ def float_of(bits: Array) -> Array:
 
 
 def _two_to(k: Array) -> Array:
-    """2ᵏ for a whole k in [−1022, 1023]. The sum leaves the biased exponent in the low bits."""
+    """Return 2ᵏ for a whole number k in [−1022, 1023], by writing the float's exponent bits."""
+    # Adding 2⁵² leaves the biased exponent, k + 1023, in the lowest bits.
     return float_of(bits_of(k + (2.0**52 + 1023)) << 52)
 
 
 def _leading(x: Array, bits: int) -> Array:
-    """x cut to so many significant bits, which makes short products exact."""
+    """Return x truncated to `bits` significant bits, so that products of such numbers are exact."""
     return float_of(bits_of(x) & (-1 << (53 - bits)))
 
 
@@ -112,32 +116,41 @@ def nearest(x: Array) -> Array:
 def beyond(
     far: Array, quick: Callable[..., Array], exact: Callable[..., Array], *operands: Array
 ) -> Array:
-    """`exact` where `far` holds, which costs nothing if it never does, and `quick` elsewhere."""
+    """Return `exact(*operands)` where the mask `far` is True, and `quick(*operands)` elsewhere.
+
+    The slow function `exact` is not evaluated at all if `far` is False everywhere.
+    """
     return lax.cond(any_of(far), lambda *x: jnp.where(far, exact(*x), quick(*x)), quick, *operands)
 
 
 def _scales(k: Array) -> tuple[Array, Array]:
-    """Two factors of 2ᵏ, because 2¹⁰²⁴ overflows while some of its multiples do not."""
+    """Return two floats whose product is 2ᵏ, for a whole number k up to 1024.
+
+    One float would not do, because 2¹⁰²⁴ overflows although a result such as 0.8 × 2¹⁰²⁴ does not.
+    """
     top = k > 1023
     return _two_to(jnp.where(top, 1023.0, k)), jnp.where(top, 2.0, 1.0)
 
 
 def _exp_parts(x: Array, low: Array | None = None) -> tuple[Array, Array]:
-    """(k, e) with exp(x + low) = 2ᵏ(1 + e), for a tiny `low`."""
+    """Return a whole number k and a small e such that exp(x + low) = 2ᵏ(1 + e).
+
+    `low` is an optional tiny correction to x, which would be lost if it were added to x first.
+    """
     k = nearest(x * (1 / np.log(2)))
     r = (x - k * _LN2_HIGH) - (k * _LN2_LOW if low is None else k * _LN2_LOW - low)
     return k, r + r * r * polynomial(_EXP, r)
 
 
 def exp(x: Array) -> Array:
-    """Return exp(x), with 0 in place of the smallest results, as x falls below −708.5."""
+    """Return exp(x) for a float64 array. Below x = −708.5 the result is rounded to 0."""
     k, e = _exp_parts(x)
     a, b = _scales(k)
     return jnp.where(x > 710, np.inf, jnp.where(x < -708.5, 0.0, (e * a + a) * b))
 
 
 def moderate_exp(x: Array) -> Array:
-    """Return exp(x) for |x| below 700."""
+    """Return exp(x) for |x| below 700, without the tests for overflow and underflow."""
     k, e = _exp_parts(x)
     return (1 + e) * _two_to(k)
 
@@ -149,9 +162,9 @@ def expm1(x: Array) -> Array:
 
 
 def _log_parts(x: Array) -> tuple[Array, Array]:
-    """(k, f) with x = 2ᵏ(1 + f) and 1 + f in [√½, √2), for a positive x."""
+    """Split a positive x into k and f such that x = 2ᵏ(1 + f), with 1 + f in [√½, √2)."""
     k = (bits_of(x) - np.sqrt(0.5).view(np.int64)) >> 52
-    # Through int32, since only AVX-512 converts vectors of int64.
+    # Convert by way of int32, since only AVX-512 has a vector conversion from int64.
     return k.astype(jnp.int32).astype(jnp.float64), float_of(bits_of(x) - (k << 52)) - 1
 
 
@@ -163,6 +176,7 @@ def _log_from(k: Array, f: Array) -> Array:
 
 
 def _log_limits(x: Array, value: Array) -> Array:
+    """Return `value` for a positive, finite x, and otherwise log x: −inf, inf or NaN."""
     outside = jnp.where(x == 0, -np.inf, jnp.where(x < 0, np.nan, x))
     # Not x > 0, which LLVM turns into a test of bits that lets subnormal numbers through.
     return jnp.where((x >= _TINY) & (x < np.inf), value, outside)
@@ -187,9 +201,10 @@ def log_of_complement(p: Array) -> Array:
 
 
 def _long_log(x: Array) -> tuple[Array, Array]:
-    """log x to about 65 bits, as a head of 26 bits and the rest."""
+    """Return log x to about 65 bits, as two floats: its leading 26 bits, and the remainder."""
     k, f = _log_parts(x)
-    # log(1 + f) = 2 atanh(s) + 2 atanh(d). With s this short, its leading terms are exact.
+    # log(1 + f) = 2 atanh(s) + 2 atanh(d). As s has only 15 bits, the leading terms of its series
+    # are exact.
     s = _leading(f / (2 + f), 15)
     f_high = _leading(f, 26)
     d = (((f - 2 * s) - s * f_high) - s * (f - f_high)) / ((2 + f) - s * f)
@@ -198,13 +213,13 @@ def _long_log(x: Array) -> tuple[Array, Array]:
     # 171/256 − 1/768 = ⅔.
     whole, first, third = k * _LN2_HIGH, 2 * s, cube * (171 / 256)
     rest = cube * (z * polynomial(_POW, z) - 1 / 768) + (d * d * d * (2 / 3) + k * _LN2_LOW)
-    # Only exact terms decide the head, so copies that XLA makes of it agree however they are fused.
+    # `head` depends only on exact terms, so it has the same value wherever XLA recomputes it.
     head = _leading(whole + (first + third), 26)
     return head, ((((whole - head) + first) + third) + 2 * d) + rest
 
 
 def pow(x: Array, y: Array) -> Array:
-    """xʸ, with the special cases of C."""
+    """Return x to the power y, treating zeros, infinities and negative x as C's `pow` does."""
     size = jnp.abs(x)
     head, tail = _long_log(size)
     y_high = _leading(y, 26)
@@ -229,10 +244,10 @@ def pow(x: Array, y: Array) -> Array:
 
 
 def _upper_tail(x: Array) -> Array:
-    """erfc(x) for x ≥ 0."""
+    """Return the complementary error function erfc(x), for x ≥ 0."""
     u = x / (x + 4)
     p = u * polynomial(_ERFC, u - 0.5)
-    # Rounding x² would cost hundreds of ulps far out.
+    # Split x², since rounding it would cost hundreds of units in the last place for a large x.
     high = _leading(x, 26)
     k, e = _exp_parts(-high * high, (high - x) * (high + x))
     return jnp.where(x > 26.6, 0.0, (1 + (p + e + p * e)) / (1 + 2 * x) * _two_to(k))
@@ -250,7 +265,11 @@ def erf(x: Array) -> Array:
 
 
 def lgamma(x: Array) -> Array:
-    """log |Γ(x)|. For negative x the error is a few ulps of the terms of a difference."""
+    """Return log |Γ(x)|, the logarithm of the absolute value of the gamma function.
+
+    For a negative x the result is a difference, from the reflection formula. Its error is then a
+    few units in the last place of the two terms, which may be larger than the result.
+    """
     size = jnp.abs(x)
     log_size = _log_from(*_log_parts(size))
     # Below 0.7 this is log Γ(1 + size). The zeros are factored out to keep relative accuracy.
@@ -298,7 +317,7 @@ def cbrt(x: Array) -> Array:
 
 
 def erf_inv(x: Array) -> Array:
-    """One step of Halley's method from the float32 quantile."""
+    """Return the inverse error function, by one Halley step from a float32 approximation."""
     size = jnp.abs(x)
     ratio = apart(variates.normal_ratio, (1 - size).astype(jnp.float32))
     y = size * ratio * np.sqrt(0.5)
@@ -309,7 +328,12 @@ def erf_inv(x: Array) -> Array:
 
 
 def _whole(quick: Callable[..., Array], exact: Callable[..., Array], x: Array, y: Array) -> Array:
-    """No processor divides vectors of integers. Below 2⁵⁰ a float's quotient truncates rightly."""
+    """Return an int64 quotient or remainder, computed in floats where that is exact.
+
+    Processors have no vector instruction for integer division, but below 2⁵⁰ a float quotient
+    truncates to the right integer. `quick` is the operation on floats. `exact` is the operation on
+    integers, which is used instead if any operand is too large or any divisor is 0.
+    """
 
     def through_floats(x: Array, y: Array) -> Array:
         # Only AVX-512 converts vectors of int64, so the integers pass through a float's low bits.

@@ -1,4 +1,9 @@
-"""The lane loop: fill idle lanes, tick until one stops, record it, repeat."""
+"""The engine's outer loop, which runs a queue of replications in a fixed number of lanes.
+
+A lane is one replication's slot in the vectorised loop. Each pass gives waiting replications to the
+idle lanes, simulates until some replication stops, and records the results of those that have
+stopped.
+"""
 
 from typing import NamedTuple
 
@@ -15,23 +20,26 @@ from .structs import select
 
 
 class Backlog(NamedTuple):
-    """Replications waiting for a lane."""
+    """The queue of replications that are waiting for a lane (a slot in the vectorised loop)."""
 
     replications: Array
     warmups: Array
     count: Array  # type: ignore[assignment]
-    # Return as soon as a lane would stand idle, because the caller has more to give.
+    # Whether the caller has further replications. If so, the loop returns as soon as a lane would
+    # stand idle.
     more: Array
 
 
 class Report(NamedTuple):
-    outcomes: Outcome  # along a leading axis, in order of finishing
-    finished: Array
-    taken: Array  # from the backlog
-    running: Array
-    work: Array  # [blocks run, useful lane-blocks]
-    next_check: Array  # the earliest, on the paths' own clock
-    in_flight: Array  # the simulated time of the paths still running
+    """The results and the progress that one call of the engine hands back to Python."""
+
+    outcomes: Outcome  # along a leading axis, in the order in which the replications finished
+    finished: Array  # the number of outcomes
+    taken: Array  # the number of replications that were taken from the backlog
+    running: Array  # the number of lanes that are still in use
+    work: Array  # [blocks run, sum over those blocks of the lanes that advanced]
+    next_check: Array  # the time of the earliest check in any lane, including the warm-up
+    in_flight: Array  # the total simulated time of the paths that are still running
 
 
 def _ranks(mask: Array) -> Array:
@@ -39,17 +47,23 @@ def _ranks(mask: Array) -> Array:
 
 
 def _refill(plan: Plan, lanes: Lanes, backlog: Backlog, taken: Array) -> tuple[Lanes, Array]:
+    """Start waiting replications in the idle lanes. Return the lanes, and the new `taken`."""
     idle = lanes.replication == IDLE
     slots = taken + _ranks(idle)
     starting = idle & (slots < backlog.count)
     replication, warmup = (column.at[slots].get(mode="clip") for column in backlog[:2])
-    # Lanes that stay idle are reset too: a user's step must never meet a state it did not make.
+    # Lanes that stay idle are reset too, because a user's step function must only ever see states
+    # that the user's own code made.
     replication = jnp.where(starting, replication, IDLE)
     return restart(plan, lanes, idle, replication, warmup), taken + starting.sum()
 
 
 def run(plan: Plan, lanes: Lanes, backlog: Backlog, budget: Array) -> tuple[Lanes, Report]:
-    """Work through the backlog for about `budget` blocks. Calling again resumes the lanes."""
+    """Run the backlog's replications for about `budget` blocks of steps, and report on them.
+
+    `lanes` holds the state of the replications in progress. Pass the returned state to the next
+    call to continue them.
+    """
     with accelerated(plan.accelerated):
         return _run(plan, lanes, backlog, budget)
 
@@ -59,6 +73,7 @@ _Ticking = tuple[Lanes, Outcome, Array]
 
 
 def _until_one_stops(plan: Plan, start: _Ticking, budget: Array) -> _Ticking:
+    """Advance all replications on a CPU until one stops or the budget of blocks is spent."""
     def nobody_stopped(carry: _Ticking) -> Array:
         _, outcome, work = carry
         return (outcome.status == status.RUNNING).all() & (work[0] < budget)
@@ -71,7 +86,11 @@ def _until_one_stops(plan: Plan, start: _Ticking, budget: Array) -> _Ticking:
 
 
 def _some_ticks(plan: Plan, start: _Ticking, budget: Array) -> _Ticking:
-    """A set number, which needs no word from the host. A lane that stops keeps its outcome."""
+    """Advance all replications on a GPU by `plan.ticks` passes of the simulation loop.
+
+    The number of passes is fixed, so the GPU need not ask the CPU whether to go on. A replication
+    that stops during these passes keeps its outcome, and its slot stays idle until they end.
+    """
 
     def one_tick(_: Array, carry: _Ticking) -> _Ticking:
         lanes, outcome, useful = _tick(plan, carry[0], carry[2])

@@ -1,8 +1,9 @@
-"""Users' functions, traced into pytrees.
+"""Users' JAX functions, traced once and stored as pytrees that the engine can call.
 
-A function is identified by the program that it traces to, and the arrays that it closes over are
-leaves. So an edited global is never served from a stale cache, and an equal lambda or a new
-closed-over array compiles nothing.
+A function is identified by the program (jaxpr) that tracing it gives. The arrays that it closes
+over are leaves of the pytree, and so are inputs of the compiled code. A changed global variable
+therefore never gets a stale result from a cache. Nor does an equal lambda, or a new value of a
+closed-over array, cause a new compilation.
 """
 
 import dataclasses
@@ -23,7 +24,8 @@ from .rewriting.rounds import in_rounds, uneven_loop
 from .rewriting.simplify import simplified
 from .structs import PyTree, Traced, kernel, nodes_in, select, static
 
-# The tests set this, so that a rewrite cannot fail unseen.
+# If True, a rewrite that fails raises its error instead of falling back to the user's program. The
+# tests set it.
 STRICT = False
 # Primitives known to compile inside a native CPU kernel (see `loops.native`).
 _NATIVE_PRIMITIVES = frozenset(
@@ -43,63 +45,81 @@ _NATIVE_PRIMITIVES = frozenset(
 
 @dataclasses.dataclass(frozen=True)
 class Trace:
+    """The traced program of a user's function, without the values of its constants."""
+
     identity: Identity
     out_tree: PyTree
     jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)
-    # False if the rewrites failed, and this is the user's own program.
+    # False if the speed-up rewrites failed, so that `jaxpr` is the user's original program.
     rewritten: bool
-    # For one path.
+    # The memory that one call needs for one path: an estimate, and a lower bound.
     likely_bytes: int = dataclasses.field(compare=False)
     least_bytes: int = dataclasses.field(compare=False)
 
     @property
     def has_rounds(self) -> bool:
+        """Return whether the program has a loop of random length that `in_rounds` can run."""
         return self.rewritten and uneven_loop(self.jaxpr) is not None
 
     @property
     def slow_operation(self) -> str | None:
-        """The first that cannot be part of a native kernel."""
+        """Return the name of the first operation that cannot be in a native CPU kernel, or None.
+
+        A native kernel is the whole simulation loop compiled as one function, which is much faster.
+        """
         return _slow_operation(self)
 
 
 @kernel
 class Function:
+    """A user's traced function, with the arrays that it closes over as pytree leaves."""
+
     consts: tuple[Traced, ...]
     program: Trace = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
-        """The function on one path."""
+        """Evaluate the function for one path, on arguments that have no axis of paths."""
         found = _mapped(self, jax.tree.map(lambda x: jnp.asarray(x)[..., None], args), 1)
         return jax.tree.map(lambda x: x[..., 0], found)
 
     def mapped(self, *args: PyTree) -> PyTree:
-        """The function on every path: arguments and results have a last axis of paths."""
+        """Evaluate the function for all paths. Arguments and results have a last axis of paths."""
         return _mapped(self, args, jax.tree.leaves(args)[0].shape[-1])
 
     def moved(self, moving: Array, word: PyTree, state: PyTree) -> PyTree:
-        """As `mapped`, where the first result is the next state; other paths keep theirs."""
+        """Evaluate a step function for all paths, but advance only those that `moving` marks.
+
+        `word` holds each path's random bits. The function's first result is the next state. For a
+        path that is not moving, that result is the old state.
+        """
         return _mapped(self, (word, state), len(moving), moving)
 
     def stepped(self, words: Array, counts: Array, *state: PyTree) -> PyTree:
-        """So many steps of each path, if the program `has_rounds`.
+        """Run `counts[p]` steps of each path p, for a step that has a loop of random length.
 
-        The results are the last state, if there is one, and the others with a first axis of steps.
+        `words` [steps, paths] holds the random bits of each step. Return the last state, if the
+        function has a state, and then its other results, each with a first axis of steps. The
+        program's `has_rounds` must be True.
         """
         closed = core.ClosedJaxpr(self.program.jaxpr, self.consts)
         last, rows = in_rounds(closed, words, counts, jax.tree.leaves(state))
         return jax.tree.unflatten(self.program.out_tree, [*last, *rows])
 
     def operations(self) -> int:
-        """Roughly how many it compiles to; a loop or a sampler counts for many."""
+        """Return roughly how many operations the function has. A loop, sort or sampler is 64."""
         names = (e.primitive.name for e in jaxprs.equations(self.program.jaxpr))
         return sum(64 if name in ("lanewise", "while", "scan", "sort") else 1 for name in names)
 
     def has_loops(self) -> bool:
-        """Whether it loops or sorts, in its own code or in a sampler."""
+        """Return whether the function loops or sorts, in its own code or in a sampler it calls."""
         return _has_loops(self.program)
 
     def in_two(self) -> tuple["Function", "Function"]:
-        """What follows from the first argument alone, and the rest given that in its place."""
+        """Split the function into the part that needs only its first argument, and the rest.
+
+        The first argument is the random bits, so the first part makes the draws that do not depend
+        on the state. The second part takes the first part's results in place of that argument.
+        """
         ahead, rest = _in_two(self.program)
         return Function(self.consts, ahead), Function(self.consts, rest)
 
@@ -141,7 +161,10 @@ def _has_loops(program: Trace) -> bool:
 
 
 def _primitives(program: Trace) -> tuple[str, ...]:
-    """Return the names of the operations that it runs on its paths, in order of first use."""
+    """Return the names of the JAX primitives that a program uses when it runs on many paths.
+
+    The names are in order of first use.
+    """
 
     def shape(variable: Traced, *more: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((*variable.aval.shape, *more), variable.aval.dtype)
@@ -154,14 +177,17 @@ def _primitives(program: Trace) -> tuple[str, ...]:
 
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> tuple[core.ClosedJaxpr, PyTree]:
-    """The closed jaxpr of a function, and the shapes of its results."""
-    # A new lambda defeats JAX's own cache of traces.
+    """Trace a function on example arguments. Return its jaxpr and the shapes of its results."""
+    # The new lambda bypasses JAX's cache of traces, which would miss a change in a global variable.
     return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Source:
-    """A trace, which equals another of the same program, constants and settings."""
+    """A traced function, as a key for the cache of rewritten functions.
+
+    Two keys are equal if their programs, their constants and JAX's settings are equal.
+    """
 
     identity: Identity
     settings: object
@@ -170,7 +196,9 @@ class _Source:
 
 
 def from_trace(closed: core.ClosedJaxpr, shapes: PyTree) -> Function:
-    # The user may change an array in place later, and the result is kept.
+    """Turn a user's traced function into a `Function`, rewritten for speed where possible."""
+    # Copy the constants, because the result is cached and the user may later change an array in
+    # place.
     closed = core.ClosedJaxpr(
         closed.jaxpr, [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
     )
@@ -179,13 +207,13 @@ def from_trace(closed: core.ClosedJaxpr, shapes: PyTree) -> Function:
     return _rewritten.__wrapped__(source) if traced else _rewritten(source)
 
 
-# Every row of a table traces its functions again.
+# This is cached because each row of a study traces the same functions again.
 @functools.lru_cache(32)
 def _rewritten(source: _Source) -> Function:
     try:
         function = _function(simplified(source.closed), source)
-        _slow_operation(function.program)  # tries the second pass
-    except Exception:  # The rewrites lean on JAX's insides, and only speed may depend on those.
+        _slow_operation(function.program)  # fails here if the second pass, `layout`, would fail
+    except Exception:  # The rewrites use JAX's internals, so a failure may only cost speed.
         if STRICT:
             raise
         function = _function(source.closed, source)
@@ -209,5 +237,8 @@ def programs_in(tree: PyTree) -> set[Trace]:
 
 
 def slow_operations(tree: PyTree) -> list[str]:
-    """Those of a pytree's functions that keep it off the native kernel."""
+    """Return the operations that stop a pytree's functions from compiling as one CPU kernel.
+
+    The result is sorted, and names the first such JAX primitive in each user's function.
+    """
     return sorted({name for program in programs_in(tree) if (name := program.slow_operation)})

@@ -1,7 +1,7 @@
-"""Gamma variates from 64-bit words, with shapes that differ by path.
+"""Gamma variates from 64 random bits each, whose shape parameter may differ by path.
 
-Each variate depends on its own word and shape alone. The method is that of Marsaglia and Tsang
-(2000), "A Simple Method for Generating Gamma Variables".
+Each variate depends only on its own bits and its shape parameter. The method is that of Marsaglia
+and Tsang (2000), "A Simple Method for Generating Gamma Variables".
 """
 
 import jax.numpy as jnp
@@ -14,16 +14,19 @@ from .masks import any_of, if_any
 from .numerics import polynomial
 from .streams import child
 
-# Far more than any valid shape needs, so that the loop cannot run for ever.
+# A cap on the proposals, so that the loop always ends. Any valid shape needs far fewer.
 _MOST_ROUNDS = 200
 # These are the terms of log(1 + w) from w⁴ on, divided by w⁴.
 _LOG_REMAINDER = tuple((-1) ** (k + 1) / k for k in range(4, 12))
 
 
 def _tested(x: Array, exponential: Array, c: Array) -> Array:
-    """Return the normal variate x if it is accepted, and NaN otherwise."""
-    # With w = cx, the log of the chance to accept is x²(log(1 + w) − w + w²/2 − w³/3)/(3w²).
-    # Near 0 its series keeps the digits, so that float32 will do.
+    """Return the normal variate x if Marsaglia and Tsang's gamma sampler accepts it, else NaN.
+
+    `exponential` is an independent unit exponential variate, and `c` is 1/√(9·shape − 3).
+    """
+    # With w = cx, the log of the acceptance probability is x²(log(1 + w) − w + w²/2 − w³/3)/(3w²).
+    # Near w = 0 we use its series, which avoids cancellation, so float32 is accurate enough.
     w = c * x
     series = w * w * polynomial(_LOG_REMAINDER, w)
     direct = (-variates.negative_log(1 + w) - w) / (w * w) + 0.5 - w / 3
@@ -32,7 +35,10 @@ def _tested(x: Array, exponential: Array, c: Array) -> Array:
 
 
 def _accepted_normal(words: Array, c: Array) -> Array:
-    """Propose normal variates until each path has accepted one."""
+    """Return a normal variate for each path that passes the gamma sampler's rejection test.
+
+    The loop makes new proposals until every path has accepted one.
+    """
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, found = carry
@@ -48,7 +54,10 @@ def _accepted_normal(words: Array, c: Array) -> Array:
 
 
 def gamma(words: Array, shape: Array, *, logarithm: bool) -> Array:
-    """Return gamma variates or their logarithms, with NaN for a shape that is negative."""
+    """Return gamma variates with these shape parameters, or their logarithms if `logarithm`.
+
+    Each variate is made from one 64-bit random word. A negative shape gives NaN.
+    """
     shape = stored(shape)
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
     # XLA would turn a division by a square root into a scalar call.

@@ -1,8 +1,9 @@
-"""When two traced programs are the same, decided from their objects and values.
+"""Hashing traced JAX programs, to decide when a compiled program can be used again.
 
-The printed form of a trace will not do, because JAX abbreviates arrays there and hides which
-function a callback calls. Whatever has no value that can be hashed is compared by identity, so an
-unfamiliar object costs a compilation and never a wrong answer.
+We cannot compare the printed programs, because JAX abbreviates arrays there and hides which
+function a callback calls. So we hash their operations, types and values. An object that has no
+value to hash is compared by its identity (`id`). An unfamiliar object can therefore cause a
+needless compilation, but never a wrong answer.
 """
 
 import contextlib
@@ -23,11 +24,12 @@ from jax.extend import core
 from . import jaxprs
 from .structs import is_key
 
-# The source or the version of these packages is part of a stored program's key.
+# The key of a program on disk includes the source or the version of these packages, so their
+# functions and classes can be hashed by name.
 _LIBRARIES = ("jax", "jaxlib", "jaxstop", "jaxstop_kernels")
 _ATOMS = (types.NoneType, bool, int, float, complex, str, bytes)
 _CONTAINERS = (tuple, list, dict, frozenset, types.NoneType)
-# Every setting of JAX's is taken to change a program, except for these.
+# We assume that every JAX setting can change a program, except for these.
 _HARMLESS_SETTINGS = frozenset(
     f"jax_{name}"
     for name in """compilation_cache_dir compilation_cache_max_size debug_log_modules dump_ir_to
@@ -39,19 +41,24 @@ _HARMLESS_SETTINGS = frozenset(
 
 @dataclasses.dataclass(frozen=True)
 class Identity:
-    """A digest of everything that has a value, and the remaining objects themselves.
+    """A fingerprint of a program or other object, which is equal for equivalent objects.
 
-    If there are no such objects, the digest means the same in another process.
+    `digest` is a hash of all the parts that have a value. `objects` holds the other parts, such as
+    callbacks, which are compared by address. If there are none of those, the digest is also valid
+    in another process.
     """
 
     digest: str
     addresses: tuple[int, ...]
-    # Holding the objects stops Python from giving their addresses to others.
+    # Keeping the objects alive stops Python from reusing their addresses.
     objects: tuple[object, ...] = dataclasses.field(compare=False, repr=False)
 
 
 def identity_of(thing: object, stand_in: Callable[[Any], object] = lambda x: x) -> Identity:
-    """`stand_in` may replace any part of `thing` by what should be hashed in its place."""
+    """Return a fingerprint of `thing`, which may be a traced program or a nest of containers.
+
+    `stand_in` is called on each part of `thing`, and returns what to hash in place of that part.
+    """
     hasher = _Hasher(stand_in)
     hasher.add(thing)
     objects = tuple(hasher.objects)
@@ -59,12 +66,15 @@ def identity_of(thing: object, stand_in: Callable[[Any], object] = lambda x: x) 
 
 
 def without_constants(jaxpr: core.Jaxpr) -> object:
-    """Return what identifies a program whose constants are passed to it when it runs."""
+    """Wrap a jaxpr so that `identity_of` hashes its operations, but no values of its constants.
+
+    Use this for a program whose constants are passed in when it runs.
+    """
     return _Program(jaxpr, ())
 
 
 def current_settings() -> tuple[tuple[str, object], ...]:
-    """Return the settings of JAX and XLA, in this thread, on which a program may depend."""
+    """Return this thread's settings of JAX and XLA that may affect a compiled program."""
     values = jax.config.values | {"XLA_FLAGS": os.environ.get("XLA_FLAGS")}
     return tuple(
         (name, tuple(value) if isinstance(value, list) else value)
@@ -84,7 +94,10 @@ def _in_library(module: object) -> bool:
 
 
 def _importable_name(thing: Any) -> str | None:
-    """Return the name of a library's class or function, if that name leads back to it."""
+    """Return the full name of a class or function of JAX or jaxstop, or None for anything else.
+
+    The result is also None if looking that name up would not give the same object.
+    """
     with contextlib.suppress(AttributeError, KeyError):
         module, name = thing.__module__, thing.__qualname__
         if _in_library(module) and vars(sys.modules[module])[name] is thing:
@@ -94,7 +107,7 @@ def _importable_name(thing: Any) -> str | None:
 
 @functools.cache
 def _name_of(dtype: np.dtype) -> str:
-    """NumPy works the name out again at each request."""
+    """Return a dtype's name from a cache, since NumPy works it out again at each request."""
     return dtype.name
 
 
@@ -102,7 +115,10 @@ _primitives: dict[core.Primitive, bool] = {}
 
 
 def _is_librarys(primitive: core.Primitive) -> bool:
-    """Users can define primitives too, under any name."""
+    """Return whether JAX or jaxstop defines this primitive.
+
+    The primitive's name cannot tell us, since users can define primitives under any name.
+    """
     if primitive not in _primitives:
         modules = (module for name, module in list(sys.modules.items()) if _in_library(name))
         held = (x for module in modules for x in list(vars(module).values()))
@@ -112,7 +128,10 @@ def _is_librarys(primitive: core.Primitive) -> bool:
 
 
 def _attributes(thing: object) -> list[tuple[str, object]] | None:
-    """Return the whole state of an object, or None if it is written in C and shows none."""
+    """Return an object's attributes as (name, value) pairs, or None if some may be hidden.
+
+    An object that is implemented in C, for example, has state that Python cannot list.
+    """
     if dataclasses.is_dataclass(thing):
         return [(field.name, getattr(thing, field.name)) for field in dataclasses.fields(thing)]
     kinds = [kind for kind in type(thing).__mro__[:-1] if kind.__module__ != "typing"]
@@ -124,6 +143,8 @@ def _attributes(thing: object) -> list[tuple[str, object]] | None:
 
 
 class _Hasher:
+    """A visitor that hashes the values in an object, and collects the parts that have none."""
+
     def __init__(self, stand_in: Callable[[Any], object]) -> None:
         self._stand_in, self.digest = stand_in, hashlib.sha256()
         self.objects: list[object] = []
@@ -145,14 +166,14 @@ class _Hasher:
         self._write("end")
 
     def _number_of(self, thing: object) -> int:
-        """Number an object that JAX interns, and hash it at its first use."""
+        """Return a serial number for an object that JAX shares, and hash it only at first use."""
         if id(thing) not in self._seen:
             self._seen[id(thing)] = len(self._seen), thing
             self.add(thing)
         return self._seen[id(thing)][0]
 
     def _add_type(self, aval: jax.core.ShapedArray) -> None:
-        """Hash an array's shape and dtype at their first use, and later only their number."""
+        """Hash an array's shape and dtype the first time, and only a serial number afterwards."""
         key = aval.shape, aval.weak_type, aval.dtype
         if (number := self._types.get(key)) is None:
             number = self._types[key] = b"type %d;" % len(self._types)
@@ -231,9 +252,11 @@ class _Hasher:
             self._by_identity(thing)
 
     def _add_users_object(self, thing: Any) -> None:
-        """Hash a callback, or a part of one. What it holds may change, so values do not count.
+        """Add a user's object, such as a callback, to the fingerprint by its identity.
 
-        Each trace makes its lambdas and bound methods anew, so their parts are compared.
+        The object's contents may change later, so they are not hashed. Each trace creates its
+        lambdas, bound methods and partials anew. For those we use the identities of their parts,
+        such as the code and the closure.
         """
         parts: Iterable[object] = ()
         if type(thing) in _ATOMS:

@@ -1,4 +1,4 @@
-"""Which vector instructions a CPU's program may use."""
+"""Detecting which vector instructions a compiled program may use on this CPU."""
 
 import os
 import re
@@ -7,10 +7,10 @@ import numpy as np
 
 
 def limited_to_avx2() -> bool:
-    """Return whether programs are compiled for an x86 processor, and without AVX-512.
+    """Return whether programs are compiled for an x86 processor without AVX-512.
 
-    Either the processor lacks AVX-512, or `--xla_cpu_max_isa` forbids it. The answer chooses only
-    between loops that give the same numbers.
+    That is so if the processor lacks AVX-512, or if the XLA flag `--xla_cpu_max_isa` forbids it.
+    The answer only selects between loops that give the same numbers, so it affects only speed.
     """
     try:
         features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]

@@ -1,4 +1,4 @@
-"""Reading traced programs: their equations, their constants, and the memory that they need."""
+"""Tools for inspecting JAX's traced programs (jaxprs): their equations, loops and memory use."""
 
 import functools
 import math
@@ -19,20 +19,20 @@ _STORED = ("cum", "dot_general", "random_bits", "scan", "scatter", "sort", "whil
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """In order, each followed by those inside it."""
+    """Yield a jaxpr's equations in order, each followed by the equations nested inside it."""
     for equation in jaxpr.eqns:
         yield from within(equation)
 
 
 def within(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
-    """The equation, and then all those inside it."""
+    """Yield an equation of a jaxpr, and then all the equations nested inside it."""
     yield equation
     for inner in core.jaxprs_in_params(equation.params):
         yield from equations(inner)
 
 
 def needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
-    """The equations that have an effect, or that the results depend on."""
+    """Return the equations of a jaxpr that have a side effect or that its results depend on."""
     wanted, kept = _variables(jaxpr.outvars), []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not wanted.isdisjoint(equation.outvars):
@@ -42,7 +42,10 @@ def needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
 
 
 def in_two(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, core.Jaxpr]:
-    """Split off what follows from the first argument alone. The rest takes that in its place."""
+    """Split a jaxpr into the part that needs only its first argument, and the rest.
+
+    The second program takes the first program's results in place of that argument.
+    """
     first, *others = jaxpr.invars
     early, late = {first: None}, set(others)
     for equation in jaxpr.eqns:
@@ -65,14 +68,20 @@ def in_two(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, core.Jaxpr]:
 
 
 def bind(equation: core.JaxprEqn, *inputs: Traced) -> list[Traced]:
-    """The results of an equation that is not a call."""
-    with equation.ctx.manager:  # the settings under which it was traced
+    """Evaluate one equation of a jaxpr on these inputs, and return its results as a list.
+
+    The equation must not be a call of another jaxpr.
+    """
+    with equation.ctx.manager:  # the JAX settings under which the equation was traced
         found = equation.primitive.bind(*inputs, **equation.params)
     return list(found) if equation.primitive.multiple_results else [found]
 
 
 def called(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
-    """The function, if the equation does nothing but call one. Nothing is differentiated later."""
+    """Return the jaxpr that an equation calls, or None if the equation is not a plain call.
+
+    A call with custom derivatives counts as plain, because the engine never differentiates.
+    """
     if equation.primitive.name == "call_hi_primitive":  # newer JAX's `einsum` and `searchsorted`
         expand = functools.partial(equation.primitive.to_lojax, **equation.params)
         return jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars))
@@ -83,7 +92,11 @@ def called(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
 
 
 def library_name(equation: core.JaxprEqn) -> str:
-    """Of the primitive, or of a jitted function of JAX's or ours. A user's may have any name."""
+    """Return the name under which an equation is looked up in the tables of rewrites.
+
+    That is the name of its primitive, or "name()" for a call of a jitted function of JAX or of this
+    package. It is "" for a user's jitted function, whose name says nothing about what it does.
+    """
     if equation.primitive.name != "jit":
         return equation.primitive.name
     source = (equation.params["jaxpr"].jaxpr.debug_info.func_src_info or "").replace("\\", "/")
@@ -102,7 +115,11 @@ def calls_back(equation: core.JaxprEqn) -> bool:
 def while_parts(
     equation: core.JaxprEqn, inputs: list[T]
 ) -> tuple[core.ClosedJaxpr, core.ClosedJaxpr, list[T], list[T], list[T]]:
-    """The test and the body, the constants of each, and the first state."""
+    """Unpack a `while` equation, and divide its `inputs` by their roles.
+
+    Return the loop's condition, its body, the condition's constants, the body's constants and the
+    initial state.
+    """
     params = equation.params
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     parts = inputs[:first], inputs[first:second], inputs[second:]
@@ -112,7 +129,10 @@ def while_parts(
 def scan_parts(
     equation: core.JaxprEqn, inputs: list[T]
 ) -> tuple[core.ClosedJaxpr, list[T], list[T], list[T]]:
-    """The body, its constants, the first state, and the arrays that are scanned."""
+    """Unpack a `scan` equation, and divide its `inputs` by their roles.
+
+    Return the loop's body, the body's constants, the initial state and the arrays that are scanned.
+    """
     params = equation.params
     if "ft_in" in params:  # newer JAX
         fixed, carried, _ = map(len, params["ft_in"].unpack())
@@ -123,7 +143,7 @@ def scan_parts(
 
 
 def work(jaxpr: core.Jaxpr) -> int:
-    """Roughly, the operations on single numbers. A loop of unknown length counts for one pass."""
+    """Estimate a jaxpr's number of scalar operations. A `while` loop counts as one pass."""
 
     def of(equation: core.JaxprEqn) -> int:
         if inner := list(core.jaxprs_in_params(equation.params)):
@@ -145,7 +165,11 @@ def _variables(atoms: Iterable[core.Var | core.Literal]) -> set[core.Var]:
 
 
 def _peak_bytes(jaxpr: core.Jaxpr) -> int:
-    """Of the arrays made from the arguments. Those made from constants are shared by all paths."""
+    """Return the most memory that a jaxpr's intermediate arrays take at one time, in bytes.
+
+    Only arrays that depend on the arguments count. Those that are computed from constants alone are
+    shared by all the simulated paths.
+    """
     last_use = {v: i for i, equation in enumerate(jaxpr.eqns) for v in _variables(equation.invars)}
     last_use |= dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns))
     made: set[core.Var] = set()
@@ -163,11 +187,17 @@ def _peak_bytes(jaxpr: core.Jaxpr) -> int:
 
 
 def likely_bytes(jaxpr: core.Jaxpr) -> int:
-    """What one call needs if nothing is fused: enough to plan by, and seldom too little."""
+    """Estimate the bytes that one call of a jaxpr needs, assuming that XLA fuses nothing.
+
+    The estimate is seldom too low, so it is used to decide how many paths to run at once.
+    """
     return _size(jaxpr.invars) + _size(jaxpr.outvars) + _peak_bytes(jaxpr)
 
 
 def least_bytes(jaxpr: core.Jaxpr) -> int:
-    """What one call needs however well it is compiled: enough to refuse it by."""
+    """Return a lower bound on the bytes that one call of a jaxpr needs, however it is compiled.
+
+    The bound is used to refuse a function that cannot fit in memory.
+    """
     stored = (e.outvars for e in equations(jaxpr) if e.primitive.name.startswith(_STORED))
     return max(_size(jaxpr.invars), _size(jaxpr.outvars), *map(_size, stored))

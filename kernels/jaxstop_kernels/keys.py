@@ -1,4 +1,7 @@
-"""`jax.random` keys for users' functions, made from one word of a path's stream."""
+"""The `jax.random` keys that users' functions receive, which use the SplitMix64 generator.
+
+Each key is made from one word (64 bits) of a simulated path's random stream.
+"""
 
 import math
 
@@ -11,13 +14,14 @@ from jax.extend.random import define_prng_impl
 from .streams import child
 from .structs import Traced
 
-# Keep the three ways of using a key on unrelated sequences.
+# These constants keep `split`, `fold_in` and `bits` of the same key on unrelated sequences.
 _SPLIT = np.uint64(0x6A09E667F3BCC909)
 _FOLD = np.uint64(0xBB67AE8584CAA73B)
 
 
 def _halves(word: Array) -> Array:
-    # Keys are lowered late, under the caller's settings, which may forbid rank promotion.
+    # JAX compiles key operations later, under the caller's settings. Those may forbid rank
+    # promotion, so the ranks must match.
     shifts = np.array([32, 0], np.uint64, ndmin=word.ndim + 1)
     return (word[..., None] >> shifts).astype(jnp.uint32)
 
@@ -43,7 +47,8 @@ def bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
     return (_children(words, shape) >> (64 - width)).astype(f"uint{width}")
 
 
-# JAX's default Threefry runs as a rolled loop on CPU, at about 6 ns a word.
+# We define our own kind of key because JAX's default, Threefry, is slow on a CPU: it runs as a loop
+# that is not unrolled, at about 6 ns a word.
 _SPLITMIX = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: _halves(child(seed.astype(jnp.uint64), 0)),
@@ -55,7 +60,7 @@ _SPLITMIX = define_prng_impl(
 )
 
 
-# These two are jitted so that a trace shows them by name.
+# This function and the next are jitted so that the rewrites can find them by name in a trace.
 @jax.jit
 def splitmix_key(word: Array) -> Array:
     return jax.random.wrap_key_data(_halves(word), impl=_SPLITMIX)
@@ -63,7 +68,10 @@ def splitmix_key(word: Array) -> Array:
 
 @jax.jit
 def threefry_key(word: Array) -> Array:
-    """For tracing the samplers that accept no other kind of key, such as `jax.random.poisson`."""
+    """Make a key of JAX's default kind, Threefry, from 64 random bits.
+
+    It is needed to trace samplers that accept no other kind, such as `jax.random.poisson`.
+    """
     return jax.random.wrap_key_data(_halves(word), impl="threefry2x32")
 
 

@@ -1,4 +1,9 @@
-"""One tick of every lane: advance toward the next check, and judge those that reach it."""
+"""One tick of the engine: simulate toward the next check, and apply the stopping rule there.
+
+A lane is one replication's slot in the vectorised loop, and a tick handles all lanes at once. A
+lane *pauses* when its paths reach its next check, its `max_time`, or a time at which an accumulator
+has work to do, such as the end of a batch. A lane is *due* if it has paused at a check.
+"""
 
 import functools
 import types
@@ -19,16 +24,20 @@ from .structs import PyTree, is_key, select
 
 IDLE = -1
 _MOST_BLOCKS_A_TICK = 256
-# A path that has run out of data spends this much, which hands control back to the host.
+# When a path runs out of recorded data, the count of blocks jumps to this. That exceeds any budget,
+# so the loop returns to Python.
 WHOLE_BUDGET = 2**56
-# An estimate still undefined, or a covariance still singular, after this long is given up on.
+# A replication is abandoned if its estimate is still undefined, or its covariance still singular,
+# after this many times the model's time scale.
 PATIENCE = 1e6
 
 
 class Outcome(NamedTuple):
+    """The result that each replication would report if it ended now, and its status code."""
+
     replication: Array
     status: Array
-    time: Array  # used by the estimate
+    time: Array  # the length of the part of the path that the estimate uses
     warmup: Array
     trusted: Array
     region: Region
@@ -47,6 +56,7 @@ def _every_section(plan: Plan, flags: Array) -> Array:
 
 
 def _fresh(plan: Plan, replication: Array, warmup: Array) -> Lanes:
+    """Return the initial state of these replications, without the accumulators' states."""
     section = jnp.repeat(jnp.arange(plan.sections), plan.lanes)
     stream = open_stream(plan.seed, _per_path(plan, replication), section)
     zero, clock = jnp.zeros(plan.lanes), jnp.zeros(len(section))
@@ -58,7 +68,7 @@ def _fresh(plan: Plan, replication: Array, warmup: Array) -> Lanes:
 
 
 def lane_layout(plan: Plan) -> Lanes:
-    """The shapes and types of the lanes."""
+    """Return the shapes and dtypes of the engine's state for this plan, without allocating it."""
 
     def started(plan: Plan) -> Lanes:
         lanes = _fresh(plan, jnp.zeros(plan.lanes, jnp.int64), jnp.zeros(plan.lanes))
@@ -71,13 +81,17 @@ def lane_layout(plan: Plan) -> Lanes:
 
 
 def idle_lanes(layout: Lanes, xp: types.ModuleType = jnp) -> Lanes:
-    """Blank lanes, on the host if `xp` is NumPy. `restart` prepares a lane before its use."""
+    """Return an all-zero engine state with the shapes in `layout`, and no replication running.
+
+    The arrays are NumPy's if `xp` is NumPy. `restart` initialises each lane (a replication's slot)
+    before it is used.
+    """
     blank = jax.tree.map(lambda x: (jnp if is_key(x) else xp).zeros(x.shape, x.dtype), layout)
     return blank._replace(replication=blank.replication + IDLE)
 
 
 def restart(plan: Plan, lanes: Lanes, mask: Array, replication: Array, warmup: Array) -> Lanes:
-    """Begin the given replications in the masked lanes."""
+    """Start the given replications afresh in the lanes (replication slots) that `mask` marks."""
     fresh, paths = _fresh(plan, replication, warmup), _per_path(plan, mask)
     accumulators = {
         name: accumulator.restart(lanes.accumulators[name], plan.width, fresh.stream, paths)
@@ -89,6 +103,7 @@ def restart(plan: Plan, lanes: Lanes, mask: Array, replication: Array, warmup: A
 
 
 def _next_pause(plan: Plan, lanes: Lanes) -> Array:
+    """Return when each lane must next pause: for a check, `max_time` or an accumulator."""
     pause, time = jnp.minimum(lanes.check, plan.precision.max_time), _per_path(plan, lanes.time)
     for name, accumulator in plan.accumulators.items():
         boundary = accumulator.boundary(lanes.accumulators[name], time)
@@ -98,7 +113,12 @@ def _next_pause(plan: Plan, lanes: Lanes) -> Array:
 
 
 def _cuts(plan: Plan, lanes: Lanes, start: Array | None) -> dict[str, Array]:
-    """Return each accumulator's next cut, or its next few if a block has parts, on the clock."""
+    """Return, by accumulator's name, the next time at which each path's block must end.
+
+    Such a time, called a cut, is for example the end of a batch. The shape is [paths], or
+    [parts, paths] if one block can pass several cuts. `start` is the end of the warm-up, and is
+    added so that the times count from the beginning of the path.
+    """
     kept = {name: (one, lanes.accumulators[name]) for name, one in plan.accumulators.items()}
     cuts = {
         name: one.cut(state) if plan.parts == 1 else one.cuts(state, plan.parts)
@@ -108,7 +128,11 @@ def _cuts(plan: Plan, lanes: Lanes, start: Array | None) -> dict[str, Array]:
 
 
 def _block(plan: Plan, lanes: Lanes, start: Array | None, end: Array) -> Lanes:
-    """Advance each path by a block, toward the end of its warm-up or else toward `end`."""
+    """Simulate one block of steps on every path, and add the values to the accumulators.
+
+    A path that is still warming up goes no further than `start`, the end of its warm-up, and its
+    values are discarded. No path goes beyond `end`. Both times have the shape [paths].
+    """
     before, cuts = lanes.clock, _cuts(plan, lanes, start)
     end = jnp.maximum(functools.reduce(jnp.minimum, cuts.values(), end), before) if cuts else end
     until = end if start is None else jnp.where(before < start, jnp.minimum(start, end), end)
@@ -137,7 +161,10 @@ def _block(plan: Plan, lanes: Lanes, start: Array | None, end: Array) -> Lanes:
 
 
 def _ends(plan: Plan, lanes: Lanes, pause: Array) -> tuple[Array | None, Array]:
-    """On the paths' clocks: the end of the warm-up, and the pause."""
+    """Return the time at which each path's warm-up ends, and the time of its next pause.
+
+    Both count from the beginning of the path. The first is None if the plan has no warm-up.
+    """
     start = _per_path(plan, lanes.warmup) if plan.warms_up else None
     end = _per_path(plan, jnp.where(lanes.replication != IDLE, lanes.warmup + pause, 0))
     return start, jnp.maximum(end, lanes.clock)
@@ -149,7 +176,13 @@ def _has_paused(plan: Plan, lanes: Lanes, pause: Array) -> Array:
 
 
 def _advance(plan: Plan, lanes: Lanes, pause: Array, budget: Array) -> tuple[Lanes, Array, Array]:
-    """Run blocks until enough lanes have paused: which did, and [blocks, useful lane-blocks]."""
+    """Simulate blocks of steps on a CPU until enough replications have reached `pause`.
+
+    A replication that arrives early waits for the others, until the waiting exceeds `plan.waiting`
+    blocks a lane (replication slot) or `budget` blocks have been run. Return the new state, a mask
+    of the lanes that have arrived, and the work done. The work is a pair: the number of blocks, and
+    the sum over those blocks of the lanes that advanced.
+    """
     active, (start, end) = lanes.replication != IDLE, _ends(plan, lanes, pause)
     running, most = active.sum(), jnp.minimum(budget, _MOST_BLOCKS_A_TICK)
 
@@ -173,7 +206,12 @@ def _advance(plan: Plan, lanes: Lanes, pause: Array, budget: Array) -> tuple[Lan
 
 
 def _status(plan: Plan, lanes: Lanes, decision: LaneDecision, due: Array, capped: Array) -> Array:
-    """Of lanes that have paused. The engine, not the rule, owns the cap and the NaN check."""
+    """Return each replication's status code, given the stopping rule's decision.
+
+    The code is meaningful only for replications that have paused. `due` marks those at a check, and
+    `capped` those at `max_time`. The limits on time and memory, and the test for values that are
+    not finite, are applied here so that no rule has to apply them.
+    """
     region = decision.region
     defined = jnp.isfinite(region.estimate).all(0)
     measured = jnp.isfinite(region.half_width)
@@ -198,17 +236,19 @@ def _in_no_section(plan: Plan, flags: list[Array | None]) -> Array:
 
 
 def _fitting(plan: Plan, lanes: Lanes) -> Array:
+    """Return a mask of the lanes in which no accumulator has run out of storage."""
     kept = plan.accumulators.items()
     return _in_no_section(plan, [a.overflowed(lanes.accumulators[name]) for name, a in kept])
 
 
 def _answering(plan: Plan, lanes: Lanes) -> Array:
+    """Return a mask of the lanes in which no accumulator is waiting for another `prepare`."""
     kept = plan.accumulators.items()
     return _in_no_section(plan, [a.waiting(lanes.accumulators[name]) for name, a in kept])
 
 
 def prepared(plan: Plan, lanes: Lanes) -> Lanes:
-    """Let the accumulators get ready for an accelerator's next round trip."""
+    """Call each accumulator's `prepare`, which a GPU does before each fixed series of ticks."""
     warmup = _per_path(plan, lanes.warmup)
     time, due = jnp.maximum(lanes.clock - warmup, 0), jnp.zeros(warmup.shape, bool)
     summary = Summary(time, lanes.total, lanes.accumulators, due, warmup, plan.precision.unit)
@@ -223,7 +263,12 @@ def _finite(plan: Plan, lanes: Lanes) -> Array:
 def _closed(
     plan: Plan, lanes: Lanes, pause: Array, paused: Array, judged: Array | None
 ) -> tuple[Lanes, Summary]:
-    """Close the accumulators of paused lanes; if none can be judged, those with boundaries only."""
+    """Bring the accumulators up to date for the replications that have paused at `pause`.
+
+    This calls each accumulator's `close`, and returns the new state and the summary for the
+    stopping rule. `judged` marks the replications that the rule is about to check. If it is None,
+    no check follows, and only the accumulators that ask for pauses of their own are closed.
+    """
     time, warmup, paths = (_per_path(plan, x) for x in (pause, lanes.warmup, paused))
     due = jnp.zeros_like(paths) if judged is None else _per_path(plan, judged)
     summary = Summary(time, lanes.total, lanes.accumulators, due, warmup, plan.precision.unit)
@@ -237,12 +282,18 @@ def _closed(
 
 
 def _advance_evenly(plan: Plan, lanes: Lanes, useful: Array) -> tuple[Lanes, Array, Array, Array]:
-    """Run an accelerator's set number of blocks, which needs no word from the host.
+    """Simulate exactly `plan.blocks` blocks of steps, on a GPU.
 
-    Lanes wait at a check, on any trouble, and at a boundary that is slow to close. Return the
-    lanes, their next pauses, which lanes have reached those, and each lane's useful blocks so far.
+    The number is fixed so that the GPU need not ask the CPU whether to go on. A lane (one
+    replication's slot) stands still once it reaches a check, overflows its storage or meets a value
+    that is not finite. It also stands still at an accumulator's boundary, if `close` is too slow to
+    call after every block.
+
+    Return the new state, the time of each lane's next pause, a mask of the lanes that have reached
+    it, and `useful` plus the number of blocks in which each lane advanced.
     """
-    # Closing may rewrite a whole store, which is too much to do after each short block.
+    # `close` may rewrite all of an accumulator's storage, which costs too much after each short
+    # block.
     is_slow = (
         one.slow_to_close or one.stored_bytes(plan.width) > 2 * plan.steps * plan.width
         for name, one in plan.accumulators.items()
@@ -270,11 +321,14 @@ def _advance_evenly(plan: Plan, lanes: Lanes, useful: Array) -> tuple[Lanes, Arr
 
 
 def tick(plan: Plan, lanes: Lanes, count: Array) -> tuple[Lanes, Outcome, Array]:
-    """The lanes, what each would report now, and the work done.
+    """Simulate toward each replication's next check, and apply the stopping rule there.
 
-    A CPU runs at least one block and otherwise no more than `count`, and its work is [blocks run,
-    useful lane-blocks]. On an accelerator `count` and the work are each lane's useful blocks,
-    before the tick and after it.
+    Return the new state, the result that each replication would report now, and the work done.
+
+    On a CPU, `count` is the most blocks of steps to run, though at least one is run. The work is a
+    pair: the number of blocks, and the sum over those blocks of the replications that advanced. On
+    a GPU, `count` holds the number of blocks in which each replication has advanced so far, and the
+    work is that array brought up to date.
     """
     lanes = plan.rule.skip_ahead(lanes, plan.precision)
     if plan.accelerated:

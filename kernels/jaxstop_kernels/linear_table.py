@@ -1,4 +1,4 @@
-"""A sampler for continuous laws with gaps, steps or far-apart modes."""
+"""A sampler for continuous distributions with gaps, jumps in density or far-apart modes."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,10 +10,14 @@ from .structs import Traced, kernel
 
 @kernel
 class LinearTable:
-    """A histogram with bins of any width. One uniform picks the bin and the place in it."""
+    """A sampler that draws from a histogram whose bins may have any widths.
 
-    bins: AtomTable  # whose atoms are the bins' numbers
-    lines: Traced  # [4, bins]: the probability below a bin, its own, its left edge and its width
+    One uniform variate selects both the bin and the position within the bin.
+    """
+
+    bins: AtomTable  # draws the number of a bin
+    # [4, bins]: each bin's lower cumulative probability, probability, left edge and width.
+    lines: Traced
 
     def __call__(self, words: Array) -> Array:
         index = self.bins(words).astype(jnp.int32)

@@ -1,4 +1,8 @@
-"""Loop shapes that XLA compiles well. None of them changes a result."""
+"""Loops, slices and compiler hints in the forms that XLA compiles to fast code.
+
+The choice of form affects only speed. Many of the functions use one form on a CPU and another on a
+GPU.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,12 +16,14 @@ from .structs import PyTree, is_key, select
 
 T = TypeVar("T")
 
-# True while the program for an accelerator is traced. There a loop's every pass is a launch or a
-# round trip to the host, so nothing may visit lanes one at a time, and blocks are unrolled.
+# True while a program is being traced for a GPU or other accelerator. There, each pass of a loop
+# costs a kernel launch or a round trip to the CPU. So no loop may visit the lanes one at a time,
+# and the steps of a block are unrolled.
 accelerated = jax.make_user_context(False)
 
 
 def _marked_call(function: Callable[..., T], **attributes: str) -> Callable[..., T]:
+    """Return `function`, jitted, with these XLA attributes set on each call of it."""
     try:
         from jax.experimental.xla_metadata import set_xla_metadata
     except ImportError:  # Only speed depends on the marks.
@@ -25,7 +31,7 @@ def _marked_call(function: Callable[..., T], **attributes: str) -> Callable[...,
 
     def call(*args: PyTree) -> T:
         leaves, tree = jax.tree.flatten(jax.jit(function)(*args))
-        # One marked output marks the call.
+        # Setting the attributes on one output sets them on the whole call.
         return jax.tree.unflatten(tree, [set_xla_metadata(leaves[0], **attributes), *leaves[1:]])
 
     return call
@@ -47,16 +53,16 @@ def _with_empty(filled: tuple[list[Array], ...], like: tuple[PyTree, ...]) -> tu
 
 
 def native(function: Callable[..., T]) -> Callable[..., tuple[T, Array]]:
-    """Compile `function(fixed, state, *rest)`, loops and all, into one CPU kernel.
+    """Wrap `function(fixed, state, *rest)` so that XLA compiles all of it as one CPU kernel.
 
-    XLA's CPU runtime otherwise dispatches each fusion by itself, which costs more than the
-    arithmetic on arrays that fit the L1 cache. The function must hold no scatter, sort or
-    custom call, and must return its state.
+    Otherwise XLA's CPU runtime dispatches each fused operation separately, which costs more than
+    the arithmetic when the arrays fit in the L1 cache. The function may contain loops, but no
+    scatter, sort or custom call. It must return its state.
 
-    XLA aborts the process if such a kernel has an argument that it does not read. So a second
-    result reads them all, and the caller must return it from the compiled program. The state is
-    left out of that, because reading it here would make XLA copy it. An empty array cannot be
-    read at all, so none is passed in.
+    XLA aborts the process if such a kernel has an argument that it never reads. The wrapped
+    function therefore returns a second result, a number computed from its arguments, and the caller
+    must return that number from the compiled program. The state is left out of the number, because
+    reading it would make XLA copy it. Empty arrays cannot be read, so they are not passed in.
     """
 
     def call(*args: PyTree) -> tuple[T, Array]:
@@ -72,10 +78,11 @@ def native(function: Callable[..., T]) -> Callable[..., tuple[T, Array]]:
 
 
 def apart(function: Callable[..., T], *args: PyTree) -> T:
-    """Call a function so that its arguments and results are each computed once.
+    """Return `function(*args)`, in a way that stops XLA from repeating work on a CPU.
 
-    On CPU a fusion has one output and XLA copies cheap producers into every consumer, so a hash
-    that feeds three sums would run three times. A call that is not inlined stops this.
+    XLA copies a cheap computation into each operation that uses its result, so a hash that feeds
+    three sums would run three times. Here the call is not inlined, so its arguments and its results
+    are each computed once and stored. On other devices this is an ordinary jitted call.
     """
     function = jax.jit(function)
     return lax.platform_dependent(
@@ -84,7 +91,7 @@ def apart(function: Callable[..., T], *args: PyTree) -> T:
 
 
 def stored(x: Array) -> Array:
-    """The same array, computed once."""
+    """Return x unchanged, but make XLA compute it once on a CPU, instead of in each use."""
     return apart(jnp.copy, x)
 
 
@@ -94,26 +101,32 @@ def on_avx2() -> bool:
 
 
 def staged(x: Array) -> Array:
-    """Return the same array. Without AVX-512, one loop ends with it and another begins.
+    """Return x unchanged, but on a CPU without AVX-512 make XLA store it between two loops.
 
-    With only sixteen registers, the compiler overlaps few passes of a long chain of dependent
-    operations, so the processor mostly waits. Two short chains took 10% to 25% less time.
+    This splits a long chain of dependent operations in two. With only sixteen vector registers, the
+    compiler can overlap few iterations of a long chain, so the processor mostly waits. Two short
+    chains took 10% to 25% less time.
     """
     return stored(x) if on_avx2() else x
 
 
 def unshared(tree: T) -> T:
-    """Return the same arrays, across which XLA neither fuses kernels nor shares results.
+    """Return the arrays unchanged, behind a barrier that XLA's optimiser cannot cross.
 
-    On an accelerator this says what is stored, and lets what follows be computed a second time.
+    On a GPU this has two uses. It forces the arrays to be written to memory. It also lets later
+    code compute a value again, where XLA would otherwise store and reuse an earlier copy.
     """
     return lax.optimization_barrier(tree)
 
 
 def per_path(per_lane: Array, sections: int) -> Array:
-    """Repeat for each section. Fused into a consumer, this would cost a division an element."""
+    """Expand an array with one entry for each replication to one entry for each path.
+
+    A replication has `sections` paths, so the result is `jnp.tile(per_lane, sections)`.
+    """
     if sections == 1:
         return per_lane
+    # If XLA fused the tiling into the code that uses it, each element would cost a division.
     return apart(lambda x: jnp.broadcast_to(x, (sections, len(x))), per_lane).ravel()
 
 
@@ -122,11 +135,12 @@ def at(array: Array, index: Array | int, axis: int = 0) -> Array:
 
 
 def row_of_each(rows: Array, index: Array) -> Array:
-    """Return `rows[index[..., p], ..., p]`, in which each path p names its own rows."""
+    """Pick different rows for each path p, by returning `rows[index[..., p], ..., p]`."""
     if not accelerated.value:
         index = jnp.broadcast_to(index, (len(index), *rows.shape[1:]))
         return jnp.take_along_axis(rows, index, 0, mode="promise_in_bounds")
-    # A flat look-up fuses into its consumer, where one along an axis would store its indices.
+    # XLA fuses a look-up in a flattened array into the code that uses it. For a look-up along an
+    # axis it would store the indices.
     kind, size = jnp.int32 if rows.size < 2**31 else jnp.int64, rows[0].size
     places = index.astype(kind) * size + jnp.arange(size, dtype=kind).reshape(rows.shape[1:])
     return rows.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -138,12 +152,16 @@ def _corner(array: Array, start: tuple[Array | int, ...]) -> list[Array]:
 
 
 def cut(array: Array, start: tuple[Array | int, ...], shape: tuple[int, ...]) -> Array:
-    """A slice of fixed shape at a traced corner; trailing axes are taken whole."""
+    """Return the slice of `array` that begins at the indices `start` and has this `shape`.
+
+    The indices may be traced. Axes beyond those that `shape` lists are taken whole.
+    """
     shape = (*shape, *array.shape[len(shape) :])
     return lax.dynamic_slice(array, _corner(array, start), shape, allow_negative_indices=False)
 
 
 def paste(array: Array, start: tuple[Array | int, ...], patch: Array) -> Array:
+    """Return `array` with `patch` written into it, beginning at the indices `start`."""
     patch = jnp.expand_dims(patch, range(array.ndim - jnp.ndim(patch))).astype(array.dtype)
     return lax.dynamic_update_slice(
         array, patch, _corner(array, start), allow_negative_indices=False
@@ -151,17 +169,18 @@ def paste(array: Array, start: tuple[Array | int, ...], patch: Array) -> Array:
 
 
 def fold_rows(step: Callable[[T, PyTree], T], start: T, rows: PyTree, unroll: bool = True) -> T:
-    """Fold over a block's leading axis, in order.
+    """Apply `carry = step(carry, row)` to each row along the first axis, and return the carry.
 
-    A reduction over that axis is not vectorised across paths, and its order of summation may
-    depend on the number of lanes.
+    We use this in place of a reduction such as `sum(0)`. XLA does not vectorise that reduction
+    across the paths on the last axis, and its order of summation may depend on their number.
     """
     length = len(jax.tree.leaves(rows)[0])
     together = max(n for n in range(1, 11) if length % n == 0) if unroll else 1
     together = length if accelerated.value else together
     step = jax.jit(step)
 
-    # Not `scan(unroll=)`, whose reshape makes XLA compute the block again for each fold.
+    # `scan(unroll=)` would reshape the rows, which makes XLA compute the block again for each fold
+    # over it.
     def group(index: Array | int, carry: T) -> T:
         for offset in range(together):
             carry = step(carry, jax.tree.map(lambda x, i=index * together + offset: at(x, i), rows))
@@ -177,6 +196,7 @@ def fold_rows(step: Callable[[T, PyTree], T], start: T, rows: PyTree, unroll: bo
 def scan_rows(
     step: Callable[[T, PyTree], tuple[T, PyTree]], start: T, rows: PyTree
 ) -> tuple[T, PyTree]:
+    """Return `lax.scan(step, start, rows)`, with the loop fully unrolled on a GPU."""
     if not accelerated.value:
         return lax.scan(step, start, rows)
     step, results = jax.jit(step), []
@@ -187,21 +207,25 @@ def scan_rows(
 
 
 def map_few(function: Callable[[PyTree], T], rows: PyTree) -> T:
-    """Over a short leading axis, compiling the function once."""
+    """Apply a function to each of a few rows and stack the results, compiling it only once."""
     return jax.vmap(function)(rows) if accelerated.value else lax.map(function, rows)
 
 
 def running_totals(rows: Array) -> Array:
-    """Along the leading axis."""
+    """Return the cumulative sums of an array along its first axis."""
     if accelerated.value:
         return lax.cumsum(rows)
     return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
 
 
 def for_each(mask: Array, step: Callable[[Array, T], T], start: T) -> T:
-    """Apply `step(index, state)` where the mask holds, paying nothing for the other indices."""
+    """Apply `state = step(index, state)` for each index at which `mask` is True, in order.
+
+    `step` is not evaluated at the other indices. This loop is for CPUs only.
+    """
     assert not accelerated.value, "an accelerator would visit the lanes one at a time"
-    # With a bound in place of this last True, the compiler would write the search out in full.
+    # The appended True ends the search. With a test of the index in its place, the compiler would
+    # unroll the whole search.
     size, mask = len(mask), stored(jnp.append(mask, True))
 
     def following(index: Array) -> Array:
@@ -215,13 +239,16 @@ def for_each(mask: Array, step: Callable[[Array, T], T], start: T) -> T:
 
 
 def map_where(mask: Array, function: Callable[[Array], T]) -> T:
-    """`function(index)` stacked along a last axis where the mask holds, and zero elsewhere."""
+    """Return `function(index)` for each index at which `mask` is True, and zeros for the rest.
+
+    The results are stacked along a new last axis, which is as long as the mask.
+    """
     function = jax.jit(function)
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((*leaf.shape, len(mask)), leaf.dtype),
         jax.eval_shape(function, jnp.int64(0)),
     )
-    # Of a lone index, XLA would move the work out of the loop, and do it whatever the mask.
+    # With only one index, XLA would move the work out of the loop and do it whatever the mask.
     if len(mask) == 1:
         return lax.cond(
             mask[0],
@@ -229,7 +256,8 @@ def map_where(mask: Array, function: Callable[[Array], T]) -> T:
             lambda: blank,
         )
     if accelerated.value:
-        # The others repeat one that is wanted, so that they lengthen no loop.
+        # Indices that are not wanted repeat one that is, so that they make no loop inside
+        # `function` run longer.
         def everywhere() -> T:
             indices = jnp.where(mask, jnp.arange(len(mask)), jnp.argmax(mask))
             return select(mask, jax.vmap(function, out_axes=-1)(indices), blank)
@@ -247,7 +275,10 @@ def map_where(mask: Array, function: Callable[[Array], T]) -> T:
 
 
 def append_rows(store: Array, counts: Array, rows: Array, mask: Array) -> Array:
-    """Write `rows[p]` at `store[p, counts[p]:]` for each masked path; the store must have room."""
+    """Write `rows[p]` into `store[p]` from position `counts[p]`, for each p that `mask` marks.
+
+    The caller must make sure that the store has room.
+    """
 
     def one_by_one(store: Array) -> Array:
         return for_each(mask, lambda p, s: paste(s, (p, at(counts, p)), at(rows, p)), store)
@@ -260,7 +291,7 @@ def append_rows(store: Array, counts: Array, rows: Array, mask: Array) -> Array:
 
 
 def put_where(store: T, slots: Array, columns: T, mask: Array) -> T:
-    """Write `columns[..., i]` at `store[slots[i]]` for each masked lane."""
+    """Write `columns[..., i]` to `store[slots[i]]`, for each i at which `mask` is True."""
 
     def one(lane: Array, store: T) -> T:
         return jax.tree.map(

@@ -1,4 +1,4 @@
-"""Tests of whether any path needs some work, which samplers make several times in each step."""
+"""Fast tests of whether any element of a mask is True, used to skip work that no path needs."""
 
 import functools
 import math
@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from .loops import accelerated
 
-# XLA's CPU back end stores the input of any longer reduction, and then reads it a byte at a time.
+# For a reduction over more elements than this, XLA's CPU back end stores the input and then reads
+# it a byte at a time.
 _LONGEST_FUSED = 32
 _MOST_ROWS = 4
 
@@ -24,5 +25,5 @@ def any_of(mask: Array) -> Array:
 
 
 def if_any(wanted: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
-    """Return `compute()` if any path wants it, and else `otherwise`."""
+    """Return `compute()` if any element of the mask `wanted` is True, and else `otherwise`."""
     return lax.cond(any_of(wanted), compute, lambda: otherwise)

@@ -9,18 +9,18 @@ from .structs import Traced, kernel
 
 
 def power_of_two_below(x: Array) -> Array:
-    """The largest power of two that is at most the positive float64 `x`, exactly."""
+    """Return the largest power of two that is at most x, exactly, for a positive x."""
     bits = lax.bitcast_convert_type(jnp.asarray(x, jnp.float64), jnp.uint64)
     return lax.bitcast_convert_type(bits & jnp.uint64(0x7FF0 << 48), jnp.float64)
 
 
 def whole_power(n: Array, power: Array) -> Array:
-    """⌊n^power⌋, where `pow` may land a hair below a whole number."""
+    """Return ⌊n^power⌋, allowing for a power that is rounded to just below a whole number."""
     return jnp.floor(n**power * (1 + 1e-14))
 
 
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """Lowest power first, in the precision of `x`."""
+    """Evaluate a polynomial at x, in the precision of x. The constant coefficient comes first."""
     value = x * coefficients[-1] + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         value = value * x + coefficient
@@ -28,17 +28,17 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 def outer(a: Array, b: Array) -> Array:
-    """Outer product over the second-last axis: [..., k, P] to [..., k, k, P]."""
+    """Return each path's outer product, of shape [..., k, k, paths], from two [..., k, paths]."""
     return a[..., :, None, :] * b[..., None, :, :]
 
 
 def add_up(rows: Array) -> Array:
-    """Sum over a short leading axis, in order and vectorised along the others."""
+    """Return `rows.sum(0)`, adding up to 64 rows in order so that the other axes vectorise."""
     return sum(rows[1:], rows[0]) if len(rows) <= 64 else rows.sum(0)
 
 
 def norm(vectors: Array) -> Array:
-    """Euclidean length along the first axis, safe from underflow."""
+    """Return the Euclidean norm along the first axis, scaling first to avoid underflow."""
     if len(vectors) == 1:
         return jnp.abs(vectors[0])
     largest = jnp.abs(vectors).max(0)
@@ -46,9 +46,10 @@ def norm(vectors: Array) -> Array:
 
 
 def pivots(matrix: Array) -> Array:
-    """Pivots [d, P] of the elimination of symmetric matrices [d, d, P].
+    """Return the pivots [d, paths] of Gaussian elimination on symmetric matrices [d, d, paths].
 
-    Their product is the determinant. LAPACK calls cannot be part of a native kernel.
+    The product of a matrix's pivots is its determinant. We do not call LAPACK, because XLA could
+    then not compile the simulation loop as one CPU kernel.
     """
     found = []
     for _ in range(len(matrix)):
@@ -59,7 +60,11 @@ def pivots(matrix: Array) -> Array:
 
 
 def _fisher_expansion(z: Array, dof: Array) -> Array:
-    """Fisher's expansion of the t quantile (Abramowitz and Stegun 26.7.5), for large `dof`."""
+    """Approximate a quantile of Student's t with many degrees of freedom, `dof`.
+
+    `z` is the normal quantile at the same probability. The formula is Fisher's expansion in powers
+    of 1/dof, to the fourth power (Abramowitz and Stegun, 26.7.5).
+    """
     s = z * z
     g1 = (s + 1) / 4
     g2 = ((5 * s + 16) * s + 3) / 96
@@ -71,7 +76,7 @@ def _fisher_expansion(z: Array, dof: Array) -> Array:
 
 @kernel
 class Student:
-    """The t quantile of one confidence level, at any degrees of freedom."""
+    """The critical value of Student's t at one confidence level, for any degrees of freedom."""
 
     table: Traced  # for 1 to `TABULATED` degrees of freedom, and then the normal quantile
 
@@ -87,7 +92,10 @@ class Student:
         return jnp.where(dof <= self.TABULATED, tabled, _fisher_expansion(self.z, dof))
 
     def between(self, dof: Array) -> Array:
-        """Along straight lines between whole degrees of freedom, which errs on the wide side."""
+        """Return the t critical value for fractional degrees of freedom, by linear interpolation.
+
+        The interpolated value is slightly too large, so intervals err on the wide side.
+        """
         whole = jnp.floor(dof)
-        part = jnp.where(dof > whole, dof - whole, 0)  # which is not NaN at infinity
+        part = jnp.where(dof > whole, dof - whole, 0)  # 0, and not NaN, if dof is infinite
         return self(whole) + part * (self(whole + 1) - self(whole))

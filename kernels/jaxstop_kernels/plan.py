@@ -1,35 +1,42 @@
-"""Everything that defines one row's replications."""
+"""The plan, which holds everything that the engine needs to run one set of replications."""
 
 from .protocols import Accumulator, Path, Precision, RuleKernel
 from .structs import PyTree, Traced, kernel, nodes_in, static
 
 
 def accumulators_in(rule: PyTree) -> dict[str, Accumulator[PyTree]]:
-    """Return the accumulators that a rule and its parts hold, by name."""
+    """Return all the accumulators (running summaries of a path) inside a rule, by name."""
     return {found.name: found for found in nodes_in(rule, Accumulator)}
 
 
 @kernel
 class Plan:
+    """A model, a stopping rule, a precision and a seed, with the sizes of the engine's loop.
+
+    The static fields determine the compiled program. The numbers in the other fields are its
+    inputs, so they can change without a new compilation.
+    """
+
     path: Path[PyTree]
     rule: RuleKernel[PyTree]
     precision: Precision
     seed: Traced
-    width: int = static()  # of the output
-    sections: int = static()
-    lanes: int = static()
-    steps: int = static()  # in a block
+    width: int = static()  # the number of outputs of the model
+    sections: int = static()  # the number of paths in one replication
+    lanes: int = static()  # the number of replications that run side by side
+    steps: int = static()  # the number of steps in a block
     warms_up: bool = static()
-    # Paused lanes wait for the others until they have lost this many blocks a lane.
+    # Lanes that have paused wait for the others, until the waiting averages this many blocks a
+    # lane.
     waiting: float = static(default=0.0)
-    # For an accelerator (see `loops.accelerated`), whose loops have set lengths: so many blocks to
-    # a tick, and so many ticks to a round trip.
+    # On an accelerator (see `loops.accelerated`) the loops have fixed lengths. A tick runs `blocks`
+    # blocks, and `ticks` ticks run between two round trips to the CPU.
     accelerated: bool = static(default=False)
     blocks: int = static(default=1)
     ticks: int = static(default=1)
-    # The cuts that a block can pass, if the path `advances_in_parts`.
+    # How many of an accumulator's cuts one block can pass, if the path `advances_in_parts`.
     parts: int = static(default=1)
-    # Keeps the values for the host, whatever the rule needs.
+    # An extra accumulator that keeps the latest values for Python to read, whatever the rule needs.
     tap: Accumulator[PyTree] | None = None
 
     @property

@@ -1,4 +1,8 @@
-"""Confidence sets, Y − Γ·A/φ(t): intervals and ellipsoids."""
+"""Confidence intervals and confidence ellipsoids, as arrays with one entry for each path.
+
+Each has the form Y − Γ·A/φ(t). Y is the estimate at time t, and φ(t) its rate of convergence. Γ is
+the scale of its error, and A a set that holds the standardised error with the nominal probability.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,15 +13,17 @@ from jax import Array
 from .numerics import pivots
 from .structs import Traced
 
-# A pivot this small a share of its variance is rounding error.
+# A covariance counts as singular if a pivot is at most this fraction of the corresponding variance,
+# since such a pivot is only rounding error.
 _SINGULAR = 1e-10
 
 
 class Region(NamedTuple):
-    """An interval, `estimate + offset ± half_width`; or, with a shape, an ellipsoid.
+    """A confidence interval or a confidence ellipsoid for each path.
 
-    The ellipsoid is {x: (x − estimate)ᵀ shape⁻¹ (x − estimate) ≤ half_width²}, and `half_width` is
-    volume^(1/d)/2. It is infinite if the covariance is singular.
+    If `shape` is None, the region is the interval `estimate + offset ± half_width`. Otherwise it is
+    the ellipsoid {x: (x − estimate)ᵀ shape⁻¹ (x − estimate) ≤ half_width²} in d dimensions. Its
+    `half_width` is volume^(1/d)/2, and is infinite if the covariance is singular.
     """
 
     estimate: Array  # [d, P]
@@ -35,12 +41,19 @@ def interval(estimate: Array, error: Array, critical: Traced) -> Region:
 
 
 def skewed_interval(estimate: Array, error: Array, low: Traced, high: Traced) -> Region:
-    """For an estimate that exceeds the truth by `error` times a variable in [low, high]."""
+    """Return the interval from `estimate − high·error` to `estimate − low·error`.
+
+    `low` and `high` are quantiles of (estimate − truth)/error, whose distribution may be skewed.
+    """
     return Region(estimate, (high - low) / 2 * error, -(high + low) / 2 * error, error)
 
 
 def normal_region(estimate: Array, covariance: Array, critical: Traced, unit: Array) -> Region:
-    """From the covariance of the estimate, in `unit`²."""
+    """Return the confidence interval or ellipsoid for a normally distributed estimate.
+
+    `estimate` has the shape [d, paths]. `covariance` [d, d, paths] is the covariance matrix of the
+    estimate, divided by `unit`². `critical` is the region's radius in standard errors.
+    """
     d = len(estimate)
     if d == 1:
         return interval(estimate, jnp.sqrt(jnp.maximum(covariance[0, 0], 0)) * unit, critical)
@@ -55,5 +68,8 @@ def normal_region(estimate: Array, covariance: Array, critical: Traced, unit: Ar
 
 
 def fixed_width(region: Region, stop: Array, tolerance: Array) -> Region:
-    """For rules that report estimate ± eps when they stop."""
+    """Return the region with its half-width set to `tolerance` wherever `stop` is True.
+
+    This serves rules that report estimate ± eps when they stop.
+    """
     return region._replace(half_width=jnp.where(stop, tolerance, region.half_width))

@@ -1,4 +1,4 @@
-"""Distributions, as maps from stream words to values."""
+"""Samplers, each of which turns 64 random bits (a word) into one draw from a distribution."""
 
 from typing import Protocol
 
@@ -13,13 +13,14 @@ from .numerics import add_up
 from .streams import child
 from .structs import Traced, kernel, static
 
-# Quantile tables span these normal scores, which hold every value of `variates.normal`.
+# Quantile tables cover normal scores within ± this limit, which no value of `variates.normal`
+# exceeds.
 SCORE_LIMIT = 8.25
 
 
 class Sampler(Protocol):
     def __call__(self, words: Array) -> Array:
-        """Words [B, P] to float64 values [B, k, P]."""
+        """Turn 64-bit random words [steps, paths] into float64 draws [steps, outputs, paths]."""
 
 
 def _wide(values: Array) -> Array:
@@ -39,6 +40,8 @@ _STANDARD = {
 
 @kernel
 class ClosedForm:
+    """A sampler for a family of distributions, such as the normal, that has a direct formula."""
+
     family: str = static()
     shape: Traced
     loc: Traced
@@ -50,7 +53,11 @@ class ClosedForm:
 
 @kernel
 class QuantileTable:
-    """Any continuous law: piecewise cubics in the normal score, through a link to its support."""
+    """A sampler for any continuous distribution, from a table of its quantile function.
+
+    It draws a standard normal z, and evaluates a piecewise cubic in z. The function that `link`
+    names (sinh, exp or expit) then maps the result to the distribution's support.
+    """
 
     link: str = static()
     cubics: Traced  # [4, pieces], highest power first
@@ -74,7 +81,7 @@ def _sinh(y: Array) -> Array:
 
 @kernel
 class AtomTable:
-    """Any discrete law, by bisection in its distribution function."""
+    """A sampler for any discrete distribution, by bisection in its cumulative probabilities."""
 
     atoms: Traced
     cumulative: Traced  # padded with ones
@@ -94,7 +101,7 @@ class AtomTable:
 
 @kernel
 class Rows:
-    """The rows of a table, each as likely as any other."""
+    """A sampler that draws rows of a table with replacement, each with equal probability."""
 
     values: Traced  # [n, k]
 
@@ -102,7 +109,7 @@ class Rows:
         return (uniform * len(self.values)).astype(jnp.int32)
 
     def at(self, index: Array) -> Array:
-        """[..., k, P] for indices [..., P]."""
+        """Return the table's rows at `index` [..., paths], with the shape [..., columns, paths]."""
         return jnp.moveaxis(self.values.at[index].get(mode="clip"), -1, -2)
 
     def __call__(self, words: Array) -> Array:
@@ -111,7 +118,7 @@ class Rows:
 
 @kernel
 class Gaussian:
-    """A normal vector, `mean + factor @ z`."""
+    """A sampler of normal vectors, `mean + factor @ z`, where z is standard normal."""
 
     mean: Traced
     factor: Traced
@@ -124,18 +131,21 @@ class Gaussian:
         return self.mean[:, None] + add_up(self.factor.T[:, None, :, None] * z[:, :, None])
 
 
-# For one path, so that the program's shape does not depend on the number of lanes.
+# The limit is for one path, so that the program's structure does not depend on the number of lanes.
 _MOST_BYTES_AT_ONCE = 2**9
 
 
 @kernel
 class FromFunction:
+    """A sampler that calls a user's JAX function for each draw."""
+
     draw: Function  # word -> [k]
 
     def steps_at_once(self, steps: int) -> int:
-        """A function with large arrays takes a block a few steps at a time.
+        """Return how many of a block's `steps` to draw at once, so as to limit memory on a CPU.
 
-        A shorter block would save as much memory, but would change the order of every sum.
+        The result divides `steps`, and is small if the user's function has large arrays. A shorter
+        block would save as much memory, but would change the order of every sum.
         """
         if accelerated.value:
             return steps

@@ -1,6 +1,7 @@
-"""How a replication ended."""
+"""The integer codes that say how a replication ended."""
 
 RUNNING = -1
 CONVERGED, MAX_TIME, NOT_FINITE, ZERO_VARIANCE, SINGULAR, OUT_OF_BOUNDS, MEMORY_LIMIT = range(7)
-# Stored files use these codes, and those in between arise on the host.
+# Saved files hold these codes, so they must not change. The missing numbers are statuses that only
+# the Python code gives.
 CHAINS_DISAGREE, WRONG_CONTROL = 11, 13

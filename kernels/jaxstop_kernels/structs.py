@@ -1,6 +1,9 @@
-"""Frozen pytrees: array fields are traced, `static` fields choose the program.
+"""Tools for frozen dataclasses that are also JAX pytrees, which this package calls kernels.
 
-Code that runs on NumPy alone uses these classes too, so importing this module does not import JAX.
+The ordinary fields of such a class are traced, so they are inputs of the compiled program. Fields
+declared with `static()` are compile-time constants, and a new value compiles a new program.
+
+Code that needs only NumPy uses these classes too, so importing this module does not import JAX.
 """
 
 import dataclasses
@@ -10,7 +13,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 T = TypeVar("T")
 
-# A number on the host, a tracer inside the loop.
+# A value that is a plain number or array in Python, and a JAX tracer inside the compiled loop.
 Traced = Any
 # Nested containers of arrays, in whatever form a user or a part of the plan chose.
 PyTree = Any
@@ -24,20 +27,22 @@ def jax_is_imported() -> bool:
 
 
 def is_jax(value: object) -> bool:
-    """Whether this is a JAX array or tracer. There are none until JAX has been imported."""
+    """Return whether a value is a JAX array or tracer, without importing JAX."""
     return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
 
 
 def static(**options: Any) -> Any:
+    """Declare a dataclass field that JAX treats as a compile-time constant."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def kernel(cls: type[T]) -> type[T]:
-    """Make the class a frozen dataclass, and a pytree of JAX's.
+    """Make a class a frozen dataclass, and register it as a JAX pytree.
 
-    A class that is defined before JAX is imported is registered along with the first that is
-    defined afterwards. The engine has such classes, so all are pytrees by the time that it runs.
+    If JAX has not been imported yet, the registration waits until the next such class is defined
+    after that import. The engine's modules define such classes, so every class is registered by the
+    time that the engine runs.
     """
     _unregistered.append(dataclasses.dataclass(frozen=True, eq=False)(cls))
     if jax_is_imported():
@@ -50,14 +55,17 @@ def kernel(cls: type[T]) -> type[T]:
 
 
 def select(mask: Traced, chosen: T, other: T) -> T:
-    """Choose between two pytrees along their last axis."""
+    """Return a pytree with the entries of `chosen` where `mask` is True, and else of `other`.
+
+    The mask runs along the last axis of every leaf.
+    """
     import jax
 
     return jax.tree.map(lambda a, b: jax.numpy.where(mask, a, b), chosen, other)
 
 
 def nodes_in(tree: PyTree, kind: type[T]) -> list[T]:
-    """Every part of a pytree that is of this kind, at any depth."""
+    """Return every node of a pytree, at any depth, that is an instance of `kind`."""
     import jax
 
     found: list[T] = []
@@ -71,7 +79,7 @@ def nodes_in(tree: PyTree, kind: type[T]) -> list[T]:
 
 
 def is_key(leaf: Traced) -> bool:
-    """Users may keep a `jax.random` key in their state, and NumPy cannot hold one."""
+    """Return whether an array holds `jax.random` keys, which NumPy cannot represent."""
     import jax
 
     return jax.numpy.issubdtype(leaf.dtype, jax.dtypes.prng_key)

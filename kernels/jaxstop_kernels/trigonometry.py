@@ -1,4 +1,4 @@
-"""Circular functions and their inverses, vectorised as those of `elementary` are."""
+"""Trigonometric functions and their inverses for float64 arrays, written so as to vectorise."""
 
 from collections.abc import Callable
 
@@ -28,18 +28,18 @@ _ARCTANGENT = (
 
 
 def _sine(x: Array, ahead: float) -> Array:
-    """sin(x + π·ahead), for an `ahead` of 0 or ½."""
+    """Return sin(x + π·ahead). `ahead` is 0 for the sine of x, and ½ for its cosine."""
     k = nearest(x * (1 / np.pi) + ahead)
     r = x
     for part in _PI:
         r = r - (k - ahead) * part
     value = r + r * (r * r * polynomial(_SINE, r * r))
-    # The sum leaves the parity of k in the last bit.
+    # Flip the sign if k is odd. Adding 1.5·2⁵² leaves the parity of k in the last bit.
     return float_of(bits_of(value) ^ (bits_of(k + 1.5 * 2.0**52) << 63))
 
 
 def near_sin(x: Array) -> Array:
-    """For angles within a few million of 0."""
+    """Return sin(x), accurately only for |x| up to a few million."""
     return jnp.where(x == 0, x, _sine(x, 0.0))
 
 
@@ -69,7 +69,7 @@ def atan2(y: Array, x: Array) -> Array:
     up, along = jnp.abs(y), jnp.abs(x)
     steep = up > along
     less, more = jnp.where(steep, along, up), jnp.where(steep, up, along)
-    # Beyond a slope of ½, turn back by 45°. Halves keep the sum finite.
+    # If the slope exceeds ½, rotate back by 45°. Halving large terms keeps their sum finite.
     turned, half = less > more * 0.5, jnp.where(more > 1, 0.5, 1.0)
     t = jnp.where(turned, (less - more) * half, less) / jnp.where(
         turned, less * half + more * half, more

@@ -1,4 +1,7 @@
-"""The next steps of standard normal random walks, in float32."""
+"""The next steps of Gaussian random walks, drawn ahead in float32.
+
+`Sectioning` uses them to test many future checks of Brownian motion at once.
+"""
 
 import functools
 import itertools
@@ -13,7 +16,8 @@ from .loops import apart, fold_rows, row_of_each, running_totals, unshared
 from .streams import Stream
 from .structs import PyTree, kernel
 
-# From positions [rows, P], their numbers of steps [rows, 1] and further arguments: [rows, lanes].
+# A function of the walks' positions [rows, P], of the number of steps to each row [rows, 1], and of
+# further arguments. It returns an array [rows, L].
 Measure = Callable[..., Array]
 
 _CHUNK = 8
@@ -21,6 +25,8 @@ _CHUNK = 8
 
 @kernel
 class Walks:
+    """The positions of one standard normal random walk for each path, over its next steps."""
+
     positions: Array  # [steps, P]
 
     ROUNDING = 0.0
@@ -30,7 +36,7 @@ class Walks:
         return cls(running_totals(variates.normal(stream.words(steps))))
 
     def least(self, measure: Measure, *arguments: PyTree) -> Array:
-        """Return the least value that the measure takes along the walks."""
+        """Return the minimum over the walks' steps of `measure(positions, steps, *arguments)`."""
 
         def measured(positions: Array, *arguments: PyTree) -> Array:
             steps = jnp.arange(1, len(positions) + 1, dtype=jnp.float32)[:, None]
@@ -40,22 +46,23 @@ class Walks:
         return fold_rows(jnp.minimum, found[0], found)
 
     def at(self, row: Array) -> Array:
-        """Return each path's position after `row` + 1 steps."""
+        """Return the position of each path's random walk after `row` + 1 steps."""
         return row_of_each(self.positions, row[None])[0]
 
 
 def _chunk(stream: Stream) -> list[Array]:
-    """Return the distance from the start after each of a chunk's steps."""
+    """Return the positions of a standard normal random walk after each of its next 8 steps."""
     noise = (jax.jit(variates.normal)(stream.skip(i + 1).first()) for i in range(_CHUNK))
     return list(itertools.accumulate(noise))
 
 
 @kernel
 class ChunkedWalks:
-    """The same walks for an accelerator, which makes chunks of them side by side.
+    """Standard normal random walks for a GPU, which draws chunks of 8 steps in parallel.
 
-    The measure sees positions that are stored in 16 bits, and so are off by up to `ROUNDING`.
-    `at` makes its position again, in full.
+    The walks are the same as those of `Walks`. To save memory traffic, positions within a chunk are
+    stored in float16, so those that `least` uses may be off by up to `ROUNDING`. `at` computes its
+    position again in float32.
     """
 
     stream: Stream

@@ -1,7 +1,12 @@
-"""The window of `window`, kept for all paths at once, as an accelerator needs.
+"""An exact running quantile on a GPU, from a sorted window of the values near the quantile.
 
-Each block is merged in by one sort, and the paths whose rank has left their window are rebuilt in
-groups. The order statistic is exact either way, so both windows give the same runs.
+The idea is that of the module `window`, but all paths are updated together. Each block of new
+values is merged into the windows by one sort. If a path's quantile has left its window, the window
+is rebuilt from the path's history, for a group of such paths at a time. Both modules find the exact
+order statistic, so they give the same runs.
+
+A *key* is a value as it is sorted. The *channels* are the quantities that are summed over the keys:
+their weights and, for some targets, weight × key.
 """
 
 from typing import NamedTuple
@@ -18,21 +23,26 @@ from ..structs import kernel, select, static
 from .history import Replay, StoredPath, fold_history, keyed, order_statistic
 from .window import WindowBase
 
-# One rebuild serves this share of the paths, so there are at most so many of them at a check.
+# One rebuild handles up to 1/_GROUPS of the paths, so a check needs at most about this many
+# rebuilds.
 _GROUPS = 64
-# A smaller group would leave the device idle.
+# A smaller group of paths would leave most of the GPU idle.
 _LEAST_GROUP = 128
 
 
 class Bracket(NamedTuple):
-    """Of one path: the values strictly between two bounds, and the weight of the others."""
+    """One path's sorted window of the values near its quantile.
 
-    keys: Array  # [W], ascending where they have weight
-    weights: Array  # [W]
+    The window holds the values that lie strictly between `floor` and `ceiling`. Of the values at or
+    below the floor, only sums are kept.
+    """
+
+    keys: Array  # [size]: in ascending order, apart from unused slots, which have weight 0
+    weights: Array  # [size]
     floor: Array
     ceiling: Array
-    low: Array  # [C]: the channels' sums at or below the floor
-    # The weights of the bounds themselves, so that ties need no room.
+    low: Array  # [channels]: the sums over the values at or below the floor
+    # The weights of the values that equal each bound, so that ties with a bound need no slots.
     at_floor: Array
     at_ceiling: Array
 
@@ -40,14 +50,16 @@ class Bracket(NamedTuple):
 class Brackets(NamedTuple):
     brackets: Bracket  # each with a first axis of paths
     value: Array  # [P]: the order statistic at the last check
-    sums: Array  # [C, P]: the channels' sums up to it
+    sums: Array  # [channels, P]: the sums over the values up to the order statistic
     stream: Stream
     outgrown: Array
 
 
 @kernel
 class DenseWindow(WindowBase[Brackets]):
-    # The values that a rebuild merges at once. It divides the capacity of a history.
+    """A GPU's accumulator of an exact order statistic, which sorts each block into a window."""
+
+    # The number of values that a rebuild merges at once. It must divide the capacity of a history.
     chunk: int = static(default=2**14)
 
     def _empty(self, floor: Array, ceiling: Array) -> Bracket:
@@ -67,7 +79,11 @@ class DenseWindow(WindowBase[Brackets]):
     def _within(
         self, old: Bracket, keys: Array, weights: Array, floor: Array, ceiling: Array
     ) -> Bracket:
-        """With these values in place of its own, and bounds that are no further apart."""
+        """Return a window of those `keys` that lie strictly between `floor` and `ceiling`.
+
+        The keys replace those of the window `old`, and the new bounds must lie within its bounds.
+        Keys at or below the new floor are added to the sums that `old` has for such values.
+        """
 
         def weight_at(bound: Array) -> Array:
             return jnp.where(keys == bound, weights, 0).sum()
@@ -89,7 +105,10 @@ class DenseWindow(WindowBase[Brackets]):
     def _merged(
         self, old: Bracket, keys: Array, weights: Array, near: Array, *, by_rank: bool = True
     ) -> Bracket:
-        """Take in more values, and keep those nearest a rank, or else nearest a value."""
+        """Merge new values into one path's sorted window, and keep the `size` nearest to `near`.
+
+        `near` is a rank (a cumulative weight) if `by_rank` is True, and otherwise a value.
+        """
         both = (jnp.concatenate(pair) for pair in ((old.keys, keys), (old.weights, weights)))
         new = self._within(old, *both, old.floor, old.ceiling)  # type: ignore[call-arg]
         keys, weights = lax.sort((new.keys, new.weights), num_keys=1, is_stable=False)
@@ -110,7 +129,11 @@ class DenseWindow(WindowBase[Brackets]):
         )
 
     def _read(self, bracket: Bracket, rank: Array) -> tuple[Array, Array, Array]:
-        """The order statistic, the sums below it, and whether it is really there."""
+        """Read the order statistic of this rank from one path's sorted window.
+
+        Return its value, the sums over the values up to it, and whether the rank lies within the
+        window. If it does not, the first two results are not valid.
+        """
         low, real = bracket.low[0], bracket.weights > 0
         reached = low + bracket.weights.cumsum()
         inside = jnp.where(real & (reached >= rank), bracket.keys, bracket.ceiling).min()
@@ -124,6 +147,7 @@ class DenseWindow(WindowBase[Brackets]):
         )
 
     def _rebuilt(self, history: StoredPath | Replay, path: Array, anchor: Array) -> Bracket:
+        """Build one path's window again from its whole history, around the value `anchor`."""
         def feed(bracket: Bracket, values: Array, weights: Array) -> Bracket:
             return self._merged(bracket, values[:, 0], weights, anchor, by_rank=False)
 
@@ -153,7 +177,8 @@ class DenseWindow(WindowBase[Brackets]):
                 new, (_, sums, held) = around(exact)
                 return new, (exact, sums, held)
 
-            # The rank is usually just past the bound that it left by. Failing that, search.
+            # The order statistic is usually just beyond the bound that it crossed. If not, search
+            # the history for it.
             first = around(value[paths])
             new, found = lax.cond(first[1][2].all(), lambda: first, searched)
             return (

@@ -1,7 +1,8 @@
-"""A running quantile that is known to within a narrow bin, and exactly only on request.
+"""A running quantile that is known to within one bin of a histogram, and exactly on request.
 
-The quantile of a correlated path wanders over too many ranks for a sorted window to follow it
-cheaply. A histogram follows it at the cost of one addition for each value.
+The quantile of a correlated path moves across too many ranks for a sorted window of values to
+follow it cheaply. A histogram follows it at the cost of one addition for each value. The exact
+quantile is found from the stored path, only at checks where the stopping rule needs it.
 """
 
 from typing import NamedTuple
@@ -19,16 +20,16 @@ from .selection import Place, Sample
 from .window import MOST_STEPS, quantile_rank
 
 _CHUNK = 64
-# Adding this rounds a number to a whole one, which the sum's low bits then hold.
+# Adding this to a float rounds it to a whole number, which can be read from the sum's low bits.
 _WHOLE = 1.5 * 2.0**52
 
 
 class Cursor(NamedTuple):
-    """How a path's values are binned, and which bin holds its quantile."""
+    """The placing of a path's histogram bins, and the bin that holds the path's quantile."""
 
     centre: Array
-    width: Array  # of a bin; 0 until there are bins
-    binned: Array  # the entries of the history that are counted
+    width: Array  # the width of a bin, or 0 until the bins have been placed
+    binned: Array  # how many entries of the stored path have been counted
     bin: Array
     below: Array  # the weight of all the values before that bin
 
@@ -36,7 +37,7 @@ class Cursor(NamedTuple):
 class Bins(NamedTuple):
     weights: Array  # [P, bins]
     cursor: Cursor
-    # The last exact quantile, and its place among so many entries.
+    # The last exact quantile, with its rank among the first `placed` entries of the stored path.
     exact: Place
     placed: Array
     # At the last check: the quantile is within `error` of `value`.
@@ -54,7 +55,11 @@ def _with(path: Array, tree: Traced, parts: Traced) -> Traced:
 
 @kernel
 class Histogram(Accumulator[Bins]):
-    """Bounds the `level`-quantile at each check. A rule calls `made_exact` and `centred`."""
+    """An accumulator that bounds each path's `level`-quantile at every check, by a histogram.
+
+    The stopping rule calls `made_exact` when it needs the exact quantile, and `centred` to place
+    the bins around the present estimate.
+    """
 
     level: Traced
     history: History
@@ -78,7 +83,7 @@ class Histogram(Accumulator[Bins]):
         return 8 * self.bins
 
     def _ranks(self, summary: Summary) -> Array:
-        # A history that has overflowed gives the quantile of the part that it holds.
+        # If the history has overflowed, use the quantile of the part that was stored.
         count = summary.of(self.history).count
         held = jnp.where(count > self.history.capacity, self.history.capacity / count, 1)
         return quantile_rank(self.level, summary.time * held)
@@ -86,7 +91,7 @@ class Histogram(Accumulator[Bins]):
     def _counted(
         self, table: Array, history: StoredPath, path: Array, cursor: Cursor
     ) -> tuple[Array, Cursor]:
-        """Add a path's new entries to its bins."""
+        """Count one path's newly stored values into its histogram. Return the table and cursor."""
         end, scale = history.length(path), 1 / cursor.width
 
         def add_chunk(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -109,7 +114,7 @@ class Histogram(Accumulator[Bins]):
         return table, cursor._replace(binned=end, below=below)
 
     def _moved(self, table: Array, path: Array, cursor: Cursor, rank: Array) -> Cursor:
-        """Move a path's cursor to the bin that holds the rank."""
+        """Move one path's cursor to the histogram bin in which the cumulative weight is `rank`."""
 
         def weight(index: Array) -> Array:
             return cut(table, (path, index), (1, 1)).reshape(())
@@ -146,7 +151,10 @@ class Histogram(Accumulator[Bins]):
         return state._replace(weights=table, cursor=cursor, value=value, error=error)
 
     def made_exact(self, summary: Summary, paths: Array) -> Bins:
-        """Return the state in which these paths' values are their exact quantiles."""
+        """Return the state with exact quantiles for the paths that the mask `paths` marks.
+
+        Their quantiles are found from the stored paths, and their error bounds become 0.
+        """
         state, history, ranks = summary.of(self), summary.of(self.history), self._ranks(summary)
 
         def find(path: Array, exact: Place) -> Place:
@@ -174,7 +182,10 @@ class Histogram(Accumulator[Bins]):
         )
 
     def centred(self, state: Bins, paths: Array, width: Array) -> Bins:
-        """Give these paths new bins around their values. The next check fills them."""
+        """Give the marked paths empty bins of this width, centred on their present quantiles.
+
+        The next check counts all their stored values into the new bins.
+        """
         empty, none = jnp.zeros(self.bins), jnp.zeros_like(state.placed)
         cursor = Cursor(state.value, width, none, none + self.bins // 2, jnp.zeros_like(width))
         return state._replace(

@@ -1,4 +1,4 @@
-"""Whole paths, for the methods that cannot do without them."""
+"""Storing whole paths and reading them in chunks, for methods that need every value."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -17,17 +17,20 @@ T = TypeVar("T")
 _Arrays = tuple[Array, ...]
 
 _CHUNK, WIDE_CHUNK = 128, 4096
-# The key of a value that is not positive: beyond −log of any float.
+# What `keyed` gives for a value that is not positive. It exceeds −log of any positive float.
 NOT_POSITIVE = 1000.0
 
 
 def chunk_size() -> int:
-    """The entries that one pass of a loop over a history reads."""
+    """Return how many values a loop over a stored path reads in each pass, on this device."""
     return WIDE_CHUNK if accelerated.value else _CHUNK
 
 
 class EvenSteps(NamedTuple):
-    """Paths as the means of equal stretches of time."""
+    """Paths that are stored as the means of consecutive time intervals of equal length.
+
+    Path p has `count[p]` such means, and each interval has the length `size`.
+    """
 
     values: Array  # [P, room, k]
     count: Array  # type: ignore[assignment]
@@ -35,12 +38,17 @@ class EvenSteps(NamedTuple):
 
 
 class StoredPath(NamedTuple):
+    """Every value of every path so far. Path p has `count[p]` entries."""
+
     values: Array  # [P, room, k]
-    weights: Array | None  # [P, room]; None in discrete time
+    weights: Array | None  # [P, room]: how long each value lasts; None in discrete time
     count: Array  # type: ignore[assignment]
 
     def chunk(self, path: Array, begin: Array, end: Array, size: int) -> tuple[Array, Array]:
-        """Values [size, k] from `begin`, and their weights, which are 0 from `end` on."""
+        """Return `size` stored values of one path, from the index `begin`, and their weights.
+
+        The shapes are [size, outputs] and [size]. Entries from the index `end` on get weight 0.
+        """
         values = cut(self.values, (path, begin), (1, size))[0]
         weights = 1.0 if self.weights is None else cut(self.weights, (path, begin), (1, size))[0]
         return values, jnp.where(jnp.arange(size) < end - begin, weights, 0.0)
@@ -50,10 +58,13 @@ class StoredPath(NamedTuple):
 
 
 class Replay(NamedTuple):
-    """The history of independent draws, which costs less to draw again than to store."""
+    """A stand-in for a stored path of independent draws, which makes the draws again on demand.
+
+    Drawing them again from the same random stream costs less than storing them.
+    """
 
     sampler: Sampler
-    stream: Stream  # at the end of the warm-up
+    stream: Stream  # positioned at the end of the warm-up
     count: Array  # type: ignore[assignment]
     upper_tail: bool
 
@@ -75,9 +86,14 @@ def fold_history(
     size: int | None = None,
     end: Array | None = None,
 ) -> T:
-    """Fold `step(carry, values, weights)` over chunks; the work follows the run's length.
+    """Apply `carry = step(carry, values, weights)` to each chunk of a stored path, in order.
 
-    `path` and `begin` may be vectors, for several paths in turn; `end` is for one.
+    Return the last carry. The chunks have `size` entries, and cover the indices from `begin` to
+    `end`, or to the end of the path. So the work is proportional to the run's length, and not to
+    the capacity of the storage.
+
+    `path` and `begin` may be vectors, to read several paths in turn. `end` applies only to a single
+    path.
     """
     if jnp.ndim(path):
 
@@ -97,7 +113,10 @@ def fold_history(
 
 
 def fold_flagged(flags: Array, step: Callable[[Array, T], T], start: T) -> T:
-    """Fold `step(index, carry)` over those of at most 64 flags that are set, in order."""
+    """Apply `carry = step(index, carry)` for each index whose flag is True, in order.
+
+    Return the last carry. There may be at most 64 flags, since they are packed into one integer.
+    """
 
     def visit(carry: tuple[Array, T]) -> tuple[Array, T]:
         bits, state = carry
@@ -109,12 +128,17 @@ def fold_flagged(flags: Array, step: Callable[[Array, T], T], start: T) -> T:
 
 
 def keyed(values: Array, upper_tail: bool) -> Array:
-    """For the upper tail, order by −log, so that the largest values come first."""
+    """Return the keys by which to sort values: the values, or −log of them if `upper_tail`.
+
+    With −log, the largest values come first. Values that are not positive then come last.
+    """
     return jnp.where(values > 0, -jnp.log(values), NOT_POSITIVE) if upper_tail else values
 
 
 @kernel
 class History(Accumulator[StoredPath]):
+    """An accumulator that stores every value of each path, up to `capacity` values."""
+
     capacity: int = static()
     weighted: bool = static()
     upper_tail: bool = static(default=False)
@@ -154,13 +178,13 @@ class History(Accumulator[StoredPath]):
         return steps_per_time
 
     def even_steps(self, summary: Summary) -> EvenSteps:
-        """In discrete time."""
+        """Return the stored paths as means over intervals of length 1, for discrete time only."""
         state = summary.of(self)
         return EvenSteps(state.values, jnp.minimum(state.count, state.values.shape[1]), 1.0)
 
 
 def extent(history: StoredPath | Replay, path: Array, begin: Array | int) -> _Arrays:
-    """The smallest and largest values, and the whole weight."""
+    """Return a stored path's minimum, maximum and total weight, from the index `begin` on."""
 
     def step(carry: _Arrays, values: Array, weights: Array) -> _Arrays:
         (low, high, weight), x, real = carry, values[:, 0], weights > 0
@@ -179,9 +203,11 @@ def extent(history: StoredPath | Replay, path: Array, begin: Array | int) -> _Ar
 def order_statistic(
     history: StoredPath | Replay, path: Array, rank: Array, begin: Array | int = 0
 ) -> Array:
-    """The smallest value with weight `rank` or more at or below it, among entries from `begin`.
+    """Return the smallest value x of a stored path such that the values ≤ x weigh `rank` or more.
 
-    A search on the value, in about log₂ n vectorised passes and with no scratch memory.
+    Only the entries from the index `begin` on count. In discrete time each has weight 1, and in
+    continuous time its duration. The search narrows a range of values by counting those below a
+    pivot. It takes about log₂ n vectorised passes over n entries, and needs no extra memory.
     """
 
     def survey(pivot: Array) -> _Arrays:
@@ -201,7 +227,8 @@ def order_statistic(
 
     def narrow(bracket: _Arrays) -> _Arrays:
         low, high, weight_low, weight_high, turn = bracket
-        # Interpolation is quick on smooth laws; bisection on alternate turns bounds the worst case.
+        # Interpolation is quick for smooth distributions. Bisection on alternate turns bounds the
+        # worst case.
         share = jnp.where(turn, 0.5, (rank - weight_low) / (weight_high - weight_low))
         pivot = low * (1 - share) + high * share
         weight, below, above = survey(jnp.where((low <= pivot) & (pivot < high), pivot, low))

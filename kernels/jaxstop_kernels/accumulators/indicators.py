@@ -1,4 +1,4 @@
-"""Passes over a stored path that compare each value with a level."""
+"""Statistics of a stored path that compare each value with a level, such as a quantile."""
 
 from typing import NamedTuple
 
@@ -10,14 +10,14 @@ from ..structs import PyTree, select
 from .history import StoredPath, chunk_size, fold_history
 
 _CHUNK = 32
-# An accelerator closes this many batches at once.
+# A GPU computes the totals of this many batches at once.
 _BATCHES_AT_ONCE = 256
 # In continuous time, a batch's end is approached in chunks of each of these sizes in turn.
 _STRIDES = (64, 8, 1)
 
 
 def weight_where(history: StoredPath, path: Array, low: Array, high: Array) -> Array:
-    """Return the time that a path has spent in [low, high]."""
+    """Return the total time that one stored path has spent at values from `low` to `high`."""
 
     def add(total: Array, values: Array, weights: Array) -> Array:
         return total + jnp.where((values[:, 0] >= low) & (values[:, 0] <= high), weights, 0)
@@ -26,7 +26,7 @@ def weight_where(history: StoredPath, path: Array, low: Array, high: Array) -> A
 
 
 def neighbours(history: StoredPath, path: Array, q: Array) -> tuple[Array, Array]:
-    """Return the nearest values below and above q, which are infinite if there are none."""
+    """Return a stored path's nearest values below and above q, or ∓inf where there is none."""
 
     def nearer(found: tuple[Array, Array], values: Array, weights: Array) -> tuple[Array, Array]:
         (below, above), x, real = found, values[:, 0], weights > 0
@@ -41,7 +41,7 @@ def neighbours(history: StoredPath, path: Array, q: Array) -> tuple[Array, Array
 
 
 def _count_under(history: StoredPath, path: Array, limit: Array, begin: Array, end: Array) -> Array:
-    """Return how many of the values from `begin` to `end` are at most `limit`."""
+    """Count a stored path's values that are at most `limit`, from index `begin` up to `end`."""
 
     def add(total: Array, values: Array, weights: Array) -> Array:
         return total + jnp.where(values[:, 0] <= limit, weights, 0)
@@ -52,14 +52,18 @@ def _count_under(history: StoredPath, path: Array, limit: Array, begin: Array, e
 
 class _Position(NamedTuple):
     entry: Array
-    clock: Array  # at the entry's start
+    clock: Array  # the time at which the entry begins
     under: Array  # the time spent at or below the limit before the entry
 
 
 def _time_under(
     history: StoredPath, path: Array, limit: Array, position: _Position, time: Array
 ) -> tuple[Array, _Position]:
-    """Return the time spent at or below `limit` until `time`, and the entry that holds then."""
+    """Return how long a continuous-time path has spent at or below `limit`, up to `time`.
+
+    The search starts from `position`. The second result is the position of the entry that covers
+    `time`, from which the next call can go on.
+    """
     length = history.length(path)
     for stride in _STRIDES:
 
@@ -79,14 +83,18 @@ def _time_under(
 def _moments_in_parallel(
     history: StoredPath, path: Array, limit: Array, length: Array, count: Array, centre: Array
 ) -> tuple[Array, Array]:
-    """Compute `indicator_moments` from the running totals of wide chunks, for an accelerator."""
+    """Return the sum and the sum of squares of the batch totals of 1(x ≤ limit) − centre.
+
+    This is the GPU's version of `indicator_moments`. It forms the running integral over a long
+    chunk of the stored path at once, and interpolates that at the ends of the batches.
+    """
 
     def add_chunk(carry: PyTree, values: Array, weights: Array) -> PyTree:
         start, earlier, batches = carry
         clock = start + jnp.pad(weights.cumsum(), (1, 0))
         terms = weights * ((values[:, 0] <= limit) - centre)
         integral = earlier + jnp.pad(terms.cumsum(), (1, 0))
-        # The durations' sum may fall a hair short of the last batch's end.
+        # Because of rounding, the sum of the durations may fall just short of the last batch's end.
         ended = jnp.minimum(jnp.floor(clock[-1] / length * (1 + 1e-12)), count)
 
         def close(batches: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -104,9 +112,11 @@ def _moments_in_parallel(
 def indicator_moments(
     history: StoredPath, path: Array, limit: Array, length: Array, count: Array, centre: Array
 ) -> tuple[Array, Array]:
-    """Return the sum and the sum of squares of the batches' totals of 1(x ≤ limit) − centre.
+    """Return the sum and the sum of squares of the batch totals of 1(x ≤ limit) − centre.
 
-    There are `count` batches, and each lasts `length`.
+    The stored path x is divided into `count` consecutive batches, each of duration `length`. A
+    batch's total is the time that it spends at or below `limit`, minus `centre`·`length`. The
+    results give the batch-means variance of the indicator, which a quantile's interval needs.
     """
     if accelerated.value:
         return _moments_in_parallel(history, path, limit, length, count, centre)

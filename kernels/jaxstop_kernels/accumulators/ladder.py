@@ -1,4 +1,8 @@
-"""Batch means for a ladder of batch sizes at once, in memory that follows the number of sizes."""
+"""Batch means for a batch size that grows with the run, without storing the batches.
+
+The possible sizes form a *ladder*, in which each size (a *rung*) is a multiple of the one before.
+Running sums are kept for all the sizes at once, so memory depends only on the number of sizes.
+"""
 
 from typing import NamedTuple
 
@@ -13,21 +17,25 @@ from ..structs import Traced, kernel, static
 
 
 class Rungs(NamedTuple):
-    total: Array  # [J, k, P]: the path's total at the end of the last complete batch
-    products: Array  # [J, k, k, P]: of batch totals
-    rung: Array  # [P]: the one in use
+    """Each path's running sums of batch totals and of their products, for every batch size."""
+
+    total: Array  # [sizes, k, P]: the path's total at the end of the last complete batch
+    products: Array  # [sizes, k, k, P]: the sum of the outer products of the batch totals
+    rung: Array  # [P]: the index of the batch size in use
 
 
 @kernel
 class Ladder(Accumulator[Rungs]):
-    """Size `sizes[j]` is in use from time `starts[j]`; each size is a multiple of the one before.
+    """An accumulator of the batch-means variance, for a batch size that grows with the run.
 
-    A rung that has been outgrown misses boundaries and is never read again.
+    The batch size `sizes[j]` is in use from the time `starts[j]`, and each size is a multiple of
+    the one before. The paths pause only at the ends of batches of the size in use. The sums for
+    smaller sizes therefore become wrong, but they are never read again.
     """
 
     sizes: Traced
     starts: Traced  # one longer than `sizes`, from −inf to inf
-    # One over each size. An accelerator would launch a kernel for them at every check.
+    # 1/sizes, computed in advance because a GPU would launch a kernel for it at every check.
     inverses: Traced
     role: str = static(default="")
 
@@ -65,7 +73,11 @@ class Ladder(Accumulator[Rungs]):
         return state._replace(rung=jnp.where(paused, rung, state.rung))
 
     def covariance(self, summary: Summary) -> Array:
-        """Batch size times the sample covariance of the batch means, in `unit`²."""
+        """Return the batch size times the sample covariance of each path's batch means.
+
+        This is the batch-means estimate of σ², divided by `summary.unit`². Its shape is
+        [outputs, outputs, paths]. It is infinite until there are two complete batches.
+        """
         state, time = summary.of(self), summary.time
 
         def in_use(rungs: Array) -> Array:
@@ -77,7 +89,10 @@ class Ladder(Accumulator[Rungs]):
         return jnp.where(count >= 2, covariance, jnp.inf)
 
     def steady_until(self, summary: Summary) -> Array:
-        """Before this time the covariance does not change."""
+        """Return the next time at which the batch-means covariance can change.
+
+        That is the end of the present batch or the switch to a larger batch size, if sooner.
+        """
         state, time = summary.of(self), summary.time
         switch = self.starts.at[state.rung + 1].get(mode="promise_in_bounds")
         return jnp.minimum(self.boundary(state, time), switch)

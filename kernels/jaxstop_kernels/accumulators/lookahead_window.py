@@ -1,9 +1,13 @@
-"""An accelerator's order statistic of independent draws, from a window that is sorted seldom.
+"""An exact running quantile of independent draws on a GPU, with one sort for many checks.
 
-Independent draws can be made before the path reaches them. So once in each round trip the window
-takes in all the draws of that trip. It counts those below it, and sorts in the few that fall
-inside, each with the time at which it arrives. A check then only counts the keys that have arrived.
-No step has a loop of unknown length: a path whose window cannot answer waits for the next trip.
+Each path keeps a sorted window of its draws near the quantile, which are called *keys*. Independent
+draws can be made before the path reaches them. So once in each round trip (a fixed series of steps
+that the GPU runs by itself), we make all the draws of that trip in advance. We count those below
+the window, and sort in the few that fall inside it, each with the time at which it will *arrive*. A
+check then only has to count the keys that have arrived.
+
+No step has a loop of unknown length. If a path's window does not hold its quantile, the path waits
+for the next round trip.
 """
 
 from collections.abc import Callable
@@ -21,14 +25,17 @@ from ..structs import kernel, select, static
 from .window import WindowBase
 
 LOOKAHEAD = 2048
-# In each round trip, one in this many paths may take in its whole past again.
+# In each round trip, one in this many paths may rebuild its window from all its past draws.
 _PATHS_A_REBUILD = 1024
-# Values that rounding makes equal could defeat every rebuild.
+# A cap on successive rebuilds, since draws that are tied by rounding could make every one fail.
 _MOST_REBUILDS = 16
 
 
 class Bounds(NamedTuple):
-    """A window's bounds. `low` counts the path's draws before `time` that lie below the window."""
+    """The lower and upper limits of a window of sorted draws around a path's quantile.
+
+    `low` is the number of the path's draws up to `time` that lie below the window.
+    """
 
     floor: Array
     ceiling: Array
@@ -37,14 +44,18 @@ class Bounds(NamedTuple):
 
 
 class Ahead(NamedTuple):
-    """One path's draws between its bounds, up to the time `end`. That is 0 if it has none."""
+    """One path's sorted window of draws near its quantile, including some future draws.
+
+    It holds the draws between the bounds up to the time `end`, which is 0 for an empty window.
+    """
 
     bounds: Bounds
     end: Array
     keys: Array  # ascending
-    # For each key, how many draws after the bounds' time it arrives.
+    # For each key, the number of draws after `bounds.time` at which the path reaches it.
     arrivals: Array
-    # The set of those further draws that are at or below the floor, and its running sizes.
+    # A bit set of the draws after `bounds.time` that are at or below the floor, and its
+    # `running_sizes`.
     below: tuple[Array, Array]
 
 
@@ -53,15 +64,19 @@ class Lookahead(NamedTuple):
     stream: Stream
     value: Array  # the order statistic at the last check
     waiting: Array
-    rebuilds: Array  # since the last check that was answered
+    rebuilds: Array  # the number of rebuilds since the last check that found its quantile
     outgrown: Array
 
 
 @kernel
 class LookaheadWindow(WindowBase[Lookahead]):
-    """`size` is a multiple of 128. A quarter of it is room for the draws of one round trip."""
+    """A GPU's accumulator of an exact quantile of independent draws, which it makes in advance.
 
-    # `longest_replay`, as a length that is known when the program is compiled.
+    It keeps a sorted window of `size` draws near the quantile, and `size` must be a multiple of
+    128. A quarter of the window is left free for the draws that each call of `prepare` adds.
+    """
+
+    # The value of `longest_replay`, as a compile-time constant that can be the length of an array.
     capacity: int = static(default=0)
 
     steps_a_trip = LOOKAHEAD
@@ -89,10 +104,10 @@ class LookaheadWindow(WindowBase[Lookahead]):
     def _at(
         self, ahead: Ahead, time: Array
     ) -> tuple[Callable[[Array], Array], Array, Array, Array]:
-        """Describe the keys that have arrived by this time.
+        """Describe one path's sorted window as it stands at `time`, ignoring later draws.
 
-        Return a function from their indices to them, their number, the number of draws below them,
-        and the index of the order statistic.
+        Return four things: a function that gives the window's i-th smallest draw, the number of
+        draws in the window, the number of draws below it, and the index i of the quantile.
         """
         further = (time - ahead.bounds.time).astype(jnp.int32)
         arrived = bitsets.packed((ahead.arrivals <= further) & (ahead.end > 0))
@@ -106,9 +121,9 @@ class LookaheadWindow(WindowBase[Lookahead]):
         return keys, sizes[-1], low, index
 
     def _settled(self, ahead: Ahead, time: Array) -> tuple[Bounds, Array, Array]:
-        """Keep the keys nearest the order statistic, and forget those that are yet to arrive.
+        """Trim one path's sorted window to the draws up to `time` that are nearest the quantile.
 
-        Return the new bounds, the keys, and which of those are in use.
+        Return the new bounds, the draws that are kept, and a mask of the slots that are in use.
         """
         old, kept, time = ahead.bounds, self._kept, jnp.minimum(time, ahead.end)
         keys, count, low, index = self._at(ahead, time)
@@ -120,7 +135,11 @@ class LookaheadWindow(WindowBase[Lookahead]):
         return Bounds(floor, ceiling, low + dropped, time), keys(slots), slots < count
 
     def _taken_in(self, ahead: Ahead, stream: Stream, time: Array, steps: int, room: int) -> Ahead:
-        """Settle at this time, and take in `steps` further draws, or until `room` fall inside."""
+        """Trim one path's sorted window at `time`, and then add the next `steps` draws to it.
+
+        Only the draws between the window's bounds are stored. If more than `room` of them fall
+        there, the window covers only the time before the first that does not fit.
+        """
         bounds, keys, used = self._settled(ahead, time)
         stream = stream.skip(bounds.time)
 
@@ -143,7 +162,7 @@ class LookaheadWindow(WindowBase[Lookahead]):
         return Ahead(bounds, end, keys, arrivals, (below, bitsets.running_sizes(below)))
 
     def _caught_up(self, ahead: Ahead, stream: Stream, time: Array) -> Ahead:
-        """Take in the whole past at once."""
+        """Bring one path's sorted window up to `time`, by making all its missing draws at once."""
         whole = self._taken_in(ahead, stream, time, self.capacity, self.size)
         bounds, keys, used = self._settled(whole, time)
         room = 0, self.size - self._kept
@@ -185,7 +204,8 @@ class LookaheadWindow(WindowBase[Lookahead]):
             summary.due & (summary.time <= ahead.end),
             (index >= 0) & (index < count),
         )
-        # A window that its rank has left begins again, around the bound that the rank left by.
+        # If the quantile has left its window, start an empty window around the bound that it
+        # crossed.
         is_lost, anchor = is_known & ~is_inside, jnp.where(index < 0, old.floor, old.ceiling)
         reach = (old.ceiling - old.floor) * self._kept / (2 * jnp.maximum(count, 1))
         reach = jnp.maximum(reach, jnp.abs(anchor) * 2.0**-40)

@@ -1,4 +1,8 @@
-"""The means of equal stretches of a path, merged in pairs as the run grows."""
+"""The means of short, equal intervals of a path, which merge in pairs as the run grows.
+
+These intervals are called micro-batches. Merging doubles their length and halves their number, so
+that a fixed amount of memory can describe a run of any length.
+"""
 
 import math
 from typing import Literal, NamedTuple
@@ -17,20 +21,26 @@ from .history import EvenSteps
 
 
 class MicroMeans(NamedTuple):
+    """The means of each path's `count` finished micro-batches, each of duration `size`."""
+
     values: Array  # [P, slots + 1, k]
     count: Array  # type: ignore[assignment]
     size: Array
-    # The unfinished one, about its own first value, so a wild start costs later ones no precision.
+    # The total of the unfinished micro-batch. It is taken about that batch's own first value, so
+    # that extreme values at the start of the run cost later batches no precision.
     open: Total
-    opened: Array
+    opened: Array  # whether the unfinished micro-batch has any values yet
 
 
 @kernel
 class MicroBatches(Accumulator[MicroMeans]):
-    """They merge once there are `most`, if the run has lasted (`per_batch`·size)^(1/`power`).
+    """An accumulator of the means of equal intervals of each path, called micro-batches.
 
-    That second condition keeps `per_batch` of them or more to a batch of length time^power, both
-    measured in first sizes; with `per_batch` 0 the count alone decides.
+    They begin with the length `first_size`. Once there are `most`, neighbours merge in pairs.
+
+    If `grows` is "slowly", merging also waits until time^`power` ≥ `per_batch` × their length, with
+    the time and the length both in units of `first_size`. That keeps enough micro-batches in a
+    batch of length time^`power`. With `per_batch` 0, their number alone decides.
     """
 
     slots: int = static()
@@ -61,11 +71,11 @@ class MicroBatches(Accumulator[MicroMeans]):
         return state._replace(open=state.open.add(block, ~state.opened), opened=opened)
 
     def entry(self, total: Total, length: Array, unit: Array) -> Array:
-        """What is kept [k, P] of a micro-batch with this total."""
+        """Return what to store for a finished micro-batch, which is its mean [outputs, paths]."""
         return total.mean(length)
 
     def merged(self, early: Array, late: Array, unit: Array) -> Array:
-        """The entries [..., k] of pairs."""
+        """Return the stored entries [..., outputs] for the unions of pairs of adjacent batches."""
         return early / 2 + late / 2
 
     def cut(self, state: MicroMeans) -> Array:
@@ -86,7 +96,12 @@ class MicroBatches(Accumulator[MicroMeans]):
     def add_parts(
         self, state: MicroMeans, parts: Block, summary: Summary, reached: Array
     ) -> MicroMeans:
-        """Each part is added to a micro-batch of its own, as if it were another path's block."""
+        """Add a block of steps that has been divided into parts at the ends of micro-batches.
+
+        Each part belongs to a different micro-batch, so all the parts are summed at once, as if
+        they were separate paths. `reached` [parts, paths] marks the micro-batches that are
+        complete.
+        """
         count, paths = reached.shape
 
         def first_of_parts(x: Array) -> Array:
@@ -97,7 +112,7 @@ class MicroBatches(Accumulator[MicroMeans]):
         added = self.add(state._replace(open=begun[0], opened=begun[1]), parts, moved)
         entries = self.entry(added.open, jnp.tile(state.size, count), summary.unit)
         entries, finished = entries.T.reshape(count, paths, -1), reached.sum(0)
-        # Written as a choice for each slot, which needs no scatter.
+        # Each slot chooses between its old entry and a new one, which avoids a scatter.
         part = jnp.arange(self.slots + 1) - state.count[:, None]
         entries = jnp.take_along_axis(entries.swapaxes(0, 1), part[..., None], 1, mode="clip")
         is_new = (part >= 0) & (part < finished[:, None])
@@ -115,7 +130,7 @@ class MicroBatches(Accumulator[MicroMeans]):
         )
 
     def boundary(self, state: MicroMeans, time: Array) -> Array:
-        """Where they may merge, or else overflow."""
+        """Return the next time at which the micro-batches may merge, or else overflow storage."""
         full = jnp.minimum(self.most, self.slots + 1)
         return jnp.maximum(full, 2 * jnp.floor(time / (2 * state.size)) + 2) * state.size
 
@@ -160,9 +175,11 @@ class MicroBatches(Accumulator[MicroMeans]):
         return 0.0 if self.grows == "slowly" else None
 
     def batch_means(self, summary: Summary, path: Array, batches: int) -> Array:
-        """[batches, k]: of the whole path, cut at the nearest ends of micro-batches.
+        """Divide one whole path into nearly equal batches, and return their means.
 
-        They are NaN until there are as many of those.
+        The shape is [batches, outputs]. Each batch ends at the nearest end of a micro-batch (one of
+        the short intervals whose means are stored). The result is NaN until there are at least
+        `batches` micro-batches.
         """
         state, centre = summary.of(self), at(summary.mean, path, 1)
         count, size, time = (at(column, path) for column in (state.count, state.size, summary.time))
@@ -176,14 +193,18 @@ class MicroBatches(Accumulator[MicroMeans]):
         return jnp.where(count >= batches, means, jnp.nan)
 
     def even_steps(self, summary: Summary) -> EvenSteps:
-        """The whole ones."""
+        """Return the means of each path's finished micro-batches, with their number and length."""
         state = summary.of(self)
         return EvenSteps(state.values, jnp.minimum(state.count, self.slots + 1), state.size)
 
 
 @kernel
 class MicroMoments(MicroBatches):
-    """Each entry also has the k² covariances within its micro-batch, in `summary.unit`²."""
+    """An accumulator of the mean and the covariance matrix within equal intervals of each path.
+
+    For k outputs, each interval's entry holds k means and then k² covariances. The covariances are
+    divided by `summary.unit`².
+    """
 
     needs_squares = True
 

@@ -1,4 +1,4 @@
-"""Sums of squares, of single observations."""
+"""Accumulators of the sums of squares and cubes of a path's individual values."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,11 @@ from ..structs import kernel, static
 
 @kernel
 class Squares(Accumulator[Array]):
-    """The integral of the outer product of the output about its origin."""
+    """An accumulator of each path's sums of squares and cross-products of its outputs.
+
+    The values are taken relative to the path's first value, and divided by `summary.unit`. In
+    continuous time the sums are integrals.
+    """
 
     needs_steps: bool = static(default=True)
 
@@ -31,12 +35,19 @@ class Squares(Accumulator[Array]):
         )
 
     def centred(self, summary: Summary) -> Array:
-        """Sums of squares and products about the mean, [k, k, P], in `summary.unit`²."""
+        """Return each path's sums of squares and cross-products about its mean.
+
+        The shape is [outputs, outputs, paths], and the sums are divided by `summary.unit`².
+        """
         total = summary.total.sum / summary.unit
         return summary.of(self) - outer(total, total) / summary.time
 
     def pooled(self, summary: Summary, sections: int) -> Array:
-        """The covariance [k, k, L] of all the values of a lane's sections, in `summary.unit`²."""
+        """Return the covariance of each replication's values, pooled over all its sections.
+
+        It is the mean covariance within the sections plus the covariance of their means, divided by
+        `summary.unit`². The shape is [outputs, outputs, replications].
+        """
         within = self.centred(summary) / summary.time
         if sections == 1:
             return within
@@ -46,13 +57,16 @@ class Squares(Accumulator[Array]):
         return (within + outer(apart, apart)).reshape(*within.shape[:2], sections, -1).mean(2)
 
     def observations(self, summary: Summary) -> tuple[Array, Array]:
-        """In discrete time: their number, and their centred squares."""
+        """Return the number of observations, and their sums of squares about the mean.
+
+        This is for discrete time. The sums are divided by `summary.unit`².
+        """
         return summary.time, self.centred(summary)
 
 
 @kernel
 class Cubes(Accumulator[Array]):
-    """The integral of the cube of a scalar output about its origin."""
+    """An accumulator of the sum of cubes of a scalar output, relative to its first value."""
 
     takes_long_blocks = True
 
@@ -64,23 +78,30 @@ class Cubes(Accumulator[Array]):
         return state + fold_centred(block, summary.total.origin, lambda x, w: (x * shrink) ** 3 * w)
 
     def centred(self, summary: Summary, squares: Squares) -> Array:
-        """The sum of cubes about the mean, [P], in `summary.unit`³."""
+        """Return each path's sum of cubed deviations from its mean, divided by `summary.unit`³."""
         shift = summary.total.sum[0] / summary.unit / summary.time
         about_origin = summary.of(self)[0] - 3 * shift * summary.of(squares)[0, 0]
         return about_origin + 2 * summary.time * shift**3
 
 
 class StepSums(NamedTuple):
-    """Over steps of duration d, with x the value about the origin, in `unit`."""
+    """Running sums over the steps of a path in which each value x lasts for a duration d.
 
-    held: Array  # the present step's duration so far
+    Here x is taken relative to the path's first value, and divided by `summary.unit`.
+    """
+
+    held: Array  # how long the present step has lasted so far
     count: Array  # type: ignore[assignment]
-    products: Array  # [k + 1, k + 1, P]: of the vector (d·x, d)
+    products: Array  # [k + 1, k + 1, P]: the sum of the outer products of the vectors (d·x, d)
 
 
 @kernel
 class Steps(Accumulator[StepSums]):
-    """What independent values with durations need: each step is one observation of a ratio."""
+    """An accumulator for the variance of a time average of independent values with durations.
+
+    The average is the ratio Σ d·x / Σ d, where the value x lasts for the duration d. Each step
+    counts as one observation of the pair (d·x, d).
+    """
 
     def start(self, width: int, stream: Stream) -> StepSums:
         zero = jnp.zeros((width + 1, len(stream.origin)))
@@ -98,14 +119,22 @@ class Steps(Accumulator[StepSums]):
         return fold_rows(step, state, block.rows, unroll=False)
 
     def observations(self, summary: Summary) -> tuple[Array, Array]:
-        """Their number, and their centred squares, each weighted by its duration over the mean."""
+        """Return each path's number of steps, and its weighted sums of squares about the mean.
+
+        Each step's deviation from the mean is multiplied by its duration over the mean duration,
+        before it is squared. The sums are divided by `summary.unit`².
+        """
         _, count, products = summary.of(self)
         residuals = ratio_residuals(products, summary.total.sum / summary.unit / summary.time)
         return count, residuals * (count / summary.time) ** 2
 
 
 def ratio_residuals(products: Array, ratio: Array) -> Array:
-    """Σ(y − ratio·τ)(y − ratio·τ)ᵀ, from the sums of products of the vectors (y, τ)."""
+    """Return Σ(y − ratio·τ)(y − ratio·τ)ᵀ, the residual sum of squares of a ratio estimator.
+
+    `products` [k + 1, k + 1, paths] is the sum of the outer products of the vectors (y, τ), where y
+    has k entries and τ is a scalar. `ratio` is [k, paths], and the result is [k, k, paths].
+    """
     cross = products[-1, :-1]
     return (
         products[:-1, :-1]

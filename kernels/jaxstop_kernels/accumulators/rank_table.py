@@ -1,8 +1,9 @@
-"""`sorted_table` for unit weights and few ties, where a key's place gives its rank.
+"""A faster version of `sorted_table`, for values that all have weight 1 and are seldom tied.
 
-A table is [P, 1, W + 3]: −inf, the keys, inf, and the cumulative weight of the first key. With no
-sums to move and no place to search for, an insertion is one clamp of a row. Ties take a slot each,
-so many of them would force a rebuild at every check.
+A value's rank then follows from its position, so no cumulative sums need to be stored. A table of W
+keys (sorted values) has the shape [paths, 1, W + 3]. Each row holds −inf, the keys, inf, and the
+cumulative weight of the first key. Inserting a key needs no search: it is one elementwise clamp of
+the row. Tied values take a slot each, so many ties would force a rebuild at every check.
 """
 
 import jax.numpy as jnp
@@ -36,7 +37,11 @@ def bounds(table: Array, first: Array | int, paths: int) -> tuple[Array, Array]:
 
 
 def search(table: Array, path: Array, row: int, value: Array) -> Array:
-    """As in `sorted_table`; a rank that falls on a repeat of a bound is that bound's."""
+    """Return how many slots of one path's sorted table come before `value`.
+
+    `value` is a key if `row` is 0, and a rank if `row` is 1. A rank that falls on a copy of the
+    lower bound gives 0, and one that falls on a copy of the upper bound gives the table's size.
+    """
     size = _size(table)
     if row == 0:
         return (cut(table, (path, 0, 1), (1, 1, size)) < value).sum()
@@ -53,7 +58,7 @@ def insert(table: Array, path: Array, key: Array, sums: Array, drop_low: Array) 
             entry(table, path, 0, slot) for slot in (0, 1, size - 2, size - 1)
         )
         drop_low = (floor == second) | ((ceiling != second_last) & drop_low)
-        # An earlier insertion may have moved a bound past this key, which is then the one to go.
+        # An earlier insertion may have moved a bound past this key. The key itself is then dropped.
         shift = ((key <= floor) | (drop_low & (key < ceiling))).astype(jnp.int64)
         return shift, entry(table, path, 1, shift)
 

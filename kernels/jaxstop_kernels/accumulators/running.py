@@ -1,4 +1,4 @@
-"""Accumulators of fixed size that see every step."""
+"""Accumulators that read every step of a path, but keep only a fixed amount of state."""
 
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ _SHORT_UPDATE = 24
 
 @kernel
 class Latest(Accumulator[Array]):
+    """An accumulator that keeps the most recent value of each path."""
+
     def start(self, width: int, stream: Stream) -> Array:
         return jnp.zeros((width, len(stream.origin)))
 
@@ -35,6 +37,8 @@ class Range(NamedTuple):
 
 @kernel
 class Extremes(Accumulator[Range]):
+    """An accumulator that keeps the minimum and the maximum of each path."""
+
     def start(self, width: int, stream: Stream) -> Range:
         far = jnp.full((width, len(stream.origin)), jnp.inf)
         return Range(far, -far)
@@ -48,20 +52,27 @@ class Extremes(Accumulator[Range]):
 
 
 class CycleSums(NamedTuple):
-    """Over complete cycles. A cycle is a vector: its integral about the origin, then its length."""
+    """Running sums over each path's complete regenerative cycles.
 
-    open: Array  # [k + 1, P]
+    A cycle is described by a vector: the integral of each output over the cycle, and then the
+    cycle's length. The outputs are taken relative to the path's first value. `sums` adds up these
+    vectors, and `products` their outer products.
+    """
+
+    open: Array  # [k + 1, P]: the vector of the unfinished cycle
     renewals: Array
     sums: Array
     products: Array
-    was_there: Array
+    was_there: Array  # whether the previous step was in the regeneration state
 
 
 @kernel
 class Cycles(Accumulator[CycleSums]):
-    """Cycles begin where the path says, or else where its output is `level`.
+    """An accumulator of sums over regenerative cycles, for the regenerative method.
 
-    In continuous time only arriving at the level counts, since a check may cut a stay in two.
+    A cycle begins whenever the output equals `level`. If `level` is None, the model marks the steps
+    that begin a cycle. In continuous time only an arrival at the level counts, because a check may
+    split one stay at the level into two steps.
     """
 
     level: Traced | None
@@ -98,6 +109,8 @@ class Cycles(Accumulator[CycleSums]):
 
 @kernel
 class UserAccumulator(Accumulator[PyTree]):
+    """An accumulator whose state is created and updated, step by step, by a user's functions."""
+
     first: Function  # word -> state
     update: Function  # state, value, duration -> state
     role: str = static()

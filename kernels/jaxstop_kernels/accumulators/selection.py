@@ -1,7 +1,9 @@
-"""An exact order statistic of stored paths, found on a CPU by counting.
+"""Finding an exact order statistic of stored paths on a CPU, by counting instead of sorting.
 
-Counting the values below a pivot is vectorised, and moving values is not. So pivots close in on
-the rank by interpolation, and only the last few values are moved.
+Counting the values below a trial value, the *pivot*, can be vectorised, but moving values cannot.
+So we choose pivots by interpolation until only a few values lie between the nearest two, and then
+copy out and rank only those few. Each value has a weight, which is 1 in discrete time and its
+duration in continuous time. A *rank* is a cumulative weight.
 """
 
 from typing import NamedTuple
@@ -17,25 +19,29 @@ from .history import StoredPath, extent, fold_flagged, fold_history
 _Arrays = tuple[Array, ...]
 
 _LONG_CHUNK = 256
-# One bit for each value of a short chunk marks those that are taken.
+# The values of a short chunk can be flagged by the bits of one 64-bit integer.
 _SHORT_CHUNK = 64
-# So many values are ranked by comparing each with all the others.
+# Once at most this many values remain, they are ranked by comparing each with all the others.
 _FEW = 48
 
 
 class Place(NamedTuple):
-    """A number, and where it stands among the values."""
+    """A number, with the total weights of the sample's values below it and at or below it."""
 
     value: Array
     below: Array  # the weight of the values below it
     upto: Array  # the weight of the values at or below it
 
     def holds(self, rank: Array) -> Array:
+        """Return whether this number is the order statistic of the given rank."""
         return (self.below < rank) & (rank <= self.upto)
 
 
 class _Bracket(NamedTuple):
-    """The order statistic lies strictly between these, or else they both are it."""
+    """Two bounds on an order statistic that is being searched for.
+
+    Either the order statistic lies strictly between `low` and `high`, or both are equal to it.
+    """
 
     low: Place
     high: Place
@@ -50,7 +56,11 @@ class _Bracket(NamedTuple):
         return _Bracket(select(raises, pivot, self.low), select(lowers, pivot, self.high))
 
     def interpolated(self, rank: Array, grain: Array) -> Array:
-        """Aim a little past the rank, so that the farther end moves too."""
+        """Return the next trial value in the search for an order statistic, by interpolation.
+
+        It aims slightly past `rank`, toward the farther of the two bounds, so that this bound moves
+        in too. `grain` is the typical weight of one value.
+        """
         under, over = rank - self.low.upto, self.high.below - rank
         past = jnp.sqrt(jnp.minimum(under, over) * grain) + 2 * grain
         share = (under + jnp.clip((over - under) / 2, -past, past)) / self.weight
@@ -58,13 +68,18 @@ class _Bracket(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """The entries of some paths [n], each from its own beginning [n]."""
+    """The pooled values of several stored paths, of which order statistics can be found.
+
+    `paths` holds the indices of the paths, and `begins` the index of the first value to use in
+    each.
+    """
 
     history: StoredPath
     paths: Array
     begins: Array
 
     def place(self, pivot: Array) -> Place:
+        """Return `pivot` with the total weights of the values below it and at or below it."""
         def weigh(sums: Array, values: Array, weights: Array) -> Array:
             x = values[:, 0]
             return sums + jnp.stack(
@@ -75,7 +90,7 @@ class Sample(NamedTuple):
             sums = fold_history(self.history, self.paths, weigh, jnp.zeros(2), self.begins)
             return Place(pivot, sums[0], sums[1])
 
-        # Both counts share one integer, and so one pass.
+        # The two counts are packed into one integer, so that one pass finds both.
         def marks(values: Array) -> Array:
             return (values[:, 0] <= pivot) + ((values[:, 0] < pivot).astype(jnp.int64) << 32)
 
@@ -101,7 +116,7 @@ class Sample(NamedTuple):
         return lax.map(self.place, pivots)
 
     def _grain(self) -> Array:
-        """Return the typical weight of an entry, on which only the speed depends."""
+        """Return the typical weight of one stored value. It affects only the search's speed."""
         if self.history.weights is None:
             return jnp.float64(1)
         path = self.paths[0]
@@ -109,7 +124,10 @@ class Sample(NamedTuple):
         return weights.sum() / (weights > 0).sum()
 
     def _first_inside(self, bracket: _Bracket) -> tuple[Array, Array, Array]:
-        """Return the first few values inside a bracket, their weights, and whether that is all."""
+        """Collect the first 48 stored values that lie strictly between the bracket's bounds.
+
+        Return the values, their weights, and whether they are all the values between the bounds.
+        """
         history, low, high = self.history, bracket.low.value, bracket.high.value
 
         def of_path(index: Array, taken: _Arrays) -> _Arrays:
@@ -119,7 +137,8 @@ class Sample(NamedTuple):
             def of_chunk(carry: tuple[Array, _Arrays]) -> tuple[Array, _Arrays]:
                 first, taken = carry
 
-                # It reads the history, because a chunk that a loop reads would be copied.
+                # This reads from the history again, because XLA would copy a chunk that a loop
+                # reads.
                 def take(offset: Array, taken: _Arrays) -> _Arrays:
                     value, weight = history.chunk(path, first + offset, end, 1)
                     count, kept, spans = taken
@@ -138,17 +157,21 @@ class Sample(NamedTuple):
 
             return lax.while_loop(has_room, of_chunk, (begin, taken))[1]
 
-        # Values beyond the room overwrite the last.
+        # If there are more than `_FEW` values, the extra ones overwrite the last slot.
         start: _Arrays = (jnp.int64(0), jnp.full(_FEW, jnp.inf), jnp.zeros(_FEW))
         count, kept, spans = lax.fori_loop(0, len(self.paths), of_path, start)
         return kept, spans, count <= _FEW
 
     def _among_first(self, bracket: _Bracket, rank: Array) -> tuple[Place, Array]:
-        """Return the likeliest of the first few values inside, and whether it is certain."""
+        """Estimate the order statistic of this rank from the first few values in the bracket.
+
+        Return the estimate, and whether it is exact. It is exact if the bracket holds no other
+        values.
+        """
         values, weights, is_all = self._first_inside(bracket)
         upto = stored(jnp.where(values <= values[:, None], weights, 0).sum(1))
         wanted = (rank - bracket.low.upto) * jnp.where(is_all, 1, upto.max() / bracket.weight)
-        # Durations that are summed in another order may fall a hair short of the rank.
+        # Durations that are summed in another order may fall just short of the rank, by rounding.
         reached = (weights > 0) & (upto >= jnp.minimum(wanted, upto.max()))
         value = jnp.where(reached, values, bracket.high.value).min()
         value = jnp.where(reached.any() | is_all, value, values[0])
@@ -156,9 +179,11 @@ class Sample(NamedTuple):
         return Place(value, *(bracket.low.upto + x for x in sums)), is_all
 
     def order_statistic(self, rank: Array, known: Place) -> Place:
-        """Return the smallest value with weight `rank` or more at or below it, or else the largest.
+        """Return the smallest value x such that the values ≤ x weigh `rank` or more in total.
 
-        The search is short if some of the `known` places [n] are near that value on either side.
+        If the whole sample weighs less than `rank`, return its largest value. `known` holds some
+        numbers whose ranks have been counted already. The search is short if they include one close
+        below the answer and one close above.
         """
         far, zero, grain = jnp.float64(jnp.inf), jnp.float64(0), self._grain()
         rank = jnp.where(rank <= 0, 1e-300, rank)
@@ -178,8 +203,8 @@ class Sample(NamedTuple):
         def narrow(carry: tuple[_Bracket, Array]) -> tuple[_Bracket, Array]:
             old, stalls = carry
             low, high = old.low.value, old.high.value
-            # Interpolation stalls at an atom, which a pivot from among the values soon hits.
-            # Bisection on alternate turns bounds the worst case.
+            # Interpolation stalls at a value with many ties, but a pivot taken from the values soon
+            # hits that value. Bisection on alternate turns bounds the worst case.
             pivot = jnp.where(stalls < 2, old.interpolated(rank, grain), low / 2 + high / 2)
             is_useful = (low < pivot) & (pivot < high) & ((stalls < 2) | (stalls % 2 == 1))
             guess, is_certain = lax.cond(

@@ -1,8 +1,11 @@
-"""Small sorted tables of distinct keys with cumulative sums, one for each path.
+"""Small sorted tables of distinct values (keys) with cumulative sums, one table for each path.
 
-A table is [P, 1 + C, W + 2]: a row of keys and C rows of sums, with a spare slot at each end. Ties
-and durations need no special case. The first and last keys are bounds: all that is kept of what
-lies beyond them is the sums at or below the first. Repeats of a bound are free slots.
+Tables of W keys with C kinds of sum have the shape [paths, 1 + C, W + 2]. Row 0 holds the keys, the
+other rows hold the sums up to each key, and there is a spare slot at each end. Because the sums
+carry the weights, ties and durations need no special treatment.
+
+The first and last keys are bounds. Nothing is kept of the values beyond them, except for the sums
+at or below the first key. A slot that repeats a bound is free.
 """
 
 import jax.numpy as jnp
@@ -16,7 +19,7 @@ def _size(table: Array) -> int:
 
 
 def empty(size: int, channels: int, low: Array | float, high: Array | float) -> Array:
-    """One path's rows, for keys strictly between the bounds."""
+    """Return one path's empty sorted table, for `size` keys strictly between `low` and `high`."""
     keys = jnp.where(jnp.arange(size + 2) <= size // 2, low, high)
     return jnp.stack([keys, *[jnp.zeros_like(keys)] * channels])
 
@@ -32,7 +35,8 @@ def column(table: Array, path: Array, slot: Array) -> Array:
 def bounds(
     table: Array, first: Array | int, paths: int, size: int | None = None
 ) -> tuple[Array, Array]:
-    # Read apart: fused into code that runs after an insertion, it would copy the table.
+    # The read is a separate call. If XLA fused it into code that runs after an insertion, it would
+    # copy the table.
     def read(table: Array, first: Array) -> tuple[Array, Array]:
         low, high = (
             cut(table, (first, 0, end), (paths, 1, 1)) for end in (1, size or _size(table))
@@ -43,12 +47,16 @@ def bounds(
 
 
 def search(table: Array, path: Array, row: int, value: Array) -> Array:
-    """How many entries of a row are below the value."""
+    """Return how many entries in one row of a path's sorted table are less than `value`."""
     return (cut(table, (path, row, 1), (1, 1, _size(table))) < value).sum()
 
 
 def insert(table: Array, path: Array, key: Array, sums: Array, drop_low: Array) -> Array:
-    """Add a key. If that takes a slot and none is free, the lowest or the highest key goes."""
+    """Insert a key into one path's sorted table, and add `sums` to the cumulative sums from it on.
+
+    A key that is already there needs no new slot. If a slot is needed and none is free, the lowest
+    key is dropped if `drop_low` is True, and otherwise the highest.
+    """
     size = _size(table)
 
     def locate(table: Array, path: Array, key: Array, drop_low: Array) -> tuple[Array, ...]:

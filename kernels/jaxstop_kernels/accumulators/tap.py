@@ -1,4 +1,4 @@
-"""The latest blocks of the paths, kept for the host to read after each slice."""
+"""A ring buffer of the latest simulated values, which Python reads between calls of the engine."""
 
 from typing import NamedTuple
 
@@ -14,15 +14,18 @@ from ..structs import kernel, static
 
 class Tapped(NamedTuple):
     values: Array  # [blocks, B, k, P]
-    # In discrete time, the steps in each block [blocks, 1, P]. Otherwise how long each row holds
-    # [blocks, B, P], which is negative if the row is the rest of a step that was cut.
+    # In discrete time, the number of steps in each block, as [blocks, 1, P]. In continuous time,
+    # the duration of each row, as [blocks, B, P]. A duration is negated if its row is the remainder
+    # of an interrupted step.
     spans: Array
-    # The blocks so far. Block n is at n modulo the number that are kept.
+    # The number of blocks so far. Block n is stored at the index n modulo the buffer's length.
     count: Array  # type: ignore[assignment]
 
 
 @kernel
 class Tap(Accumulator[Tapped]):
+    """An accumulator that keeps the latest `blocks` blocks of values, for Python to read."""
+
     blocks: int = static()
     steps: int = static()
     continuous: bool = static()

@@ -1,6 +1,6 @@
-"""A path's running total at every step, so that the sum over any batch is one subtraction.
+"""Accumulators of a path's cumulative sums, from which any batch's sum is one subtraction.
 
-Like `Summary.total`, the totals are of the values less the path's first value.
+Like `Summary.total`, they sum the values minus the path's first value.
 """
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from .micro_batches import MicroBatches, MicroMeans
 
 @kernel
 class StepTotals(History):
-    """The total after each observation, in discrete time."""
+    """An accumulator that stores the cumulative sum after each observation, in discrete time."""
 
     def add(self, state: StoredPath, block: Block, summary: Summary) -> StoredPath:
         total = summary.total
@@ -28,7 +28,10 @@ class StepTotals(History):
 
 @kernel
 class TimedTotals(MicroBatches):
-    """The integral up to each multiple of `first_size`, in continuous time. They never merge."""
+    """An accumulator that stores a path's integral up to each multiple of `first_size`.
+
+    It is for continuous time. Unlike those of its base class, its entries are never merged.
+    """
 
     def add(self, state: MicroMeans, block: Block, summary: Summary) -> MicroMeans:
         return state

@@ -1,7 +1,11 @@
-"""An exact running order statistic, from a sorted window of the values near it.
+"""An exact running order statistic on a CPU, from a sorted window of the values near it.
 
-Most values fall outside the window and cost one vectorised comparison. When the rank walks out of
-the window, it is rebuilt from the path's history.
+Most new values fall outside the window, and cost only one vectorised comparison. If the order
+statistic moves out of the window, the window is rebuilt from the path's history.
+
+A *key* is a value as it is sorted (see `history.keyed`). A value's weight is 1 in discrete time,
+and its duration in continuous time. A *rank* is a cumulative weight. The *channels* are the
+quantities that are summed over the keys: their weights and, for some targets, weight × key.
 """
 
 import types
@@ -22,39 +26,43 @@ from ..structs import PyTree, Traced, kernel, select, static
 from . import rank_table, sorted_table
 from .history import History, Replay, StoredPath, fold_history, keyed, order_statistic
 
-# One bit for each step marks the values that fall inside.
+# The longest block. Each step needs one bit of a 64-bit integer, to flag a value inside the window.
 MOST_STEPS = 56
 _REPLAY_STEPS = 64
-# A rebuilt window reaches this share of the old one's span to each side.
+# A rebuilt window extends to each side of its centre by this fraction of the old window's width.
 _REACH = 0.6
 
 
 class Sorted(NamedTuple):
     table: Array
-    low: Array  # [C, P]: the channels' sums over values that fell at or below the first key
+    low: Array  # [channels, P]: the sums over the values that fell at or below the first key
     value: Array  # [P]: the order statistic at the last check
-    sums: Array  # [C, P]: the channels' sums up to and including it
+    sums: Array  # [channels, P]: the sums over the values up to and including the order statistic
     stream: Stream
     outgrown: Array
 
 
 @kernel
 class WindowBase(Accumulator[State]):
-    """The `level`-quantile; or, for the upper tail, the (⌊n^level⌋ + 1)-th largest value.
+    """The base class for accumulators that track an order statistic in a sorted window of values.
 
-    The first channel is weight. A second, weight × key, serves Hill's estimator and shortfalls.
+    The order statistic is the `level`-quantile. If `upper_tail` is True, it is instead the
+    (⌊n^level⌋ + 1)-th largest of the n values. The accumulator also sums the weights of the values
+    up to the order statistic. For Hill's estimator and for expected shortfall, it sums weight ×
+    value as well (with −log of the value for the upper tail).
     """
 
     level: Traced
-    # Independent draws are made again by their sampler, and need no stored history.
+    # Where a rebuild finds the past values. Independent draws are made again by their sampler, and
+    # need no stored history.
     source: Sampler | History
     # Beyond this many draws, rebuilds would be too frequent for a window of this size.
     longest_replay: Traced
-    first_bounds: Traced  # a guess, which affects only speed
+    first_bounds: Traced  # a guess at the window's bounds, which affects only speed
     size: int = static()
     role: str = static()
     upper_tail: bool = static(default=False)
-    # Independent draws from a continuous law.
+    # True for independent draws from a continuous distribution.
     few_ties: bool = static(default=False)
 
     @property
@@ -85,14 +93,21 @@ class WindowBase(Accumulator[State]):
         return steps_per_time
 
     def statistic(self, summary: Summary) -> tuple[Array, Array]:
-        """The order statistic [P], and the channels' sums [C, P] up to it."""
+        """Return each path's order statistic at the last check, and sums over the values up to it.
+
+        The shapes are [paths] and [sums, paths]. The first sum is the total weight. The second, if
+        it is kept, is the sum of weight × value, with the values in the form in which they are
+        sorted.
+        """
         state: PyTree = summary.of(self)
         return state.value, state.sums
 
 
 @kernel
 class Window(WindowBase[Sorted]):
-    # A window is visited once a block, and the longest block ran about 10% faster.
+    """A CPU's accumulator of an exact order statistic, which inserts values one at a time."""
+
+    # Each path's window is visited once a block, and the longest block ran about 10% faster.
     best_steps = MOST_STEPS
 
     @property
@@ -116,7 +131,11 @@ class Window(WindowBase[Sorted]):
     def _classify(
         self, keys: Array, weights: Array, floor: Array, ceiling: Array
     ) -> tuple[Array, Array]:
-        """The channels of the values at or below the window, and which values are inside it."""
+        """Compare new values with the bounds, `floor` and `ceiling`, of a sorted window.
+
+        Return what each value adds to the sums kept for values at or below the floor, and a mask of
+        the values that lie strictly between the bounds.
+        """
         under = jnp.where((weights > 0) & (keys <= floor), self._channels(keys, weights), 0)
         return under, (weights > 0) & (keys > floor) & (keys < ceiling)
 
@@ -128,7 +147,11 @@ class Window(WindowBase[Sorted]):
         entries: Callable[[Array], tuple[Array, Array]],
         drop_low: Callable[[Array], Array],
     ) -> Array:
-        """Insert `entries(step)` for each set bit; `drop_low(table)` says which end to give up."""
+        """Insert into one path's sorted table the values whose bits are set in the integer `flags`.
+
+        `entries(i)` returns the value and the weight for bit i. `drop_low(table)` returns whether a
+        full table should drop its lowest value, rather than its highest.
+        """
 
         def insert(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             flags, table = carry
@@ -139,7 +162,11 @@ class Window(WindowBase[Sorted]):
         return lax.while_loop(lambda carry: carry[0] != 0, insert, (flags, table))[1]
 
     def _sift(self, keys: Array, weights: Array, table: Array) -> tuple[Array, Array]:
-        """A block's sums at or below each window, and a bit for each value inside it."""
+        """Compare a block of new values with each path's sorted window.
+
+        Return the sums [sums, paths] over the values at or below the window. Also return an integer
+        for each path, in which bit i is set if the value of step i lies inside the window.
+        """
         floor, ceiling = self._tables.bounds(table, 0, len(table))
         rows = (keys, weights, jnp.int64(1) << jnp.arange(len(keys)))
         nothing = jnp.zeros(len(table), jnp.int64)
@@ -155,7 +182,8 @@ class Window(WindowBase[Sorted]):
 
         if self._tables is sorted_table:
             return fold_rows(weigh, (jnp.zeros((1 + self.summed, len(table))), nothing), rows)
-        # Unit weights can be counted in the flags' spare bits: one pass over the block, not two.
+        # With unit weights, the count fits in the spare bits of the flags, which saves a second
+        # pass over the block.
         packed = fold_rows(count, nothing, rows)
         return (packed >> MOST_STEPS).astype(jnp.float64)[None], packed & ((1 << MOST_STEPS) - 1)
 
@@ -182,7 +210,11 @@ class Window(WindowBase[Sorted]):
     def _rebuilt(
         self, table: Array, history: StoredPath | Replay, path: Array, anchor: Array, reach: Array
     ) -> tuple[Array, Array]:
-        """The table with this path's window centred on `anchor`, and its sums below."""
+        """Build one path's sorted window again from its history, within `anchor ± radius`.
+
+        Return the updated table of all the windows, and the sums over this path's values that fell
+        below its window.
+        """
         reach = jnp.maximum(reach, jnp.abs(anchor) * 2.0**-40 + 1e-300)
         table = paste(table, (path,), self._empty(anchor - reach, anchor + reach))
 
@@ -215,7 +247,8 @@ class Window(WindowBase[Sorted]):
             def rebuild(carry: tuple[Array, ...]) -> tuple[Array, ...]:
                 table, _, slot, attempt = carry
                 floor, ceiling = (bound[0] for bound in self._tables.bounds(table, path, 1))
-                # The rank is usually just past the edge that it left by. Failing that, search.
+                # The order statistic is usually just beyond the bound that it crossed. If not,
+                # search the history for it.
                 edge = jnp.where(slot == 0, floor, ceiling)
                 anchor = lax.cond(
                     attempt == 0, lambda: edge, lambda: order_statistic(history, path, rank)

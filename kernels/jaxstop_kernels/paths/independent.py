@@ -1,4 +1,4 @@
-"""Independent draws, and Brownian motion."""
+"""The engine's models for independent draws and for Brownian motion."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,12 +12,14 @@ from ..structs import Traced, kernel
 
 
 def draw(sampler: Sampler, stream: Stream, first: Array, steps: int) -> Array:
-    """Draws `first` onwards of each path, as [steps, k, P]."""
+    """Return `steps` draws a path, from draw number `first` on, as [steps, outputs, paths]."""
     return sampler(apart(Stream.skip, stream, first).words(steps))
 
 
 @kernel
 class Independent(Path[tuple[()]]):
+    """The model whose values are independent draws from a sampler."""
+
     sampler: Sampler
 
     def start(self, stream: Stream) -> tuple[()]:
@@ -33,7 +35,10 @@ class Independent(Path[tuple[()]]):
 
 @kernel
 class Brownian(Path[Array]):
-    """One exact increment for each interval, however long; the value is its average slope."""
+    """Brownian motion with drift, which reaches any later time by one exact normal increment.
+
+    The value that it reports for an interval is the increment divided by the interval's length.
+    """
 
     drift: Traced
     noise: Gaussian

@@ -1,4 +1,4 @@
-"""Continuous-time paths that hold one value for each step."""
+"""The base class for continuous-time models whose output is constant between jumps."""
 
 from typing import Generic, NamedTuple
 
@@ -13,32 +13,41 @@ from ..structs import PyTree, select
 
 
 class Holding(NamedTuple):
-    """A continuous-time path in the middle of a step."""
+    """The state of continuous-time paths, each of which may be partway through a step.
+
+    A path's output stays at `value` until the time `end`. `state` is the model's own state.
+    """
 
     state: PyTree
     value: Array  # [k, P]
     renews: Array
     end: Array
     count: Array  # type: ignore[assignment]  # steps drawn
-    stalled: Array  # consecutive steps that did not move the clock
+    stalled: Array  # the number of consecutive steps that did not advance the clock
 
 
 class JumpProcess(Path[Holding], Generic[State]):
-    """Generic in the state that the process keeps from step to step."""
+    """The base class for continuous-time models in which each step holds a value for some time.
 
-    # A clock that stands still for this many steps would never reach its check.
+    A subclass implements `initial` and `step`. `State` is the type of the state that it passes from
+    one step to the next.
+    """
+
+    # After this many steps in which the clock stands still, we assume that the path will never
+    # reach its check.
     MOST_STALLED_STEPS = 100_000
 
     def initial(self, stream: Stream) -> tuple[State, int]:
-        """The first state, and the width of the output."""
+        """Return the initial state of every path, and the model's number of outputs."""
         raise NotImplementedError
 
     def step(
         self, state: State, stream: Stream, count: Array, moving: Array
     ) -> tuple[State, Array, Array, Array]:
-        """Step number `count`: the next state, the value, its duration, whether it renews.
+        """Simulate step number `count` of each path that the mask `moving` marks.
 
-        Paths that are not moving keep their state.
+        Return the next state, the output [outputs, paths], how long the output lasts, and whether
+        the step begins a regenerative cycle. Paths that are not moving keep their state.
         """
         raise NotImplementedError
 
@@ -60,7 +69,8 @@ class JumpProcess(Path[Holding], Generic[State]):
             following, value, duration, renews = self.step(held.state, stream, held.count, begins)
             end = held.end + duration
             stalled = jnp.where(end > held.end, 0, held.stalled + 1)
-            # A broken clock becomes a NaN that holds for ever, which the engine reports.
+            # If the duration is negative or NaN, or the clock has stalled, the output becomes NaN
+            # for ever. The engine reports that.
             broken = ~(duration >= 0) | (stalled > self.MOST_STALLED_STEPS)
             drawn = Holding(
                 None,
@@ -73,7 +83,8 @@ class JumpProcess(Path[Holding], Generic[State]):
             held = select(begins, drawn, held._replace(state=None))._replace(state=following)
             reached = jnp.minimum(held.end, until)
             row = Block(held.value, reached - now, held.renews, begins)
-            # A step that is cut, or takes no time, reports its renewal once.
+            # Report the start of a cycle exactly once, even if the step is interrupted or takes no
+            # time.
             return (held._replace(renews=held.renews & (reached <= now)), reached), row
 
         (state, now), block = scan_rows(hold, (state, now), jnp.arange(steps))

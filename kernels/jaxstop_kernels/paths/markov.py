@@ -1,4 +1,4 @@
-"""Users' own chains, in discrete and continuous time."""
+"""The engine's models for Markov chains that users define, in discrete and continuous time."""
 
 import math
 
@@ -13,15 +13,17 @@ from ..structs import PyTree, kernel, static
 from .jumps import JumpProcess
 from .recursions import Recursion
 
-# An accelerator unrolls a step of up to this many operations with its draws. A longer one would
-# take too long to compile, so its draws are stored.
+# A GPU unrolls a step of up to this many operations together with its random draws. A longer step
+# would take too long to compile, so its draws are made first and stored.
 _SHORT_STEP = 200
-# A step with one draw has up to this many.
+# A step that makes one random draw has up to this many operations.
 _ONE_DRAW = 100
 
 
 @kernel
 class Chain(Recursion[PyTree]):
+    """A discrete-time Markov chain that is given by a user's functions for its start and step."""
+
     first: Function  # word -> state
     move: Function  # word, state -> state, value, renews
 
@@ -68,6 +70,8 @@ class Chain(Recursion[PyTree]):
 
 @kernel
 class TimedChain(JumpProcess[PyTree]):
+    """A continuous-time chain whose step function, written by the user, also gives a duration."""
+
     first: Function  # word -> state
     move: Function  # word, state -> state, value, duration, renews
     width: int = static()

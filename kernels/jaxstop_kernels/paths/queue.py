@@ -1,9 +1,12 @@
-"""The number in an M/M/1 system, as a uniformised continuous-time chain.
+"""The number of customers in an M/M/1 queue, simulated event by event by uniformisation.
 
-Events come at rate λ + μ. Each is an arrival with probability λ/(λ + μ), and otherwise a departure
-if anyone is there. One 32-bit half of a word makes an event: the side of a threshold on which it
-falls gives the kind, and its place within that side, which is uniform again, gives the gap. Gaps
-are cut at about 22 means, which an exponential exceeds with probability 3e-10.
+Events occur at the rate λ + μ. Each is an arrival with probability λ/(λ + μ), and otherwise a
+departure, which changes nothing if the system is empty.
+
+One event takes 32 random bits, read as an integer. It is an arrival if the integer is below a
+threshold. The integer's position within its side of the threshold is again uniform, and gives the
+exponential time until the event, called the *gap*. Gaps are therefore at most about 22 times their
+mean, which a true exponential exceeds with probability 3e-10.
 """
 
 from typing import NamedTuple
@@ -20,14 +23,20 @@ from .jumps import JumpProcess
 
 
 class Odds(NamedTuple):
+    """The constants that turn 32 random bits into an M/M/1 event and the time until it."""
+
     threshold: Array
     arrival_scale: Array
     departure_scale: Array
 
     def signed_gap(self, half: Array) -> Array:
-        """A unit exponential in float32: positive for an arrival, negative for a departure."""
+        """Turn 32 random bits into an M/M/1 event, encoded as one float32.
+
+        Its size is the time until the event, as a unit exponential variate. Its sign is positive
+        for an arrival and negative for a departure.
+        """
         arrival = half < self.threshold
-        # 31 bits, because only signed integers convert to float in one instruction.
+        # Use 31 bits, because only signed integers convert to float in one instruction.
         place = (jnp.where(arrival, half, ~half) >> 1).astype(jnp.int32).astype(jnp.float32)
         scale = jnp.where(arrival, self.arrival_scale, -self.departure_scale)
         signed = staged((place + np.float32(0.5)) * scale)
@@ -39,13 +48,17 @@ def halves_of(words: Array) -> tuple[Array, Array]:
 
 
 def after_event(count: Array, signed_gap: Array) -> Array:
-    # `maximum` propagates NaN, which takes two more instructions.
+    """Return the number in the system after an arrival (positive gap) or a departure."""
+    # `jnp.maximum` would take two more instructions, because it propagates NaN.
     return jnp.where(jnp.signbit(signed_gap), jnp.where(count > 0, count - 1, 0), count + 1)
 
 
 @kernel
 class Queue(JumpProcess[Array]):
-    """Event by event. Each event that finds the system empty starts a cycle."""
+    """The number of customers in an M/M/1 queue, with one step for each event.
+
+    Each step that begins with the system empty starts a regenerative cycle.
+    """
 
     arrival_rate: Traced
     service_rate: Traced

@@ -1,4 +1,9 @@
-"""The number in an M/M/1 system, for callers that need only its integral."""
+"""A fast M/M/1 queue, for rules that need only the integral of the number in the system.
+
+The events are those of the module `queue`, but they are simulated in *groups* of 16, and only
+averages over time are reported. A *gap* is the time until an event, and an *area* is the integral
+of the number in the system. To *sweep* a group is to run through its events and add those up.
+"""
 
 import functools
 from typing import NamedTuple
@@ -15,15 +20,21 @@ from ..streams import Stream
 from ..structs import PyTree, kernel, static
 from .queue import Odds, Queue, after_event, halves_of
 
-# The events that `QueueAverages` sums in float32.
+# The number of events in a group, whose sums are in float32, and the 64-bit words that they need.
 GROUP, _PAIRS = 16, 8
 
 
 def _sweep(
     gaps: PyTree, count: Array, room: Array | None, squares: bool = False
 ) -> tuple[Array, Array, list[Array]]:
-    """After a group [2, pairs, ...]: the count, the time taken, and the areas within `room`."""
-    # Unrolled, so that each of the results keeps its recursion in registers.
+    """Run an M/M/1 queue through a group of 16 events, starting with `count` customers.
+
+    `gaps` [2, 8, ...] holds the time until each event, negated for departures. Return the final
+    number of customers, the total time, and a list of integrals. The list holds the integral of the
+    number of customers and, if `squares` is True, of its square. The integrals cover only the first
+    `room` units of time, unless `room` is None.
+    """
+    # The loop is unrolled, so that each running sum stays in a register.
     length = area = square = jnp.zeros_like(count)
     for gap in (gaps[half][pair] for pair in range(_PAIRS) for half in range(2)):
         held = jnp.abs(gap)
@@ -37,27 +48,35 @@ def _sweep(
 
 
 def _block(areas: list[Array], span: Array) -> Block:
-    """Return a stretch with this integral, and with this integral of its square if one is given."""
+    """Return a block of values that lasts for `span` and has the given integrals.
+
+    With one integral in `areas`, the block is one constant value. With a second, which is the
+    integral of the square, the block has two values that match both.
+    """
     mean, *square = (area / span for area in areas)
     if not square:
         return Block(mean[None, None], span[None])
-    # Two values with the mean and the variance of the stretch.
+    # The values mean ± sd, each for half of the time, have the right mean and variance.
     sd = jnp.sqrt(jnp.maximum(square[0] - mean * mean, 0))
     return Block(jnp.stack([mean + sd, mean - sd])[:, None], jnp.stack([span / 2] * 2))
 
 
 def _square_of_average(area: Array, span: Array) -> Array:
-    """Return the integral of the square of a stretch, if the stretch were constant."""
+    """Return area²/span, the integral of the square of a constant whose integral is `area`."""
     return jnp.where(span > 0, area * area / span, 0)
 
 
 def _before(totals: Array) -> Array:
-    """Put a first row before running totals, so that row g is the total before group g."""
+    """Prepend a row of zeros to cumulative sums, so that row g is the sum before item g."""
     return jnp.pad(totals, ((1, 0), (0, 0)))
 
 
 def _groups_ended(clocks: Array, times: Array) -> Array:
-    """Return how many groups have ended by each of the times [parts, P], by bisection."""
+    """Return how many groups of events have ended by each of the `times` [parts, paths].
+
+    `clocks` [groups + 1, paths] holds the time at which each group begins, and then the time at
+    which the last ends. The search is by bisection.
+    """
     groups, done = len(clocks) - 1, jnp.zeros(times.shape, jnp.int32)
     for power in reversed(range(groups.bit_length())):
         more = jnp.minimum(done + 2**power, groups)
@@ -66,7 +85,11 @@ def _groups_ended(clocks: Array, times: Array) -> Array:
 
 
 class _Cuts(NamedTuple):
-    """Times [parts, P], each with the group that holds it and that group's area before it."""
+    """Times [parts, paths] at which a queue's path is divided, each within a group of events.
+
+    `group` is the index of the group that contains the time. `head` is the integral of the number
+    in the system from the start of that group up to the time.
+    """
 
     group: Array
     time: Array
@@ -76,11 +99,16 @@ class _Cuts(NamedTuple):
 def _squares_of_pieces(
     start: _Cuts, ends: _Cuts, clocks: Array, totals: list[Array], areas: Array
 ) -> Array:
-    """Return each part's integral of the square, if each piece of it were at its own average.
+    """Return the integral of the squared local average of a queue, over each part of a path.
 
-    A piece is a group, or its stretch between two cuts. Those are the blocks of a CPU, and `Auto`
-    reads the spread of their averages, so both devices must use the same ones. `totals` holds the
-    running totals over the groups of their areas and of these integrals.
+    The parts run from `start` to each of the `ends` in turn, and the result is [parts, paths]. The
+    local average is taken over each segment, which is a group of 16 events or the portion of a
+    group within one part. A CPU reports exactly these averages, and `Auto` uses their spread, so a
+    GPU must use the same segments.
+
+    `clocks` holds the time at which each group begins. `totals` holds the cumulative sums, over the
+    groups, of their integrals and of the integrals of their squared averages. `areas` holds the
+    integral over each part.
     """
     begins = jax.tree.map(
         lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), start, ends
@@ -95,20 +123,21 @@ def _squares_of_pieces(
 
 
 class _Cursor(NamedTuple):
-    """A path at the start of the group of events that holds its present time."""
+    """The state of an M/M/1 path at the start of the group of events that it is now in."""
 
     count: Array  # type: ignore[assignment]
     clock: Array
-    words: Array
-    areas: list[Array]  # of this group, already reported
+    words: Array  # how many 64-bit random words the earlier groups used
+    areas: list[Array]  # the integrals over the part of this group that has been reported
 
 
 @kernel
 class QueueAverages(Path[_Cursor]):
-    """The same path for callers that need only its integral: one average a block.
+    """An M/M/1 queue that reports only the average number in the system over each block of events.
 
-    A group that is cut by a check is run again afterwards, so groups begin at the same events
-    whatever the rule, and their float32 sums are short.
+    Its sample path is the same as that of `Queue`. Events are simulated in groups of 16. If a check
+    interrupts a group, the whole group is simulated again afterwards. So the groups begin at the
+    same events whatever the stopping rule, and the float32 sums within a group stay short.
     """
 
     queue: Queue
@@ -131,7 +160,8 @@ class QueueAverages(Path[_Cursor]):
             state, spans, areas, reached = self._groups(state, stream, now, until[None], steps)
             return state, _block([area[0] for area in areas[: 1 + self.squares]], spans[0]), reached
         stream, odds, rate = stream.skip(state.words), self.queue.odds(), self.queue.rate
-        # Four loops, so that only the first two are held to the vector width of 64-bit lanes.
+        # The work is split into four loops, so that 64-bit arithmetic narrows the vectors of only
+        # the first two.
         words = apart(lambda stream: stream.words(_PAIRS), stream)
         halves = (words >> np.array([0, 32], np.uint64)[:, None, None]).astype(jnp.uint32)
         gaps = apart(Odds.signed_gap, odds, halves)
@@ -158,7 +188,10 @@ class QueueAverages(Path[_Cursor]):
         return state, _block([area.ravel() for area in areas], spans.ravel()), reached
 
     def _halves(self, stream: Stream, groups: Array) -> list[list[Array]]:
-        """Return the half-words [2][pairs] of the groups with these numbers, each [..., P]."""
+        """Return the 32 random bits for each of the 16 events in the groups with these numbers.
+
+        The result is a nested list [2][8] of arrays [..., paths]. Entry [h][i] is for event 2i + h.
+        """
         origins = stream.skip(_PAIRS * groups.astype(jnp.uint64))
         pairs = [halves_of(origins.skip(pair + 1).first()) for pair in range(_PAIRS)]
         return [list(side) for side in zip(*pairs, strict=True)]
@@ -166,21 +199,29 @@ class QueueAverages(Path[_Cursor]):
     def _swept(
         self, stream: Stream, groups: Array, count: Array, room: Array | None
     ) -> list[Array]:
-        """Return the lengths of these groups, and their areas within `room`, in mean gaps."""
-        # The events are drawn again, which costs an accelerator less than storing them.
+        """Simulate these groups of 16 queue events, each starting with `count` customers.
+
+        Return each group's duration, and its integral of the number of customers, followed by that
+        of the square if `squares` is set. The integrals cover only the first `room` units of time,
+        unless `room` is None. The unit of time is the mean time between events.
+        """
+        # The events are drawn again, which costs a GPU less than storing them.
         (stream, count), gap = unshared((stream, count)), jax.jit(Odds.signed_gap)
         odds = self.queue.odds()
         gaps = [[gap(odds, half) for half in side] for side in self._halves(stream, groups)]
         _, length, areas = _sweep(gaps, count, room, self.squares)
-        # XLA makes one kernel of a sweep that has one result.
+        # Two results are packed as one complex number, because XLA makes a single GPU kernel of a
+        # sweep that has one result.
         both, *square = unshared([lax.complex(length, areas[0]), *areas[1:]])
         return [x.astype(jnp.float64) for x in (both.real, both.imag, *square)]
 
     def _counts(self, state: _Cursor, stream: Stream, groups: Array) -> Array:
-        """Return the count [groups + 1, P] at which each group begins.
+        """Return the number of customers [groups + 1, paths] at the start of each group of events.
 
-        A group takes a count c to max(c + its net arrivals, where it would take 0). So the counts
-        follow from running totals, without the events' times.
+        A group that starts with c customers ends with max(c + a, b). Here a is its arrivals minus
+        its departures, and b is the number with which it would end if it started empty. So all the
+        groups can be computed in parallel, from cumulative sums and maxima, without the events'
+        times.
         """
         threshold, net = self.queue.odds().threshold, jnp.int32(0)
         lowest = net
@@ -197,10 +238,12 @@ class QueueAverages(Path[_Cursor]):
     def _groups(
         self, state: _Cursor, stream: Stream, now: Array, ends: Array, steps: int
     ) -> tuple[_Cursor, Array, list[Array], Array]:
-        """Run many groups side by side, for an accelerator, and cut them at the times [parts, P].
+        """Simulate many groups of queue events in parallel on a GPU, and divide them at `ends`.
 
-        Return the cursor, each part's length, its integral and that of its square, and the time.
-        Every group is swept whole, and then those that hold a cut are swept again.
+        `ends` [parts, paths] holds increasing times. Return the new state, the duration of each
+        part, a list of each part's integrals (of the number of customers and, where needed, of its
+        square), and the time reached. Every group is first simulated whole. The groups that contain
+        one of the `ends` are then simulated again, up to that time.
         """
         stream, groups = stream.skip(state.words), jnp.arange(steps // GROUP)[:, None]
         counts, rate = self._counts(state, stream, groups), self.queue.rate

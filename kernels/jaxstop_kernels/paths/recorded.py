@@ -1,4 +1,4 @@
-"""Output that was made elsewhere, read from a buffer that the host refills."""
+"""A model that replays output which was simulated elsewhere, from a buffer that Python refills."""
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,13 @@ from ..structs import Traced, kernel
 
 @kernel
 class Recorded(Path[Array]):
-    """The state is the index of the observation that holds at the present time."""
+    """A model that reads its values from a buffer of recorded observations.
+
+    Its state is the index of the observation that each path has reached.
+    """
 
     values: Traced  # [P, room, k]
-    ends: Traced  # [P, room]: when each value stops holding; padded with the last end
+    ends: Traced  # [P, room]: the time at which each value ends, padded with the last such time
     renews: Traced  # [P, room]
     first: Traced  # [P]: the index of the buffer's first observation
     start_time: Traced  # [P]: when that observation began
@@ -34,7 +37,8 @@ class Recorded(Path[Array]):
         ends = take(self.ends, offset)
         before = jax.vmap(lambda row, i: row[i])(self.ends, jnp.maximum(offset - 1, 0))
         begins = jnp.concatenate([jnp.where(offset > 0, before, self.start_time)[None], ends[:-1]])
-        # Waiting for a whole block makes the sums independent of how the data was cut up.
+        # Wait for a whole block, so that the sums do not depend on the sizes of the chunks in which
+        # the data arrived.
         ready = (offset + steps <= self.count) | (ends[-1] >= until)
         reached = jnp.where(ready, jnp.minimum(ends[-1], until), now)
         weights = jnp.clip(ends, now, reached) - jnp.clip(begins, now, reached)

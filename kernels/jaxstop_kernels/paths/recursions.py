@@ -1,4 +1,4 @@
-"""Discrete-time recursions driven by independent noise."""
+"""The engine's discrete-time models in which the next state depends on the last and on noise."""
 
 import jax
 import jax.numpy as jnp
@@ -14,25 +14,31 @@ from ..streams import Stream, child
 from ..structs import PyTree, Traced, kernel, select
 from .independent import draw
 
-# A step with one draw counts for this many operations, which lets an accelerator unroll 32.
+# A step with one random draw counts as this many operations, which lets a GPU unroll 32 steps.
 _WITH_A_DRAW = 32
 
 
 class Recursion(Path[State]):
+    """The base class for discrete-time models. A subclass gives `start`, `noise` and `step`."""
+
     @property
     def draws_in_step(self) -> bool:
-        """Whether an accelerator draws each step's noise in the step, and so never stores it."""
+        """Return whether a GPU draws the noise within each step, instead of storing it first."""
         return True
 
     def operations_a_step(self) -> int:
         return _WITH_A_DRAW
 
     def noise(self, stream: Stream, now: Array, steps: int) -> PyTree:
-        """What drives each step, drawn for the whole block at once."""
+        """Draw the random inputs of the next `steps` steps, stacked along a first axis."""
         raise NotImplementedError
 
     def step(self, state: State, noise: PyTree) -> tuple[State, Array, Array | None]:
-        """The next state, the value [k, P], and whether the step renews."""
+        """Take one step of every path, given the step's random inputs.
+
+        Return the next state, the output [outputs, paths], and whether the step begins a
+        regenerative cycle. The last is None for a model that marks no cycles.
+        """
         raise NotImplementedError
 
     def step_where(
@@ -67,7 +73,10 @@ class Recursion(Path[State]):
 
 @kernel
 class Autoregression(Recursion[Array]):
-    """The state is the distance from the mean, so a large mean costs no precision."""
+    """A first-order autoregression: X′ − mean = phi·(X − mean) + innovation.
+
+    The state is the deviation from the mean, so that a large mean costs no precision.
+    """
 
     phi: Traced
     mean: Traced
@@ -88,7 +97,12 @@ class Autoregression(Recursion[Array]):
 
 @kernel
 class StationaryBootstrap(Recursion[Array]):
-    """Walks round a circle of rows, and at each step may jump to any. The state is the row."""
+    """A model that resamples the rows of recorded data by the stationary bootstrap.
+
+    Each step jumps to a random row with probability `jump_chance`. Otherwise it moves to the next
+    row, and from the last row to the first. The state is the index of the row. The source is
+    Politis and Romano (1994), "The Stationary Bootstrap".
+    """
 
     rows: Rows
     jump_chance: Traced
@@ -97,7 +111,11 @@ class StationaryBootstrap(Recursion[Array]):
         return self.rows.index(variates.uniform(stream.first()))
 
     def noise(self, stream: Stream, now: Array, steps: int) -> Array:
-        """Where to jump to, or −1. Given a jump, the uniform that chose it is uniform again."""
+        """Return the random row to jump to at each step [steps, paths], or −1 for no jump.
+
+        One uniform u decides both. There is a jump if u < `jump_chance`, and in that case
+        u/`jump_chance` is again uniform and selects the row.
+        """
         scaled = variates.uniform(apart(Stream.skip, stream, now).words(steps)) / self.jump_chance
         return jnp.where(scaled < 1, self.rows.index(jnp.minimum(scaled, 1)), -1)
 
@@ -109,7 +127,10 @@ class StationaryBootstrap(Recursion[Array]):
 
 @kernel
 class _ServiceLessGap:
-    """Service time minus the gap to the next arrival: a two-sided exponential, from one word."""
+    """A sampler of an M/M/1 customer's service time minus the time until the next arrival.
+
+    That difference has a two-sided exponential distribution, so one uniform variate is enough.
+    """
 
     arrival_rate: Traced
     service_rate: Traced
@@ -127,7 +148,11 @@ class _ServiceLessGap:
 
 @kernel
 class Lindley(Recursion[Array]):
-    """Waits in queue of successive M/M/1 customers. One who does not wait starts a cycle."""
+    """The waits in queue of successive M/M/1 customers, by Lindley's recursion.
+
+    The next wait is max(wait + service time − time until the next arrival, 0). A customer who does
+    not wait starts a regenerative cycle.
+    """
 
     arrival_rate: Traced
     service_rate: Traced

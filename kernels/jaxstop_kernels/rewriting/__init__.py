@@ -1,6 +1,10 @@
-"""Rewriting users' traced functions, so that plain JAX code runs fast on many paths.
+"""Rewriting users' traced JAX functions, so that they run fast on many paths at once.
 
-`simplify` works on one path, once for a design: it folds constants, and swaps in our samplers.
-`layout` then evaluates the result with the paths along a last axis. Both follow `table`, and leave
-alone what it does not name.
+A user writes a function for one path, and we transform its jaxpr in two passes. The first pass,
+`simplify`, still works on one path. It computes constants in advance, and replaces JAX's random
+samplers by faster ones. The second pass, `layout`, evaluates the result for all paths, which it
+keeps along the last axis of each array.
+
+The module `table` lists the operations that have a replacement. Both passes leave the meaning of
+every other operation to JAX.
 """

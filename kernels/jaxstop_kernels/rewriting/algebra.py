@@ -1,4 +1,9 @@
-"""Small matrix products, factorisations and solves, as elementwise work along the paths."""
+"""Replacements for small matrix products, factorisations and solves in users' functions.
+
+They use elementwise arithmetic, which vectorises across the simulated paths, instead of a library
+call. Each takes a jaxpr equation and its inputs for one path. It returns the results, or None to
+leave the operation to JAX.
+"""
 
 import functools
 import math
@@ -13,13 +18,14 @@ from ..identity import identity_of
 from ..loops import stored
 from .values import Known, Value, lanewise, read
 
-# Beyond these sizes a library does better, even off the native kernel.
+# Beyond these sizes a library call is faster, even though the loop can then not be one native CPU
+# kernel.
 _LARGEST_PRODUCT, _LARGEST_MATRIX = 2**14, 8
 _LONGEST_UNROLLED = 16
 
 
 def _kept(x: Array) -> Array:
-    """Computed once, where XLA would repeat it inside each of the next step's elements."""
+    """Return x unchanged, but make XLA store it instead of recomputing it for each later use."""
     return lanewise(stored, x, dtypes=(x.dtype,))[0]
 
 
@@ -47,7 +53,11 @@ def _is_small(matrix: Array) -> bool:
 
 
 def cholesky(equation: core.JaxprEqn, matrix: Array) -> list[Array] | None:
-    """NaN throughout if the matrix is not positive definite, as in JAX."""
+    """Return the Cholesky factor of a real matrix of up to 8 rows, or None for any other.
+
+    The factor is the only item of a list. As in JAX, it is all NaN if the matrix is not positive
+    definite.
+    """
     if not _is_small(matrix):
         return None
     index, factor, definite = np.arange(len(matrix)), jnp.zeros_like(matrix), jnp.bool_(True)
@@ -60,6 +70,7 @@ def cholesky(equation: core.JaxprEqn, matrix: Array) -> list[Array] | None:
 
 
 def _substituted(a: Array, b: Array, lower: bool, unit: bool = False) -> Array:
+    """Solve a·x = b for a triangular matrix a, whose diagonal counts as ones if `unit`."""
     index = np.arange(len(a))
     for j in index if lower else index[::-1]:
         row = _kept(b[j] if unit else b[j] / a[j, j])
@@ -80,7 +91,11 @@ def triangular_solve(equation: core.JaxprEqn, a: Array, b: Array) -> list[Array]
 
 
 def _is_plain_solve(equation: core.JaxprEqn) -> bool:
-    """A user's `vmap` keeps the name, and may keep the shapes while rows take columns' place."""
+    """Return whether an equation named "solve" is exactly a call of `jnp.linalg.solve`.
+
+    The name and the shapes are not enough. A user's `vmap` of that function has the same name, and
+    may have the same shapes while it solves for rows instead of columns.
+    """
     (call,) = jax.make_jaxpr(lambda *x: jnp.linalg.solve(*x))(
         *(x.aval for x in equation.invars)
     ).eqns
@@ -88,7 +103,10 @@ def _is_plain_solve(equation: core.JaxprEqn) -> bool:
 
 
 def solve(equation: core.JaxprEqn, matrix: Value, right: Value) -> list[Value] | None:
-    """`jnp.linalg.solve`, by elimination with partial pivoting."""
+    """Replace `jnp.linalg.solve` by Gaussian elimination with partial pivoting.
+
+    Return None, which leaves the call to JAX, unless it solves one real system of up to 8 rows.
+    """
     found, a, b = equation.outvars[0].aval, jnp.asarray(read(matrix)), jnp.asarray(read(right))
     if (
         not _is_small(a)
@@ -110,7 +128,11 @@ def solve(equation: core.JaxprEqn, matrix: Value, right: Value) -> list[Value] |
 
 
 def power(equation: core.JaxprEqn, x: Value, exponent: Value) -> list[Value] | None:
-    """Small whole exponents, written as floats or as an array, need no logarithm."""
+    """Replace a power by multiplications, if its exponents are constant small whole numbers.
+
+    This covers −2, −1, 1, 2, 3 and 4, even as floats or in an array, and avoids a logarithm. For
+    other exponents the result is None, which leaves the power as it is.
+    """
     if not isinstance(exponent, Known) or exponent.value.dtype.kind == "c":
         return None
     exponents, places = np.unique(exponent.value, return_inverse=True)
@@ -122,7 +144,11 @@ def power(equation: core.JaxprEqn, x: Value, exponent: Value) -> list[Value] | N
 
 
 def quotient(equation: core.JaxprEqn, x: Value, divisor: Value) -> list[Value] | None:
-    """What XLA would do if the divisor were written in the program."""
+    """Replace a division by a constant float with a multiplication by its reciprocal.
+
+    XLA does the same for a constant in the program's text, but we pass users' constants as inputs.
+    For any other division the result is None, which leaves it as it is.
+    """
     if not isinstance(divisor, Known) or divisor.literal or divisor.value.ndim:
         return None
     if divisor.value.dtype.kind not in "fc":

@@ -1,7 +1,9 @@
-"""`jax.random`'s samplers, replaced by ours for the same laws. Each takes keys as `Words`.
+"""Faster replacements for the samplers of `jax.random`, which draw from the same distributions.
 
-The same key and arguments give the same value, whether those are constants or not. Draws that JAX
-makes by inversion rise with `uniform` of their key, and the others are unrelated to it.
+Each takes a jaxpr equation and its inputs, with the key as `Words` (64 random bits). The same key
+and parameters give the same value, whether or not the parameters are constants. Where JAX draws by
+inversion, our variate also increases with `jax.random.uniform` of the same key. Our other variates
+are unrelated to that uniform.
 """
 
 import functools
@@ -20,13 +22,18 @@ from ..structs import Traced
 from .searches import count_before
 from .values import Known, Row, Value, Words, lanewise, read
 
-# One size for every fixed law, so that a new parameter compiles nothing. At the largest mean, a
-# draw lies beyond it with a probability of 2e-14.
+# The length of the table for any Poisson or binomial distribution with constant parameters. It is
+# fixed so that new parameters need no new compilation. At the largest mean that is tabulated, a
+# draw lies beyond the table with probability 2e-14.
 _TABULATED = 128
 
 
 class UnalignedError(Exception):
-    """This call of a sampler must be left to JAX; and so must all, or equal calls would differ."""
+    """Raised if a call of a JAX sampler cannot be replaced, because `vmap` may have moved its axes.
+
+    Every call of that sampler in the function is then left to JAX. Otherwise two calls with the
+    same key and parameters could give different values.
+    """
 
 
 def from_stream(equation: core.JaxprEqn, word: Value) -> list[Value]:
@@ -48,7 +55,11 @@ def bits(equation: core.JaxprEqn, key: Words) -> list[Value]:
 def _standard(
     sampler: Callable[[Array], Array], equation: core.JaxprEqn, key: Words
 ) -> list[Value] | None:
-    """Under a user's `vmap` the sampler takes an array of keys, and may reorder its axes."""
+    """Replace a float64 call of JAX's normal or exponential sampler by a call of `sampler`.
+
+    Return None for any other dtype. Under a user's `vmap`, JAX's sampler takes an array of keys and
+    may transpose its result, so the same transpositions are applied here.
+    """
     if equation.outvars[0].aval.dtype != np.float64:
         return None
     inside = list(jaxprs.equations(equation.params["jaxpr"]))
@@ -65,17 +76,26 @@ exponential = functools.partial(_standard, variates.exponential_quantile)
 
 
 def _words(key: Words, shape: tuple[int, ...]) -> Array:
-    """One for each variate. An array of keys gives the leading axes."""
+    """Return 64 random bits for each variate in an array of this shape.
+
+    If `key` is an array of keys, its axes are the leading axes of `shape`.
+    """
     return keys.bits(key.array, 64, shape[key.array.ndim :])
 
 
 def _aligned(equation: core.JaxprEqn) -> bool:
-    """Under a user's `vmap`, parameters are sure to line up with the results only as vectors."""
+    """Return whether a sampler's keys and parameters surely line up with the axes of its result.
+
+    A user's `vmap` may reorder the axes. With an array of keys, we can therefore be sure only if
+    the keys and the result are vectors of one length, and each parameter is a scalar or such a
+    vector.
+    """
     key, *parameters = (atom.aval.shape for atom in equation.invars)
     shape = equation.outvars[0].aval.shape
     if key:
         return key == shape and len(key) == 1 and set(parameters) <= {(), shape}
-    # Mapped over its parameters alone, a sampler uses the same random numbers for each.
+    # If `vmap` maps only the parameters, the sampler reuses its random numbers for each, and so
+    # draws fewer than the result has elements.
     draws = (e for e in jaxprs.within(equation) if e.primitive.name == "random_bits")
     return {draw.params["shape"] for draw in draws} == {shape}
 
@@ -94,9 +114,11 @@ def _tabulated(
     *,
     reverse: bool = False,
 ) -> Array | None:
-    """Look up the variates that `count_laws` would find by sums, or return None for a large mean.
+    """Draw Poisson or binomial variates with constant parameters, by searching a table.
 
-    The law is on 0 to `top`, is no wider than Poisson's, and has P(k + 1)/P(k) = ratio(k).
+    The distribution is on 0 to `top`, has P(k + 1)/P(k) = ratio(k), and is no wider than a Poisson
+    distribution with this mean. The variates equal those that `count_laws` finds by adding up
+    probabilities. `reverse` inverts 1 − u instead of u. The result is None unless 0 < mean < 60.
     """
     if not 0 < mean < count_laws.SERIES_FROM:
         return None
@@ -108,14 +130,15 @@ def _tabulated(
 
 
 def _fixed(value: Value) -> float:
-    """The one value of a constant, or NaN."""
+    """Return the value of a constant whose elements are all equal, and NaN for anything else."""
     if isinstance(value, Known) and len(values := np.unique(value.value)) == 1:
         return float(values[0])
     return math.nan
 
 
 def poisson(equation: core.JaxprEqn, key: Words, rate: Value) -> list[Value] | None:
-    # A primitive's keys always run along the leading axes.
+    # Only the jitted function needs this test, since a primitive's keys always run along the
+    # leading axes.
     if equation.primitive.name == "jit" and not _aligned(equation):
         raise UnalignedError
     words, mean = _words(key, equation.outvars[0].aval.shape), _fixed(rate)
@@ -140,7 +163,7 @@ def binomial(equation: core.JaxprEqn, key: Words, trials: Value, chance: Value) 
 
 
 def _high_half(a: Array, b: Array) -> Array:
-    """Of the 128-bit product."""
+    """Return the upper 64 bits of the 128-bit product of two uint64 arrays."""
     mask = np.uint64(2**32 - 1)
     middle = (a >> 32) * (b & mask) + (((a & mask) * (b & mask)) >> 32)
     other = (a & mask) * (b >> 32) + (middle & mask)
@@ -148,7 +171,11 @@ def _high_half(a: Array, b: Array) -> Array:
 
 
 def randint(equation: core.JaxprEqn, key: Words, *bounds: Value) -> list[Value] | None:
-    """A multiplication in place of JAX's three divisions, which do not vectorise."""
+    """Replace `jax.random.randint` by a version that scales 64 random bits by multiplication.
+
+    JAX's version makes three divisions, which do not vectorise. The result is None, which leaves
+    the call to JAX, unless the bounds are signed integers and the variates are int64.
+    """
     found = equation.outvars[0].aval
     signed = all(atom.aval.dtype.kind == "i" for atom in equation.invars[1:])
     if not (signed and found.dtype == np.int64):
@@ -161,14 +188,21 @@ def randint(equation: core.JaxprEqn, key: Words, *bounds: Value) -> list[Value] 
 
 
 def _cumulated(xp: types.ModuleType, logits: Traced) -> Traced:
-    """If the logits give no law, all goes to the first class whose weight is NaN, as in JAX."""
+    """Return the cumulative probabilities of softmax(logits) along the last axis.
+
+    `xp` is NumPy or `jax.numpy`. If the logits define no distribution, all the probability goes to
+    the first class whose weight is NaN, as in JAX.
+    """
     top = xp.where(xp.isnan(logits), -xp.inf, logits).max(-1, keepdims=True)
     total = xp.cumsum(xp.exp(logits - top), -1)
     return xp.where(xp.isnan(total[..., -1:]), xp.isnan(total), total / total[..., -1:])
 
 
 def categorical(equation: core.JaxprEqn, key: Words, logits: Value) -> list[Value]:
-    """By inversion, which takes one uniform where JAX takes a Gumbel variate for each class."""
+    """Replace `jax.random.categorical` by inversion of the cumulative probabilities.
+
+    Inversion takes one uniform variate, whereas JAX draws a Gumbel variate for each class.
+    """
     (axis,) = equation.params["axes"]
     u = variates.uniform(child(_words(key, equation.outvars[0].aval.shape), 2))
     if isinstance(logits, Known | Row):

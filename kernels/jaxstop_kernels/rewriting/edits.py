@@ -1,6 +1,8 @@
-"""Updates of a few elements of a large array, which are kept as a list until they can be written.
+"""Deferred updates of a few elements of a large array, such as `state.at[i].set(x)`.
 
-Every read then goes to the array as it was, so the writes need no copy of it and no pass over it.
+We keep such updates, called *edits*, in a list, and write them at the end of the step. Until then,
+a read goes to the original array and is corrected from the list. The writes can therefore be made
+in place, without copying the array or passing over all of it.
 """
 
 import functools
@@ -16,19 +18,21 @@ from jax import Array, lax
 
 from ..loops import accelerated, apart, at, stored
 
-# A pass over a smaller array is quicker than one write for each path.
+# For an array with fewer elements, a pass over all of them is quicker than one write for each path.
 SMALLEST = 24
 _WRITES_A_PASS = 16
 
 
 class Edit(NamedTuple):
-    """Each has one entry for each path."""
+    """A pending write of one array element on each path. Both fields have the shape [paths]."""
 
-    place: Array  # in the flattened array; negative where nothing is written
+    place: Array  # the index in the flattened array, or negative to write nothing
     value: Array
 
 
 class Edited(NamedTuple):
+    """An array that is represented as an original, `base`, and a list of pending writes."""
+
     base: Array  # [..., P]
     edits: tuple[Edit, ...] = ()
 
@@ -37,7 +41,10 @@ class Edited(NamedTuple):
         return self.base.reshape(-1, self.base.shape[-1])
 
     def seen_through(self, found: Array, places: Array | int) -> Array:
-        """What is at these places, given what the base has there."""
+        """Return the elements at `places` as they will be after the pending writes.
+
+        `found` holds the elements of the original array at those places.
+        """
         for edit in self.edits:
             found = jnp.where(places == edit.place, edit.value, found)
         return found
@@ -46,10 +53,10 @@ class Edited(NamedTuple):
         return bool(self.edits) and len(self.flat) >= SMALLEST + 4 * len(self.edits)
 
     def writes(self) -> list[Edit]:
-        """Return the edits with their places in the base as one vector.
+        """Return the pending writes, with indices into the array of all paths flattened as one.
 
-        Where a path has no edit, its first element is given the value that it has after all the
-        edits, so that the loop which writes them needs no branch.
+        If a write does not apply to some path, that path instead writes its first element, with the
+        value that the element will finally have. So the loop that writes needs no branch.
         """
         edited = Edited(self.base, tuple(Edit(stored(x.place), x.value) for x in self.edits))
         first = stored(edited.seen_through(self.flat[0], 0))
@@ -60,14 +67,17 @@ class Edited(NamedTuple):
 
 
 def index_type(size: int) -> type:
-    """Return int32 if it can index this many elements, since a vector then holds twice as many."""
+    """Return int32 if it can index `size` elements, and otherwise int64.
+
+    A vector register holds twice as many int32 indices, so they are faster.
+    """
     return np.int32 if size < 2**31 else np.int64
 
 
 def cells(rows: Array, height: int) -> Array:
-    """Return where each path's row lies in a flattened array of shape [height, P].
+    """Return the flat index of element [rows[p], p] of a [height, paths] array, for each path p.
 
-    The result is unsigned, which spares XLA the test for a negative index at each access.
+    The result is unsigned, which spares XLA a test for a negative index at each access.
     """
     paths = rows.shape[-1]
     kind = jnp.uint32 if height * paths < 2**31 else jnp.uint64
@@ -83,7 +93,11 @@ def _scattered(edited: Edited) -> Array:
 
 
 def _one_by_one(base: Array, writes: list[Edit]) -> Array:
-    """XLA keeps a loop's counter in memory, so each pass makes several writes."""
+    """Apply the writes to the flattened `base` in place, in a loop over the paths.
+
+    Each pass of the loop handles several paths, because XLA keeps a loop's counter in memory, which
+    makes each pass costly.
+    """
     paths = base.shape[-1]
     together = math.gcd(paths, 2 ** int(math.log2(max(_WRITES_A_PASS / len(writes), 1))))
 
@@ -97,12 +111,16 @@ def _one_by_one(base: Array, writes: list[Edit]) -> Array:
 
 
 def written(arrays: list[Array], edited: list[Edited | None]) -> list[Array]:
-    """The results of a step, with those that are edits written in place."""
+    """Return a step's result arrays, applying pending element updates in place where possible.
+
+    `edited[i]` describes `arrays[i]` as a few updates of another array, or is None to use
+    `arrays[i]` as it is.
+    """
     pairs = list(zip(arrays, edited, strict=True))
     if accelerated.value:
         return [_scattered(e).reshape(x.shape) if e else x for x, e in pairs]
-    # XLA copies an array unless all its reads are sure to come before the writes. They are if the
-    # writes take their places from a call that needs every small result.
+    # XLA copies an array unless all its reads are sure to come before the writes. To ensure that
+    # order, the writes take their indices from a call that also needs every small result.
     needs = [
         e.writes() if e else x if math.prod(x.shape[:-1]) < SMALLEST else None for x, e in pairs
     ]
@@ -114,7 +132,10 @@ def written(arrays: list[Array], edited: list[Edited | None]) -> list[Array]:
 
 
 def chosen(which: Array, cases: Sequence[Edited]) -> Edited | None:
-    """`cases[which]` on each path, if they are all edits of one array."""
+    """Select `cases[which]` on each path, where the cases are pending updates of one array.
+
+    The result is again a list of pending updates. It is None if the cases update different arrays.
+    """
     if any(case.base is not cases[0].base for case in cases):
         return None
     shared = functools.reduce(_common_start, (case.edits for case in cases))

@@ -1,4 +1,8 @@
-"""Gathers, scatters and slices at indices that differ by path, through flat indices."""
+"""Replacements for gathers, scatters and dynamic slices whose indices differ by path.
+
+Each is turned into reads (`take`) and writes (`put`) of single elements of a flattened array, which
+the second pass, `layout`, runs efficiently for all paths.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +15,7 @@ from jax.extend import core
 from .edits import SMALLEST, index_type
 from .values import Known, Row, Value, put, read, take
 
-# The program has a few operations for each.
+# Larger scatters are left to JAX, since each updated element adds a few operations to the program.
 _MOST_UPDATES = 64
 _COMBINATIONS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda _, new: new,
@@ -27,9 +31,11 @@ SCATTERS = tuple(_COMBINATIONS)
 def _places(
     shape: Sequence[int], sizes: Sequence[int], starts: dict[int, Array]
 ) -> tuple[Array, Array]:
-    """The flat indices of windows of these sizes, with the windows' axes last, and which fit.
+    """Return the flat indices of slices of an array of this `shape`, and a mask of those that fit.
 
-    `starts` gives the windows' corners along some axes. One that does not fit is moved inside.
+    Each slice has the shape `sizes`, and its axes come last in both results. `starts` maps an axis
+    to the slices' first indices along it, which are 0 for the other axes. A slice that does not fit
+    is shifted to lie inside the array.
     """
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     kind = index_type(math.prod(shape))
@@ -47,7 +53,11 @@ def _places(
 def _windows(
     shape: Sequence[int], sizes: Sequence[int], indices: Array, numbers: Sequence[Sequence[int]]
 ) -> tuple[Array, Array]:
-    """As `_places`, laid out like the result of a gather or the updates of a scatter."""
+    """Return the flat indices that a gather or scatter touches, and a mask of those in bounds.
+
+    Both have the shape of the gather's result, or of the scatter's updates. `shape` is the shape of
+    the indexed array, `sizes` that of each slice, and `numbers` holds XLA's dimension numbers.
+    """
     window_axes, dropped, indexed, batched, index_batches = numbers
     starts = {axis: indices[..., i] for i, axis in enumerate(indexed)}
     for axis, along in zip(batched, index_batches, strict=True):
@@ -121,7 +131,11 @@ def dynamic_update_slice(
 
 
 def table_row(equation: core.JaxprEqn, table: Value, *starts: Value) -> list[Value] | None:
-    """A row of a constant, chosen by its leading axes."""
+    """Represent a `dynamic_slice` that selects one row of a constant array as a `Row`.
+
+    Later work on the row can then be done in advance, for the whole table. The result is None
+    unless the slice fixes the leading axes and takes the others whole.
+    """
     if not isinstance(table, Known) or not isinstance(table.value, np.ndarray):
         return None
     shape, sizes = table.value.shape, equation.params["slice_sizes"]

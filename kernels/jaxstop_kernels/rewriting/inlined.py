@@ -1,4 +1,8 @@
-"""Finding calls of the samplers that leave no call in a trace, by their equations' tracebacks."""
+"""Finding the calls of `jax.random.binomial` and `jax.random.categorical` in a jaxpr.
+
+JAX inlines these two samplers, so a trace shows only their separate operations. We recognise those
+operations by the Python tracebacks that JAX records with them.
+"""
 
 import functools
 import itertools
@@ -7,7 +11,8 @@ from collections.abc import Iterable, Iterator
 import jax
 from jax.extend import core
 
-# Which of these a call holds depends on its arguments' shapes and types.
+# These operations are ignored in comparisons, since their presence depends on the arguments' shapes
+# and types.
 _ADAPTERS = ("broadcast_in_dim", "convert_element_type", "random_wrap")
 
 
@@ -30,7 +35,12 @@ def _binomial_outline() -> list[str]:
 
 
 def _binomials(jaxpr: core.Jaxpr) -> Iterator[tuple[str, core.JaxprEqn]]:
-    """The equations of one call share one traceback. So would those of its derivative."""
+    """Yield ("binomial", equation) for each inlined call of `jax.random.binomial` in a jaxpr.
+
+    The equation is the call's last, with the key, the trials and the probability as its inputs. The
+    equations of one call share one traceback. So would those of its derivative, and we therefore
+    also compare their operations with those of a plain call.
+    """
     for _, group in itertools.groupby(jaxpr.eqns, lambda e: id(e.source_info.traceback)):
         call = list(group)
         names = [equation.primitive.name for equation in call]
@@ -42,7 +52,11 @@ def _binomials(jaxpr: core.Jaxpr) -> Iterator[tuple[str, core.JaxprEqn]]:
 
 
 def _categoricals(jaxpr: core.Jaxpr) -> Iterator[tuple[str, core.JaxprEqn]]:
-    """Each is `argmax(gumbel(key) + logits)`."""
+    """Yield ("categorical", equation) for each inlined call of `jax.random.categorical`.
+
+    Such a call appears as `argmax(gumbel(key) + logits)`. The equation is the `argmax`, with the
+    key and the logits as its inputs.
+    """
     makers = {id(variable): equation for equation in jaxpr.eqns for variable in equation.outvars}
     for equation in jaxpr.eqns:
         if equation.primitive.name == "argmax" and _is_from("categorical", equation):
@@ -53,19 +67,30 @@ def _categoricals(jaxpr: core.Jaxpr) -> Iterator[tuple[str, core.JaxprEqn]]:
 
 
 def _is_aligned(name: str, call: core.JaxprEqn) -> bool:
-    """Under a user's `vmap` the axes may be in any order, unless there is only one."""
+    """Return whether the keys of a sampler's call surely line up with the axes of its result.
+
+    A user's `vmap` may put the axes in any order. So we accept only a single key or, for the
+    binomial, a vector of keys that gives a vector of results.
+    """
     key, found = call.invars[0].aval.shape, call.outvars[0].aval.shape
     return not key or (name == "binomial" and len(key) == 1 and key == found)
 
 
 def inlined_calls(jaxpr: core.Jaxpr) -> dict[core.Var, tuple[str, core.JaxprEqn]]:
-    """By result: the sampler's name, and its last equation with the call's arguments as inputs."""
+    """Return the replaceable calls of JAX's binomial and categorical samplers in a jaxpr.
+
+    The keys are the variables that hold the calls' results. Each value is the sampler's name and
+    the call's last equation, with the call's arguments as that equation's inputs.
+    """
     found = (*_binomials(jaxpr), *_categoricals(jaxpr))
     return {call.outvars[0]: (name, call) for name, call in found if _is_aligned(name, call)}
 
 
 def missed_samplers(jaxpr: core.Jaxpr) -> set[str]:
-    """Those with some call, here or further in, that `inlined_calls` does not give."""
+    """Return which of "binomial" and "categorical" have a call that we cannot replace.
+
+    These are the calls, in this jaxpr or in one nested inside it, that `inlined_calls` misses.
+    """
     marks, missed = {"binomial": ("while", 2), "categorical": ("argmax", 1)}, set[str]()
     calls = [name for name, _ in inlined_calls(jaxpr).values()]
     for name, (primitive, count) in marks.items():

@@ -1,7 +1,7 @@
-"""The second pass: a function of one path, evaluated with all paths along a last axis.
+"""The second rewriting pass, which evaluates a function of one path for many paths at once.
 
-It is `vmap`, except that the axis stays last throughout, so that every inner loop runs along the
-paths, and that sums run in an order which does not depend on how many paths there are.
+It does what `jax.vmap` does, but keeps the axis of paths last in every array. So each inner loop
+runs along the paths and vectorises, and the order of a sum does not depend on the number of paths.
 """
 
 import collections
@@ -34,9 +34,10 @@ _ELEMENTWISE = frozenset(
     shift_right_logical sign sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi
     xor""".split()  # noqa: SIM905
 )
-# These count axes from the front, so a further one at the end changes nothing.
+# These operations count axes from the front, so an extra last axis does not affect them.
 _BY_AXIS = frozenset(("concatenate", "rev", "split", "squeeze", "stack", "unstack"))
-# What each parameter gains for the last axis, given the input's rank and the number of paths.
+# For these operations, the entry to append to each parameter for the axis of paths. It is a
+# function of the input's rank and the number of paths.
 _EXTENDED: dict[str, dict[str, Callable[[int, int], object]]] = {
     "slice": {
         "start_indices": lambda *_: 0,
@@ -47,23 +48,28 @@ _EXTENDED: dict[str, dict[str, Callable[[int, int], object]]] = {
     "transpose": {"permutation": lambda rank, _: rank},
     "tile": {"reps": lambda *_: 1},
 }
-# XLA gives a fusion one result, and copies into it all the cheap work that leads there. More than
-# this many operations are stored, if they would be repeated.
+# XLA recomputes a cheap value in each fused operation that uses it. We store the value instead if
+# more than this many operations would be repeated.
 _MOST_REPEATED = 8
-# Choosing among this many by comparison beats looking one up.
+# For an array of up to this many elements, comparing the index with each position is faster than a
+# look-up.
 _FEW = 12
 
 
 class Mapped(NamedTuple):
-    """An array with a last axis of paths; or, if it is the same for all, without."""
+    """A value in a function that is being evaluated for many paths at once.
+
+    If `varies` is True, the array has a last axis of paths. Otherwise the value is the same for all
+    paths, and has no such axis.
+    """
 
     array: Array
     varies: bool
-    # The operations that XLA would repeat in each consumer of it.
+    # The number of operations that XLA would repeat for each use of the value.
     work: int = 0
-    # The same elements, as edits of another array.
+    # The same value, described as a few updates of another array, if that is possible.
     edited: Edited | None = None
-    # The one value, for each path, that all its elements are.
+    # If the array is a scalar that was broadcast, that scalar.
     repeated: "Mapped | None" = None
 
     def as_edits(self) -> Edited:
@@ -71,10 +77,12 @@ class Mapped(NamedTuple):
 
 
 class Loop(NamedTuple):
+    """A `while` loop for many paths: its initial state, its condition and its body."""
+
     start: list[Array]
     varying: list[bool]
     going: Callable[[list[Array]], Array]
-    # Of the paths in a mask.
+    # Runs the body once for the paths that a mask marks.
     step: Callable[[Array, list[Array]], list[Array]]
 
 
@@ -85,8 +93,11 @@ def on_paths(
     moving: Array | None,
     kept: int,
 ) -> list[Array]:
-    """The last `kept` arguments are a state, and the first results its next value. That is the old
-    one on paths that are not `moving`."""
+    """Evaluate a jaxpr of one path for all paths. Arguments and results have a last axis of paths.
+
+    If the mask `moving` is given, the last `kept` arguments are a state, and the first `kept`
+    results are its next value. Paths that are not moving get their old state back.
+    """
     layout, inputs = Layout(paths), [Mapped(x, True) for x in arguments]
     found = layout.run(closed, inputs)
     if moving is not None:
@@ -96,6 +107,8 @@ def on_paths(
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """An interpreter that evaluates jaxprs for `paths` paths at once, along a last axis."""
+
     paths: int
 
     def run(self, closed: core.ClosedJaxpr, arguments: Sequence[Mapped]) -> list[Mapped]:
@@ -116,7 +129,10 @@ class Layout:
         return list(map(value_of, jaxpr.outvars))
 
     def lifted(self, x: Mapped, shape: tuple[int, ...] | None = None) -> Array:
-        """With an axis of paths, and broadcast to one path's `shape` if that is given."""
+        """Return x as an array with a last axis of paths, even if it is the same for all paths.
+
+        If `shape` is given, each path's value is also broadcast to that shape.
+        """
         own = jnp.shape(x.array)[:-1] if x.varies else jnp.shape(x.array)
         shape = own if shape is None else shape
         x = _once(x) if math.prod(shape) > math.prod(own) else x
@@ -124,6 +140,7 @@ class Layout:
         return lax.broadcast_in_dim(x.array, (*shape, self.paths), axes)
 
     def applied(self, equation: core.JaxprEqn, inputs: list[Mapped]) -> list[Mapped]:
+        """Evaluate one equation for all paths, using `jax.vmap` only if no faster way applies."""
         name, inner = equation.primitive.name, jaxprs.called(equation)
         if inner is not None:
             return self.run(inner, inputs)
@@ -148,7 +165,10 @@ class Layout:
         return [Mapped(x, True) for x in mapped(*(x.array for x in inputs))]
 
     def described(self, equation: core.JaxprEqn, inputs: list[Mapped], x: Mapped) -> Mapped:
-        """With what is known of its elements."""
+        """Annotate x, the result of an equation, with any structure that later steps can use.
+
+        We record whether x is a broadcast scalar, or a few pending updates of another array.
+        """
         name, (first, *others) = equation.primitive.name, inputs or [x]
         if name == "broadcast_in_dim" and not equation.invars[0].aval.shape:
             return x._replace(repeated=first)
@@ -180,6 +200,7 @@ class Layout:
         return list(map(one, new, old))
 
     def directly(self, equation: core.JaxprEqn, inputs: list[Mapped]) -> Sequence[Array] | None:
+        """Evaluate an equation by a rule for its primitive, or return None if there is none."""
         name, params = equation.primitive.name, equation.params
         shape = equation.outvars[0].aval.shape if equation.outvars else ()
         if name == "bitcast_convert_type" and shape != equation.invars[0].aval.shape:
@@ -234,7 +255,10 @@ class Layout:
         return found
 
     def at_one_corner(self, equation: core.JaxprEqn, inputs: list[Mapped]) -> list[Array] | None:
-        """A slice, or an update of one, whose place is the same on every path."""
+        """Evaluate a dynamic slice, or an update of one, that starts at one place on all paths.
+
+        Return None if the starting indices differ by path.
+        """
         count = len(inputs) - equation.invars[0].aval.ndim
         if any(x.varies for x in inputs[count:]) or count == len(inputs):
             return None
@@ -245,7 +269,10 @@ class Layout:
         return jaxprs.bind(equation.replace(params=params), *arrays)
 
     def matched(self, found: Sequence[Mapped], varying: Sequence[bool]) -> list[Array]:
-        """As plain arrays, with any edits written in place."""
+        """Convert values to plain arrays, writing any pending element updates in place.
+
+        The arrays that `varying` marks get a last axis of paths.
+        """
         written = [x.edited if x.edited and x.edited.is_worth_writing() else None for x in found]
         arrays = [self.lifted(x) if y else x.array for x, y in zip(found, varying, strict=True)]
         return edits.written(arrays, written) if any(written) else arrays
@@ -289,6 +316,7 @@ class Layout:
 
 
 def _once(x: Mapped) -> Mapped:
+    """Return x, stored in memory if XLA would otherwise repeat much work for each use of it."""
     repeats = x.work > _MOST_REPEATED and not is_key(x.array)
     return x._replace(array=stored(x.array), work=0) if repeats else x
 
@@ -298,6 +326,7 @@ def _looked_up(rows: Array, index: Array) -> Array:
 
 
 def _expansion(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
+    """Return a jaxpr of simpler operations that replaces this equation, or None."""
     rewrite, avals = table.ON_ARRAYS.get(equation.primitive.name), [a.aval for a in equation.invars]
     if rewrite is None or any(map(is_key, avals)):
         return None

@@ -1,4 +1,8 @@
-"""Reductions and running totals, in an order that does not depend on the number of paths."""
+"""Reductions and cumulative sums whose order of operations does not depend on the path count.
+
+They replace JAX's own in users' functions, so that rounding does not change with the number of
+paths that run side by side.
+"""
 
 import functools
 import math
@@ -20,13 +24,17 @@ _FOLDS: dict[str, Callable[[Array, Array], Array]] = {
     "and": lax.bitwise_and,
     "or": lax.bitwise_or,
 }
-# A longer reduction has work enough for the vector units within one path.
+# A longer reduction is left to XLA, since it has enough work to vectorise within one path.
 _LONGEST_FOLD = 1024
 _TOGETHER = 8
 
 
 def along_an_axis(equation: core.JaxprEqn, x: Array) -> list[Array] | None:
-    """Reductions and running totals, row by row."""
+    """Evaluate a reduction, `argmax`, `argmin` or cumulative operation for all paths.
+
+    `x` has a last axis of paths, and the reduced elements are combined in order. The result is None
+    for any other operation, for an unsupported dtype, or for more than 1,024 elements.
+    """
     name, params = equation.primitive.name, equation.params
     kind = name.removeprefix("reduce_").removeprefix("cum")
     if not (name in ("argmax", "argmin") or (kind in _FOLDS and kind != name)):
@@ -75,7 +83,10 @@ def _folded(step: Callable[[PyTree, PyTree], PyTree], rows: PyTree) -> PyTree:
 
 
 def _best(rows: Array, better: Callable[[Array, Array], Array]) -> Array:
-    """The place of the first best row, or of the first NaN."""
+    """Return the index of the first best element along axis 0, or of the first NaN if any.
+
+    `better(a, b)` says whether a beats b, so `lax.gt` gives `argmax` and `lax.lt` gives `argmin`.
+    """
     best, count = stored(_folded(lambda a, b: jnp.where(better(b, a), b, a), rows)), len(rows)
     index = lax.broadcasted_iota(jnp.int64, rows.shape, 0)
     places = jnp.where(rows != rows, index - count, jnp.where(rows == best, index, count))

@@ -1,7 +1,8 @@
-"""Steps that hold a loop of random length, each path going on to its next step by itself.
+"""Running a user's step function that contains a loop of random length, such as rejection.
 
-Side by side, every step would last as long as its slowest path. Here a round runs the loop until
-enough paths have left it; those end their step and begin the next, and the others go on.
+If all paths took each step together, every step would last as long as the slowest path's loop.
+Instead we work in *rounds*. A round runs the loop until enough paths have left it. Those paths
+finish their step and begin the next in the following round, while the others stay in the loop.
 """
 
 import dataclasses
@@ -17,12 +18,17 @@ from ..structs import PyTree, is_key, select
 from .layout import Layout, Mapped
 from .varying import loop_varies, varying_results
 
-# What a round costs besides the step's own work, in operations.
+# The overhead of a round, in operations, on top of the step's own work.
 _ROUND = 60
 
 
 def uneven_loop(jaxpr: core.Jaxpr) -> core.JaxprEqn | None:
-    """The last loop, if its length differs by path. What follows it must be sure to end."""
+    """Return a jaxpr's last `while` loop if its length may differ by path, and otherwise None.
+
+    Only the last loop qualifies, because the code after it also runs on unfinished values, and so
+    must be sure to end. The result is also None if the loop is nested in another operation or
+    carries a random key, or if the jaxpr has side effects.
+    """
     loops = [e for e in jaxprs.needed(jaxpr) if jaxprs.contains(e, "while")]
     if not loops or loops[-1].primitive.name != "while" or jaxpr.effects:
         return None
@@ -36,14 +42,16 @@ def uneven_loop(jaxpr: core.Jaxpr) -> core.JaxprEqn | None:
 
 @dataclasses.dataclass(frozen=True)
 class _Round(Layout):
+    """An interpreter for one round, which leaves the loop `equation` before all paths finish it."""
+
     equation: core.JaxprEqn
-    # How long each path may wait on average, in passes of the loop.
+    # The round ends once the paths have waited this many passes of the loop, on average.
     patience: float
     active: Array
-    # The paths that are inside the loop, and its state.
+    # A mask of the paths that are partway through the loop, and the loop's state.
     inside: Array
     carry: list[Array]
-    # Both of those, as this round leaves them.
+    # Filled in by the round: the loop's state and that mask, as they are at the round's end.
     left: list[PyTree]
 
     def while_loop(self, equation: core.JaxprEqn, inputs: list[Mapped]) -> list[Mapped]:
@@ -70,7 +78,12 @@ class _Round(Layout):
 def in_rounds(
     closed: core.ClosedJaxpr, words: Array, counts: Array, state: Sequence[Array]
 ) -> tuple[list[Array], list[Array]]:
-    """`counts` [P] steps from `words` [B, P]: the last state, and each step's other results."""
+    """Run `counts[p]` steps of each path p, for a step that has a loop of random length.
+
+    A path that leaves the loop early goes on to its next step without waiting for all the others.
+    `words` [steps, paths] holds the random bits of each step. Return the final state, and the
+    step's other results, each with a first axis of steps.
+    """
     (steps, paths), loop = words.shape, uneven_loop(closed.jaxpr)
     assert loop is not None
     inner = jaxprs.work(loop.params["body_jaxpr"].jaxpr) + 1
@@ -83,7 +96,8 @@ def in_rounds(
         word = apart(
             lambda x, i: jnp.take_along_axis(x, i, 0, mode="promise_in_bounds"), words, place
         )
-        # What comes before the loop is worked out again, to the same values.
+        # For a path that is still in the loop, the code before the loop runs again and gives the
+        # same values.
         found = layout.run(closed, [Mapped(word[0], True), *old])
         carry, inside = layout.left
         ended = layout.active & ~inside

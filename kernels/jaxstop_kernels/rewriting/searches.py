@@ -1,4 +1,7 @@
-"""Sorting and searching, as elementwise work along the paths."""
+"""Replacements for sorting and searching short arrays in users' functions.
+
+They use elementwise comparisons, which vectorise across the simulated paths.
+"""
 
 import functools
 
@@ -11,17 +14,22 @@ from .. import jaxprs
 from ..loops import apart
 from .values import Known, Row, Value, lanewise, read
 
-# A sort takes n² steps, and a search among a path's own values n.
+# The longest arrays that we handle. A sort of n values takes n² comparisons, and a search among a
+# path's own values takes n.
 LONGEST_SORT, _LONGEST_SCAN = 64, 256
-# XLA works out each result of a sorting network by itself, which pays only for a short one.
+# XLA computes each output of a sorting network separately, so only a short network is fast.
 _LONGEST_NETWORK = 4
-# Comparing with every entry of a table this short beats looking entries up.
+# For a table of up to this length, comparing with every entry is faster than bisection.
 _SHORT_TABLE = 16
 _LAST = np.iinfo(np.int64).max
 
 
 def _in_total_order(x: Array) -> Array:
-    """Integers in the order of `top_k`, where the signs of zero and of NaN count."""
+    """Map floats to integers that sort in the order that `lax.top_k` uses.
+
+    In that order −0 is below +0, and a NaN is first or last according to its sign. An array that is
+    not of floats is returned unchanged.
+    """
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return x
     bits = lax.bitcast_convert_type(x.astype(jnp.float64), jnp.int64)
@@ -29,14 +37,17 @@ def _in_total_order(x: Array) -> Array:
 
 
 def _in_order(x: Array) -> Array:
-    """Integers that sort as JAX sorts `x`: with both zeros equal, and NaN last."""
+    """Map floats to integers that sort as `jnp.sort` does, with −0 equal to +0 and NaN last."""
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return x
     return jnp.where(jnp.isnan(x), _LAST, jnp.where(x == 0, 0, _in_total_order(x)))
 
 
 def _sorted_rows(*operands: Array, keys: int) -> list[Array]:
-    """Stable, along the first axis. Each value's place is the number that come before it."""
+    """Sort arrays stably along their first axis, using the first `keys` of them as sort keys.
+
+    Each element's new position is found by counting the elements that must come before it.
+    """
     n = len(operands[0])
     index = lax.broadcasted_iota(jnp.int64, operands[0].shape, 0)
 
@@ -60,7 +71,7 @@ def _sorted_rows(*operands: Array, keys: int) -> list[Array]:
 
 
 def _exchanged(x: Array) -> list[Array]:
-    """Sorted along the first axis by swapping neighbours, which is stable."""
+    """Sort a short array stably along its first axis, by a fixed sequence of neighbour swaps."""
 
     def network(x: Array) -> list[Array]:
         rows = list(x)
@@ -104,7 +115,7 @@ def top_k(equation: core.JaxprEqn, x: Array) -> list[Array] | None:
 
 
 def _precedes(entry: Array, value: Array, inclusive: bool) -> Array:
-    """With NaN last."""
+    """Return whether `entry` < `value`, or ≤ if `inclusive`, with NaN as the largest number."""
     if inclusive:
         return (entry <= value) | (value != value)
     return (entry < value) | (value != value) & (entry == entry)
@@ -115,7 +126,7 @@ def _bisected(flat: Array, start: Array, value: Array, *, length: int, inclusive
         entry = flat.at[low + ahead].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jnp.where(_precedes(entry, value, inclusive), low + stride, low)
 
-    # The count lies from low to low + left, and each step leaves the same number in doubt.
+    # The answer lies between low and low + left. Each step shrinks `left` equally for all paths.
     low, left = start, length
     while left:
         stride = (left + 1) // 2
@@ -125,7 +136,10 @@ def _bisected(flat: Array, start: Array, value: Array, *, length: int, inclusive
 
 
 def count_before(entries: Value, value: Array, *, inclusive: bool = False) -> Array | None:
-    """How many of the sorted entries are below each value, or also equal to it."""
+    """Return how many of the sorted `entries` are < each value, or ≤ it if `inclusive`.
+
+    Return None if there are more than 256 entries and they are not constants.
+    """
     if isinstance(entries, Row):
         table, start = entries.table, entries.index * entries.table.shape[1]
     elif isinstance(entries, Known) and len(entries.value) > _SHORT_TABLE:
@@ -142,7 +156,11 @@ def count_before(entries: Value, value: Array, *, inclusive: bool = False) -> Ar
 
 
 def searchsorted(equation: core.JaxprEqn, entries: Value, value: Value) -> list[Array] | None:
-    """The side is a static argument, which shows only in the comparison that JAX makes."""
+    """Replace `jnp.searchsorted` on a vector by a search that vectorises across paths.
+
+    Return None to leave the call to JAX. The `side` argument does not appear in the trace, so we
+    infer it from the comparison that JAX's own loop makes.
+    """
     (among, sought), (found,) = equation.invars, equation.outvars
     loop = next(e for e in jaxprs.equations(equation.params["jaxpr"]) if e.primitive.name == "scan")
     names = (e.primitive.name.removesuffix("_to") for e in loop.params["jaxpr"].eqns)

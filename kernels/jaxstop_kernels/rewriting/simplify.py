@@ -1,4 +1,8 @@
-"""The first pass, on one path: constants are folded, keys become words, samplers are swapped."""
+"""The first rewriting pass, which simplifies a user's traced function for one path.
+
+It computes in advance whatever depends only on constants. It also replaces each random key by the
+64 bits from which the key was made, and JAX's samplers by faster ones.
+"""
 
 import contextvars
 import functools
@@ -18,15 +22,15 @@ from .draws import UnalignedError
 from .inlined import inlined_calls, missed_samplers
 from .values import Known, Row, Value, Words, read
 
-# Larger constants are computed where they are used, and not stored. Those that merely repeat or
-# count are cheap there.
+# A constant with more elements than the first limit is computed where it is used, instead of being
+# stored. The second limit is for broadcasts and ranges, which are cheap to compute there.
 _LARGEST_CONSTANT, _LARGEST_PATTERN = 2**22, 2**10
-# These only move their inputs about, so words may stand in for keys.
+# These operations only rearrange elements, so they work on a key's 64 bits as well as on the key.
 _MOVES = frozenset(
     """broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather reshape rev
     select_n slice split squeeze stack transpose unstack""".split()  # noqa: SIM905
 )
-# JAX would compile a program for each of these.
+# We evaluate these operations on constants with NumPy, since JAX would compile a program for each.
 _ON_HOST: dict[str, Callable[..., np.ndarray]] = {
     "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
         dimensions or range(x.ndim)
@@ -36,17 +40,21 @@ _ON_HOST: dict[str, Callable[..., np.ndarray]] = {
         np.expand_dims(x, [a for a in range(len(shape)) if a not in broadcast_dimensions]), shape
     ),
 }
-# The samplers that this function calls in some way that we cannot rewrite.
+# The samplers that the user's function calls in some way that we cannot rewrite.
 _left_to_jax = contextvars.ContextVar("left_to_jax", default=frozenset[str]())
-# Inside a function of JAX's own, whose numbers no user can change.
+# True inside one of JAX's own functions, whose constants no user can change.
 _in_library = contextvars.ContextVar("in_library", default=False)
-# Whether this path has come here. All paths take every branch and every pass of a loop, and a loop
-# might never end on the values of one that should not be there.
+# Whether the path would really execute the present code. All paths run every branch and every pass
+# of a loop, and an inner loop might never end on the values of a path that should not be there.
 _reached = contextvars.ContextVar[Array | None]("reached", default=None)
 
 
 def simplified(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """The same function. Its constants include all that follows from the original's."""
+    """Return an equivalent jaxpr with its constants precomputed and its samplers replaced.
+
+    Whatever can be computed from the original's constants becomes a constant of the result. The new
+    samplers draw from the same distributions as JAX's, but give different values.
+    """
 
     def function(*arguments: Array) -> list[Array]:
         found = _run(closed, list(map(_entered, arguments)))
@@ -64,6 +72,7 @@ def simplified(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
 
 
 def _entered(x: Traced, literal: bool = False) -> Value:
+    """Wrap an array as `Words` if it is one of our keys, or as `Known` if it is not traced."""
     if is_key(x) and keys.is_splitmix(x):
         return Words(keys.word_of(x))
     if isinstance(x, jax.core.Tracer):
@@ -72,13 +81,16 @@ def _entered(x: Traced, literal: bool = False) -> Value:
 
 
 def _constant(x: Traced) -> Value:
-    """A copy, because the result is kept, and the user may change an array in place later."""
+    """Wrap a constant of a jaxpr as a `Value`, copying it unless it is a tracer or a key.
+
+    The result is cached, and the user might later change the original array in place.
+    """
     opaque = isinstance(x, jax.core.Tracer) or is_key(jax.typeof(x))
     return _entered(x if opaque else np.array(x))
 
 
 def _plain(value: Value, atom: jaxprs.Atom) -> Array:
-    """As JAX traced it."""
+    """Convert a `Value` back to the ordinary array or random key that JAX traced for `atom`."""
     return keys.key_like(value.array, atom.aval) if isinstance(value, Words) else read(value)
 
 
@@ -113,7 +125,11 @@ def _run(closed: core.ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
 
 
 def _fits(rewrite: table.Rewrite, equation: core.JaxprEqn) -> bool:
-    """A function's derivative has the function's name, but other inputs or more results."""
+    """Return whether an equation has the inputs that `rewrite` takes, and a single result.
+
+    The name alone is not enough. The derivative of a function has the function's name, but has
+    other inputs or more results.
+    """
     try:
         inspect.signature(rewrite).bind(equation, *equation.invars)
     except TypeError:
@@ -122,6 +138,7 @@ def _fits(rewrite: table.Rewrite, equation: core.JaxprEqn) -> bool:
 
 
 def _rewritten(name: str, equation: core.JaxprEqn, inputs: list[Value]) -> list[Value] | None:
+    """Apply the replacement that is listed under `name`, or return None if none applies."""
     on_our_key = bool(inputs) and isinstance(inputs[0], Words)
     rewrite = (table.ON_OUR_KEYS if on_our_key else table.WITH_CONSTANTS).get(name)
     if not rewrite or name in _left_to_jax.get() or not _fits(rewrite, equation):
@@ -163,10 +180,14 @@ def _applied(equation: core.JaxprEqn, inputs: list[Value]) -> Sequence[Value]:
 
 
 def _folded(equation: core.JaxprEqn, inputs: list[Value]) -> list[Value] | None:
-    """If the inputs are constants, or one row of constant tables."""
+    """Evaluate an equation in advance if its inputs are constants, or else return None.
+
+    The inputs may also be rows of constant tables, all selected by the same traced index. The
+    equation is then evaluated for every row, and its results are rows of new tables.
+    """
     name, rows = equation.primitive.name, [x for x in inputs if isinstance(x, Row)]
     if jaxprs.called(equation) is not None and name != "jit":
-        return None  # folded piece by piece
+        return None  # the call's own equations are evaluated one by one instead
     if equation.effects or not all(isinstance(x, Known | Row) for x in inputs):
         return None
     size: int = sum([variable.aval.size for variable in equation.outvars])
@@ -183,7 +204,7 @@ def _folded(equation: core.JaxprEqn, inputs: list[Value]) -> list[Value] | None:
     if any(row.index is not rows[0].index for row in rows):
         return None
     if all(row.table[0].size == 1 for row in rows):
-        return None  # arithmetic on one number beats another look-up
+        return None  # arithmetic on one number is faster than another look-up
     if not 0 < size * len(rows[0].table) <= _LARGEST_CONSTANT:
         return None
     # A loop might never end on a row that no path visits.
@@ -216,7 +237,10 @@ def _where_reached(mask: Array) -> Array:
 def _run_if(
     wanted: Callable[[], Array], closed: core.ClosedJaxpr, arguments: Sequence[Value]
 ) -> list[PyTree]:
-    """Where it is not wanted, its loops end at once."""
+    """Evaluate a branch or loop body, making its loops end at once if `wanted()` is False.
+
+    Every path runs every branch, and a loop might never end on values that were not meant for it.
+    """
     loops = any(equation.primitive.name == "while" for equation in jaxprs.equations(closed.jaxpr))
     token = _reached.set(_where_reached(wanted()) if loops else None)
     try:
@@ -226,7 +250,11 @@ def _run_if(
 
 
 def _cond(equation: core.JaxprEqn, inputs: list[Value]) -> Sequence[Value] | None:
-    """Paths differ, so every branch is taken, as under `vmap`."""
+    """Replace a `cond` by evaluating every branch and selecting a result, as `vmap` does.
+
+    Different paths may need different branches. Return None to leave the `cond` to JAX, if it has
+    side effects or chooses by platform.
+    """
     (index, *operands), branches = inputs, equation.params["branches"]
     if equation.effects or equation.params.get("branches_platforms") is not None:
         return None

@@ -1,11 +1,13 @@
-"""Every rewrite, by the name of JAX's primitive, or of its function with "()" added.
+"""The tables that say which JAX operations in users' functions are replaced, and by what.
 
-A user's `jit(grad(jnp.pow))` is a function with the name "pow", so the kinds must be told apart.
-A public function's rewrite must also compare the computation with the one that it stands for.
+A key is the name of a JAX primitive, or the name of a jitted function with "()" added. The two
+kinds must be kept apart, since a user's `jit(grad(jnp.pow))` is a function with the name "pow". For
+the same reason, the replacement for a public function must check that the traced computation is the
+one that it expects.
 
-A rewrite takes the equation and its inputs for one path, and returns its results, or None to leave
-it alone. Names that begin with an underscore are private to JAX: if one changes, its rewrite stops
-firing, a test fails, and results stay right.
+A replacement takes the equation and its inputs for one path. It returns the results, or None to
+leave the equation to JAX. Names that begin with an underscore are private to JAX. If JAX changes
+one, its replacement is not applied and a test fails, but results stay right.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +20,8 @@ from .values import Value
 
 Rewrite = Callable[..., Sequence[Value] | None]
 
-# Where the first input is a key from a path's stream. Any other key keeps JAX's own values.
+# The first pass applies these if the first input is a key from a path's random stream. Draws from
+# any other key keep JAX's own values.
 ON_OUR_KEYS: dict[str, Rewrite] = {
     "random_split": draws.split,
     "random_fold_in": draws.fold_in,
@@ -35,7 +38,7 @@ ON_OUR_KEYS: dict[str, Rewrite] = {
     "_randint()": draws.randint,
 }
 
-# These gain from knowing which inputs are constants.
+# The first pass also applies these, which need to know which inputs are constants.
 WITH_CONSTANTS: dict[str, Rewrite] = {
     "splitmix_key()": draws.from_stream,
     "threefry_key()": draws.from_stream,
@@ -46,7 +49,7 @@ WITH_CONSTANTS: dict[str, Rewrite] = {
     "div": algebra.quotient,
 }
 
-# Where some input differs by path.
+# The second pass applies these, which are for inputs that differ by path.
 ON_ARRAYS: dict[str, Rewrite] = {
     "sort": searches.sort,
     "top_k": searches.top_k,
@@ -60,7 +63,8 @@ ON_ARRAYS: dict[str, Rewrite] = {
     "triangular_solve": algebra.triangular_solve,
 }
 
-# On a CPU, where XLA calls a library for each element. They are for float64, but for two.
+# The second pass applies these on a CPU, where XLA would call a library for each element. Those in
+# `OF_INTEGERS` are for int64, and the others for float64.
 OF_INTEGERS = ("div", "rem")
 ELEMENTARY: dict[str, Callable[..., Array]] = {
     name: getattr(module, name)

@@ -1,4 +1,4 @@
-"""What the rewrites work on, besides ordinary arrays."""
+"""The special values and JAX primitives that the rewriting passes use besides plain arrays."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,23 +15,28 @@ from ..structs import Traced
 
 
 class Words(NamedTuple):
-    """Keys that come from a path's stream, each as the 64-bit word that it is made from."""
+    """Random keys from a path's stream, each represented by the 64 bits that it is made from."""
 
     array: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Known:
-    """A value that depends on no argument, and so is computed once, on the host."""
+    """A constant in a user's function, which depends on no argument and is computed only once."""
 
     value: Traced
-    # No user's number goes into it. Any other must stay an input, lest a new one compile.
+    # True if the value may be written into the compiled program. A value that depends on a user's
+    # number must be an input instead, so that changing the number needs no new compilation.
     literal: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
 class Row:
-    """`table[index]`. What is computed from it alone is computed once for the whole table."""
+    """The row `table[index]` of a constant table, where the index is known only at run time.
+
+    Anything that is computed from the row and constants alone can be computed in advance for all
+    rows.
+    """
 
     table: np.ndarray
     index: Array  # within bounds
@@ -41,7 +46,7 @@ Value = Array | Words | Known | Row
 
 
 def read(value: Value) -> Array:
-    """As an ordinary array."""
+    """Return a `Value` as an ordinary array, looking it up if it is a row of a table."""
     if isinstance(value, Row):
         size = value.table[0].size
         offsets = np.arange(size, dtype=np.int32).reshape(value.table.shape[1:])
@@ -49,13 +54,13 @@ def read(value: Value) -> Array:
     if isinstance(value, Known):
         if value.literal or value.value.ndim or not isinstance(value.value, np.ndarray):
             return value.value
-        return lax.reshape(value.value[None], ())  # JAX would write a scalar into the program
+        return lax.reshape(value.value[None], ())  # as a scalar, JAX would make it a literal
     if isinstance(value, Words):
         raise TypeError("a key is no array")
     return value
 
 
-# These have a meaning only for `layout`.
+# JAX cannot run these primitives. Only the second pass, `layout`, evaluates them.
 take_p = core.Primitive("take")
 take_p.def_abstract_eval(lambda flat, index: ShapedArray(index.shape, flat.dtype))
 put_p = core.Primitive("put")
@@ -68,12 +73,15 @@ lanewise_p.def_abstract_eval(
 
 
 def take(flat: Array, index: Array) -> Array:
-    """`flat[index]`, for indices within bounds."""
+    """Return `flat[index]`, for a vector `flat` and indices that are known to be in bounds."""
     return take_p.bind(flat, index)
 
 
 def put(flat: Array, place: Array, value: Array) -> Array:
-    """With one value at a place within bounds, or unchanged if the place is negative."""
+    """Return the vector `flat` with `value` at index `place`, or unchanged if `place` < 0.
+
+    The index must be less than the vector's length.
+    """
     return put_p.bind(flat, place, value)
 
 
@@ -84,9 +92,12 @@ def lanewise(
     tables: tuple[Traced, ...] = (),
     **options: object,
 ) -> list[Array]:
-    """Call `function(*tables, *operands, **options)` once for all paths, which get a last axis.
+    """Record a call of `function(*tables, *operands, **options)` that handles all paths at once.
 
-    Its loops can then have one counter and one test. The operands and results share a shape.
+    The caller is code for one path. When that code is later evaluated for many paths, `function` is
+    called once, with a last axis of paths on each operand. Its loops can then share one counter and
+    one test among the paths. The operands are broadcast to one shape, which the results have too.
+    `tables` are constants that all paths share, and `dtypes` lists the results' types.
     """
     return lanewise_p.bind(
         *tables,

@@ -1,4 +1,4 @@
-"""Which of a program's values may differ from path to path."""
+"""Working out which values in a user's traced function may differ from one path to another."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,10 @@ from . import table
 
 
 def varying_results(jaxpr: core.Jaxpr, inputs: Sequence[bool]) -> list[bool]:
-    """Which results may differ by path, if these inputs do."""
+    """Return, for each result of a jaxpr, whether it may differ from path to path.
+
+    `inputs` says the same for each of the jaxpr's arguments.
+    """
     varying = {
         id(variable) for variable, varies in zip(jaxpr.invars, inputs, strict=True) if varies
     }
@@ -25,7 +28,11 @@ def varying_results(jaxpr: core.Jaxpr, inputs: Sequence[bool]) -> list[bool]:
 def settled(
     body: core.ClosedJaxpr, fixed: Sequence[bool], start: Sequence[bool], rows: Sequence[bool]
 ) -> list[bool]:
-    """Which parts of a loop's state come to differ by path. A counter does not."""
+    """Return, for each part of a loop's state, whether it may ever differ from path to path.
+
+    `fixed`, `start` and `rows` say the same for the loop's constants, its initial state and its
+    scanned inputs. A plain counter, for example, stays equal on all paths.
+    """
     varying = list(start)
     for _ in start:
         found = varying_results(body.jaxpr, [*fixed, *varying, *rows])
@@ -34,7 +41,11 @@ def settled(
 
 
 def loop_varies(equation: core.JaxprEqn, inputs: list[bool]) -> tuple[bool, list[bool]]:
-    """Whether a `while` has a length that differs by path, and which parts of its state do."""
+    """Return whether a `while` loop's number of passes may differ from path to path.
+
+    The second result says the same for each part of the loop's state, and `inputs` says it for each
+    input of the equation.
+    """
     test, body, for_test, for_body, start = jaxprs.while_parts(equation, inputs)
     varying = settled(body, for_body, start, [])
     (uneven,) = varying_results(test.jaxpr, [*for_test, *varying])
