@@ -31,7 +31,7 @@ def add_docs(parser: argparse.ArgumentParser) -> None:
 
 
 def check_docs(parser: argparse.ArgumentParser, options: argparse.Namespace, marker: str) -> None:
-    """Find a bad path now, not after minutes of measuring."""
+    """Refuse a bad --docs path at once, and not after minutes of measuring."""
     if options.docs:
         try:
             report.splice(options.docs.read_text("utf-8"), "", marker)

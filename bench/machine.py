@@ -8,7 +8,7 @@ from typing import Any
 
 
 def usable_cores() -> int:
-    """Cores that this process may run on, which `taskset` or a scheduler may have limited."""
+    """Return the number of cores that this process may use, which a scheduler may limit."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -1,4 +1,4 @@
-"""What a run returns, and whether two runs tell the same story."""
+"""The result of one benchmark run, and the test of whether two runs agree statistically."""
 
 import math
 from dataclasses import dataclass

@@ -13,7 +13,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def marked(row: Any) -> str:
-    """A coverage, with a star if it is significantly below nominal."""
+    """Format a row's coverage, with a star if it is significantly below nominal."""
     return f"{row.coverage:.3f}" + (r" \*" if row.undercovers else "")
 
 
@@ -151,7 +151,7 @@ def markdown(results: dict[str, Any]) -> str:
 
 
 def splice(page: str, tables: str, marker: str = "bench") -> str:
-    """The page with `tables` in place of whatever lay between its two marker lines."""
+    """Return the page with `tables` in place of the text between its two marker lines."""
     start, end = f"<!-- {marker}:start -->", f"<!-- {marker}:end -->"
     before, _, rest = page.partition(start)
     _, found, after = rest.partition(end)

@@ -30,7 +30,7 @@ class Workload:
 
     @property
     def min_time(self) -> float:
-        """Sectioning's shortest run. The first check comes `check_every` after it."""
+        """Return sectioning's shortest run. The first check comes `check_every` after it."""
         time = self.eps ** (-1 / BETA)
         return math.ceil(time) if self.name == "quantile" else time
 
@@ -40,11 +40,11 @@ class Workload:
         return self.min_time + self.check_every
 
     def scaled(self, scale: float) -> "Workload":
-        """The same job with `scale` times the replications."""
+        """Return the same job with `scale` times as many replications."""
         return replace(self, replications=max(MIN_REPLICATIONS, round(self.replications * scale)))
 
     def simulated_time(self, outcome: Outcome) -> float:
-        """Time units or observations, over all sections and replications."""
+        """Return the total simulated time, over all sections and replications."""
         return self.sections * float(outcome.times.sum())
 
 
@@ -62,7 +62,7 @@ WORKLOADS = {
 
 @functools.cache
 def _ar1_model() -> Any:
-    """Built once, since a new pair of functions would be a new program to compile."""
+    """Build the AR(1) model only once, since new functions would be compiled again."""
     import jax
     import jax.numpy as jnp
 

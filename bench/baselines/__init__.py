@@ -15,7 +15,7 @@ from bench.workloads import WORKLOADS, Workload
 
 @dataclass(frozen=True)
 class Baseline:
-    """An implementation, and for each workload that it can run, the settings that it changes."""
+    """Another implementation of the workloads, with the settings that it changes for each."""
 
     label: str
     module: str
@@ -25,7 +25,7 @@ class Baseline:
         return replace(WORKLOADS[workload], **self.changes[workload])  # type: ignore[arg-type]
 
     def load(self, workload: str) -> Callable[[Workload, int], Outcome]:
-        """Import late, so that a missing package matters only to the baseline that needs it."""
+        """Import a baseline only when it is run, so that the others do not need its packages."""
         return getattr(importlib.import_module(f"{__name__}.{self.module}"), workload)
 
 

@@ -13,9 +13,9 @@ TABLE_SIZE = 4096
 
 
 def spread_limit(job: Workload) -> float:
-    """Sectioning stops when the sections' centred sum of squares is below this.
+    """Return the limit on the sections' centred sum of squares, below which sectioning stops.
 
-    It is r·S/√m < eps with r = √((m−1)/(m−3))·t_{m−3}, squared and rearranged.
+    The stopping condition is r·S/√m < eps with r = √((m−1)/(m−3))·t_{m−3}, squared and rearranged.
     """
     m = job.sections
     return float(job.eps**2 * m * (m - 3) / special.stdtrit(m - 3, _LEVEL) ** 2)
@@ -23,13 +23,19 @@ def spread_limit(job: Workload) -> float:
 
 @functools.cache
 def t_squared_table() -> np.ndarray:
-    """Entry n is t²_{n−1}. It is too large to stop on for n < 2, but finite for fastmath."""
+    """Return a table whose entry n is the square of Student's quantile with n − 1 degrees.
+
+    For n < 2 the entry is too large to stop on, but finite, as Numba's fastmath requires.
+    """
     table = np.full(TABLE_SIZE, 1e100)
     table[2:] = special.stdtrit(np.arange(1, TABLE_SIZE - 1), _LEVEL) ** 2
     return table
 
 
 def t_squared_tail(n):  # Untyped: it takes floats in Numba, and NumPy or JAX arrays.
-    """t²_{n−1} beyond the table, by its expansion in 1/(n−1). The relative error is under 1e-10."""
+    """Return the square of Student's quantile for an n beyond the end of the table.
+
+    It uses the expansion in 1/(n − 1), whose relative error is under 1e-10.
+    """
     x = 1.0 / (n - 1.0)
     return (Z + x * ((Z**3 + Z) / 4 + x * (5 * Z**5 + 16 * Z**3 + 3 * Z) / 96)) ** 2

@@ -1,4 +1,4 @@
-"""How often each family of checks objects to sound output, and how often it catches its fault."""
+"""Measure each family of checks: its false alarms, and how often it catches a real fault."""
 
 import warnings
 from collections.abc import Callable
@@ -26,7 +26,11 @@ class Case(NamedTuple):
     judge: Callable[[Generator], Any]
 
     def share(self, runs: int) -> float:
-        """Return the share of runs that get a warning, other than that sound output is short."""
+        """Return the share of runs that get a warning.
+
+        On faultless output, a warning that only says that the run has too few values is not
+        counted.
+        """
         rng, alarms = np.random.default_rng(1), 0
         for _ in range(runs):
             with warnings.catch_warnings(record=True, action="always") as caught:
@@ -41,7 +45,7 @@ def waits(rng: Generator, n: int, load: float = 0.8) -> np.ndarray:
 
 
 def autoregressions(rng: Generator, phi: float, *shape: int) -> np.ndarray:
-    """Stationary, and with unit variance."""
+    """Return stationary AR(1) paths with unit variance."""
     noise = rng.normal(size=shape)
     noise[..., 1:] *= np.sqrt(1 - phi**2)
     return signal.lfilter([1], [1, -phi], noise)
@@ -85,7 +89,7 @@ def _changed(values: np.ndarray, where: Any, change: Callable[[np.ndarray], Any]
 
 
 def _sticky(rng: Generator, n: int) -> np.ndarray:
-    """Return the path of a sampler that holds each draw for a time with no variance."""
+    """Return a path that stays at each draw for a random time with infinite variance."""
     return np.repeat(rng.normal(size=n), np.minimum(rng.pareto(1.2, n) + 1, n).astype(int))[:n]
 
 

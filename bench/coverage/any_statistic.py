@@ -54,7 +54,10 @@ def _iid(draw: Callable, outputs: Callable) -> Callable:
 
 
 def _ar(phi: float, outputs: Callable) -> Callable:
-    """`outputs` takes a stationary standard normal autoregression's last two values."""
+    """Return an AR(1) model whose output is `outputs` applied to its last two values.
+
+    The autoregression is stationary and standard normal.
+    """
 
     def step(key: jax.Array, old: jax.Array) -> tuple:
         new = phi * old + (1 - phi**2) ** 0.5 * normal(key)
@@ -64,7 +67,10 @@ def _ar(phi: float, outputs: Callable) -> Callable:
 
 
 def _queue(load: float, outputs: Callable) -> Callable:
-    """`outputs` takes a customer's wait, and the service time and gap that led to it."""
+    """Return a queue model whose output is a function `outputs` of each customer's record.
+
+    The function takes the customer's wait, and the service time and the gap that led to it.
+    """
 
     def step(key: jax.Array, wait: jax.Array) -> tuple:
         service, gap = exponential(key, (2,)) * jnp.array([1, 1 / load])
@@ -221,7 +227,7 @@ FUNCTIONS = [
 
 
 def _call(strike: float) -> tuple[Callable, float]:
-    """Return the study of a call that its stock controls, and the residuals' variance."""
+    """Return a study of a call option with its stock as control, and the residual variance."""
 
     def outputs(z: Any) -> list:
         stock = 100 * jnp.exp(0.2 * z - 0.02)
@@ -248,7 +254,10 @@ def _longest_path(x: jax.Array) -> list:
 
 
 def _network_survival(x: float) -> float:
-    """Of the longest path, from Hsu and Nelson, "Control Variates for Quantile Estimation"."""
+    """Return the probability that the network's longest path exceeds a given length.
+
+    The formula is from Hsu and Nelson, "Control Variates for Quantile Estimation".
+    """
     return (
         -(3 - 3 * x - x * x / 2) * np.exp(-x)
         - (x * x / 2 - 3 * x - 3) * np.exp(-2 * x)

@@ -1,4 +1,4 @@
-"""The cases on which `Auto` is held to account: loose precisions, skewed and correlated output."""
+"""The main test cases for `Auto`: loose precisions, and skewed and correlated output."""
 
 from typing import Any, NamedTuple
 

@@ -87,7 +87,10 @@ def _normal(z: Any, means: Any) -> Any:
 
 
 def _newsvendor(z: Any, means: Any) -> Any:
-    """Demand has an sd of 20, and to be short costs 49 times as much as to have some left."""
+    """Return a newsvendor's profit for each stock, when demand has a standard deviation of 20.
+
+    A unit of shortage costs 49 times as much as a unit that is left over.
+    """
     left = 20 * (_STOCKS - z[..., :1])
     return jnp.minimum(-left, 49 * left)
 

@@ -40,7 +40,7 @@ class Example(NamedTuple):
 
 
 def _ellipse_width(covariance: Any) -> float:
-    """Half the root of the 95% ellipse's area."""
+    """Return half the square root of the area of the 95% confidence ellipse."""
     return math.sqrt(math.pi * stats.chi2.ppf(0.95, 2) * np.linalg.det(covariance) ** 0.5) / 2
 
 
@@ -49,7 +49,10 @@ def ratio(means: Any) -> Any:
 
 
 def two_state(key: Any, busy: Any) -> Any:
-    """A symmetric chain that stays with probability 3/4; the outputs are it, and it plus noise."""
+    """Return a two-state chain with two outputs: the state, and the state plus noise.
+
+    The chain is symmetric, and stays where it is with probability 3/4.
+    """
     flip, noise = jax.random.split(key)
     busy = busy ^ jax.random.bernoulli(flip, 0.25)
     return busy, jnp.array([busy, busy + jax.random.normal(noise)])

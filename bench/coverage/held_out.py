@@ -34,7 +34,10 @@ def _well(x):
 
 
 def double_well() -> js.Markov:
-    """Metropolis in the potential 4(x² − 1)² + x/2, whose right well holds about a quarter."""
+    """Return a Metropolis sampler in the double-well potential 4(x² − 1)² + x/2.
+
+    The right well has about a quarter of the probability.
+    """
     mass, moment = (
         integrate.quad(lambda x, k=k: x**k * np.exp(_well([x])), -4, 4)[0] for k in (0, 1)
     )
@@ -47,7 +50,7 @@ def _banana(x):
 
 
 def curved_posterior() -> js.Markov:
-    """Metropolis on x ~ N(0, 1) and y ~ N(x², 1/4). The output is y."""
+    """Return a Metropolis sampler for x ~ N(0, 1) and y ~ N(x², 1/4), whose output is y."""
     step = functools.partial(_metropolis_step, _banana, 0.5)
     return js.Markov(functools.partial(_scattered, 2), step, truth=1)
 
@@ -62,7 +65,10 @@ def _decades_step(key, x):
 
 
 def three_decades() -> js.Markov:
-    """Time constants of 1, 10, 100 and 1,000 steps, each part half the size of the one before."""
+    """Return a sum of four AR(1) processes with time constants of 1, 10, 100 and 1,000 steps.
+
+    Each has half the standard deviation of the one before.
+    """
     variance = np.sum(_WEIGHTS**2 * (1 + _PHI) / (1 - _PHI))
     return js.Markov(functools.partial(_scattered, 4), _decades_step, truth=0, variance=variance)
 
@@ -78,7 +84,7 @@ def _cycle_step(period, key, t):
 
 
 def cycle(period: float) -> js.Markov:
-    """10 + 2·sin(2πt/period) + 3·noise. All chains share the clock."""
+    """Return the model 10 + 2·sin(2πt/period) + 3·noise, in which all chains share the clock."""
     return js.Markov(_at_zero, functools.partial(_cycle_step, np.array(float(period))), truth=10)
 
 
@@ -87,7 +93,7 @@ def _power_step(key, t):
 
 
 def power_start() -> js.Markov:
-    """Unit noise, above its level by 3/√t. The bias never falls below the standard error."""
+    """Return the model 3/√t + unit noise, whose bias never falls below its standard error."""
     return js.Markov(_at_zero, _power_step, truth=0)
 
 

@@ -56,14 +56,20 @@ def mcmc(x):
 
 
 def red(x):
-    """It never reports less than the sample variance, and by default keeps four pairs or more."""
+    """Return the package red's initial sequence estimates of the asymptotic variance.
+
+    It never reports less than the sample variance, and by default keeps four pairs or more.
+    """
     from red.variance import get_variance_initial_sequence as variance
 
     return {kind: variance(x, f"initial_{kind}", min_max_lag_time=0)[0] for kind in KINDS}
 
 
 def arch(x):
-    """Its bandwidth is the last lag with any weight, b − 1."""
+    """Return the package arch's spectral estimates of the asymptotic variance.
+
+    Its bandwidth is the last lag with any weight, which is our b − 1.
+    """
     from arch.covariance.kernel import Bartlett, TukeyHanning
 
     return {
@@ -83,10 +89,11 @@ def statsmodels(x):
 
 
 def kim(x):
-    """With K = 25 and a quadratic. It does not round the constant 0.882, which is stored too.
+    """Return kim-convergence's Heidelberger-Welch estimate, with K = 25 and a quadratic fit.
 
-    Its arguments allow only 4K batches, and it takes the polynomial of least residual, which is
-    always the cubic. So the other fits are spoilt, and it sees the lowest 2K frequencies only.
+    That package does not round the constant 0.882, so its constant is stored too. Its arguments
+    allow only 4K batches, and it takes the polynomial of least residual, which is always the cubic.
+    We therefore disable the other fits, and show it only the lowest 2K frequencies.
     """
     from kim_convergence.ucl import HeidelbergerWelch
 
@@ -109,7 +116,11 @@ def kim(x):
 
 
 def sim_tools(name, eps):
-    """`time` is how many replications it ran; `reported`, the earlier number that it returns."""
+    """Return the result of sim-tools's stopping rule on a stored series.
+
+    `time` is the number of replications that it ran, and `reported` is the smaller number that it
+    returns.
+    """
     from sim_tools.output_analysis import ReplicationsAlgorithm
 
     x = series(name)

@@ -50,7 +50,7 @@ def _row(target: Any, rule: Any, model: Any, eps: float) -> list[str]:
 
 
 def _importance(square: float, phi: float) -> Callable[[Any, int], tuple[np.ndarray, np.ndarray]]:
-    """For N(0, 1), from an AR(1) with this variance."""
+    """Return a sampler of weighted values for an N(0, 1) target, with an AR(1) proposal."""
 
     def draw(rng: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
         noise = rng.normal(0, np.sqrt(square * (1 - phi**2)), n + 500)
@@ -61,7 +61,7 @@ def _importance(square: float, phi: float) -> Callable[[Any, int], tuple[np.ndar
 
 
 def _tilted(rng: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """For Exp(1) less its mean, from Exp(1.25)."""
+    """Draw weighted values for a centred Exp(1) target, from an Exp(1.25) proposal."""
     x = rng.exponential(0.8, n)
     return x - 1, np.exp(x / 4)
 
@@ -74,7 +74,7 @@ WEIGHTED = {
 
 
 def _weighted_row(name: str, runs: int = 1000) -> list[str]:
-    """A user looks with `analyze` from 1,000 values on, whenever the run has grown by half."""
+    """Measure a user who calls `analyze` at 1,000 values, and at each growth by half."""
     (draw, eps), rng, ends = WEIGHTED[name], np.random.default_rng(1), []
     for _ in range(runs):
         (x, weights), n = draw(rng, 60_000), 1000

@@ -17,7 +17,7 @@ WALKERS = 32
 
 
 def peers() -> dict[str, Callable[[np.ndarray], float]]:
-    """Each gives the standard error of a run's mean, with its default settings."""
+    """Return each other package's function for the standard error of a run's mean."""
     logging.disable(logging.WARNING)
     import arviz
     import emcee
@@ -36,7 +36,10 @@ def peers() -> dict[str, Callable[[np.ndarray], float]]:
 def one_row(
     phi: float, weight: float, length: int, runs: int, others: dict[str, Callable], seed: int = 1
 ) -> tuple[dict[str, tuple[float, float]], float]:
-    """Each method's coverage and its median half-width over the ideal; and the share we trust."""
+    """Return each method's coverage and relative width, and the share of runs that we trust.
+
+    The relative width is the median half-width divided by the ideal one.
+    """
     rng, lags = np.random.default_rng(seed), np.arange(1, length)
     variance = 1 + weight**2 * (1 + 2 * np.sum((1 - lags / length) * phi**lags))
     found: dict[str, list[tuple[float, float]]] = {name: [] for name in ("`analyze`", *others)}
@@ -99,7 +102,7 @@ ENSEMBLES = {
 
 
 def monitored(name: str, runs: int, seed: int = 1) -> tuple[float, float]:
-    """The coverage of `Monitor(chains=32)`, and its mean number of steps."""
+    """Return the coverage of `Monitor(chains=32)`, and its mean number of steps."""
     paths, eps, length = ENSEMBLES[name]
     ends = []
     for path in paths(np.random.default_rng(seed), runs, length):

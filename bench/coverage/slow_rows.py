@@ -20,7 +20,7 @@ def _slow_step(settings, key, slow):
 
 
 def slow(phi: float, weight: float) -> js.Markov:
-    """Unit white noise, plus `weight` times a stationary AR(1) of unit variance."""
+    """Return a model of unit white noise plus `weight` times a stationary unit AR(1)."""
     return js.Markov(
         jax.random.normal,
         functools.partial(_slow_step, np.array([phi, weight])),
@@ -31,7 +31,7 @@ def slow(phi: float, weight: float) -> js.Markov:
 
 
 def slow_paths(rng: np.random.Generator, phi: float, weight: float, *shape: int) -> np.ndarray:
-    """The same in NumPy, along the last axis."""
+    """Simulate the model `slow` in NumPy, with time along the last axis."""
     shocks = rng.normal(size=shape)
     shocks[..., 1:] *= math.sqrt(1 - phi**2)
     return rng.normal(size=shape) + weight * signal.lfilter([1], [1, -phi], shocks)

@@ -47,7 +47,7 @@ def _kim_run(case: Case, seed: int) -> tuple[bool, int]:
 
 
 def kim(case: Case) -> tuple[int, int, float]:
-    """The runs that covered, all its runs, and their mean length."""
+    """Run kim-convergence, and return its covering runs, its total runs and their mean length."""
     end, runs = time.process_time() + KIM_SECONDS, []
     while time.process_time() < end and len(runs) < REPLICATIONS:
         runs.append(_kim_run(case, len(runs)))

@@ -83,7 +83,7 @@ def _on_cpu(names: Sequence[str], replications: int) -> list[tuple[Run, Estimate
 
 
 def agreement(cpu: Run, device: Run) -> tuple[float, bool]:
-    """The share of replications that stop at the same time, and whether the two runs agree."""
+    """Return the share of replications that stop at the same time, and whether the runs agree."""
     a, b = cpu.columns, device.columns
     same = np.isclose(a["times"], b["times"], rtol=1e-9) & (a["status"] == b["status"])
     near = np.abs(a["estimates"] - b["estimates"]).max(1) <= a["half_widths"] / 100

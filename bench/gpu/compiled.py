@@ -54,7 +54,7 @@ def _sharding() -> Any:
 
 
 def cpu_seconds() -> float:
-    """The CPU time so far of all threads, and of finished child processes such as ptxas."""
+    """Return the CPU time so far of all threads, and of finished child processes such as ptxas."""
     return sum(os.times()[:4])
 
 

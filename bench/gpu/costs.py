@@ -53,7 +53,7 @@ class Cost(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        """The estimated time on an A100, by `FORMULA`."""
+        """Return the estimated time on an A100, according to `FORMULA`."""
         return self.launch_seconds + self.memory_seconds + self.arithmetic_seconds
 
 
@@ -62,7 +62,7 @@ def branches(conditional: Instruction) -> list[str]:
 
 
 def each_once(one: Instruction, _: Times) -> list[float]:
-    """Frequencies by which a loop of unknown length makes one pass, and every branch is taken."""
+    """Return frequencies under which every loop makes one pass and every branch is taken."""
     return [1.0] * max(len(branches(one)), 1)
 
 

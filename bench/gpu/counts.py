@@ -21,7 +21,7 @@ SAMPLE = 64
 
 
 def jobs() -> dict[str, Job]:
-    """The five workloads, with mm1 at the README's eps, and Auto."""
+    """Return the jobs to count: the five workloads, with mm1 at the README's eps, and `Auto`."""
 
     def job(name: str, **changes: Any) -> Job:
         workload = workloads.WORKLOADS[name]
@@ -36,7 +36,7 @@ def jobs() -> dict[str, Job]:
 
 
 def shaped_for_a100() -> contextlib.AbstractContextManager[Any]:
-    """Inside, jobs take the lanes and loops that they would on that card."""
+    """Within this context, give jobs the lanes and loop lengths that they would have on an A100."""
     return mock.patch.object(sizing, "backend", lambda: A100)
 
 

@@ -15,6 +15,7 @@ class Array(NamedTuple):
 
     @property
     def size(self) -> int:
+        """Return the number of elements in the instruction's largest result."""
         return math.prod(self.shape)
 
     @property
@@ -33,7 +34,7 @@ class Instruction(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The number of elements in its largest result."""
+        """Return the number of elements in the instruction's largest result."""
         return max((result.size for result in self.results), default=0)
 
     @property
@@ -48,12 +49,12 @@ class Instruction(NamedTuple):
         return [int(number) for number in re.findall(r"\d+", self.attribute(name))]
 
     def called(self, *attributes: str) -> list[str]:
-        """The names of the computations in these attributes."""
+        """Return the names of the computations that these attributes refer to."""
         return [name for one in attributes for name in re.findall(_NAME, self.attribute(one))]
 
     @property
     def source(self) -> str:
-        """The scopes and the JAX operation that the instruction came from."""
+        """Return the named scopes and the JAX operation that the instruction was compiled from."""
         return self.attribute("op_name").strip('"')
 
     @property

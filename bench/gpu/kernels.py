@@ -65,14 +65,18 @@ def _sort_stages(one: Instruction) -> int:
 
 
 def _kernels(one: Instruction) -> int:
-    """A long sort takes a kernel for each exchange between tiles, and one to finish each stage."""
+    """Return the number of GPU kernels that an instruction launches.
+
+    Only a long sort needs several: one for each exchange between tiles, and one to finish each
+    stage.
+    """
     if one.operation != "sort":
         return 1
     return 1 + sum(stage + 2 for stage in range(_sort_stages(one) - _SORT_TILE_BITS))
 
 
 def _operations(one: Instruction, inside: Computation, module: Module) -> float:
-    """The operations that compute the whole result."""
+    """Return the number of arithmetic operations that compute an instruction's whole result."""
     operands = [inside[name] for name in one.operands]
     if one.operation == "dot":
         lengths = (operands[0].results[0].shape[d] for d in one.numbers("lhs_contracting_dims"))
@@ -102,7 +106,7 @@ def _behind_bitcasts(one: Instruction, inside: Computation) -> Instruction:
 
 
 def _updates(outputs: list[Instruction], inside: Computation) -> dict[str, Instruction]:
-    """The update of each output, if the launch works in place. XLA needs all outputs to do so."""
+    """Return the in-place update behind each output, if XLA can update all of them in place."""
     updates = {}
     for one in outputs:
         if one.operation not in ("dynamic-update-slice", "scatter"):

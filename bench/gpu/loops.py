@@ -114,7 +114,10 @@ def marked(closed: core.ClosedJaxpr, counts: Counts | None = None) -> Callable[.
 
 
 def _parts(equation: core.JaxprEqn) -> list[core.ClosedJaxpr]:
-    """The functions inside an equation. Platforms' own versions hold no loops that differ."""
+    """Return the functions that are nested inside one equation of a traced program.
+
+    Platform-specific versions are left out, since their loops do not differ.
+    """
     name = equation.primitive.name
     if name == "while":
         return [equation.params["cond_jaxpr"], equation.params["body_jaxpr"]]

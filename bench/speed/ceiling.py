@@ -40,7 +40,10 @@ def _library() -> ctypes.CDLL | None:
 
 
 def rate(workload: str, scale: float = 1.0) -> float | None:
-    """Draws a second on all cores; None for another workload, or with no C compiler."""
+    """Return the draws a second of the C code on all cores, or None if it cannot be run.
+
+    It cannot be run for a workload that it does not implement, or without a C compiler.
+    """
     if workload not in WORKLOADS or not (library := _library()):
         return None
     function, cores = getattr(library, workload), usable_cores()

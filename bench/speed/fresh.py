@@ -21,7 +21,7 @@ def python(*arguments: str, **variables: str) -> str:
 
 
 def measure(job: Workload) -> dict[str, float]:
-    """Peak host memory and compile time of one call."""
+    """Return the peak host memory and the compile time of one call in a new process."""
     return json.loads(python("-m", "bench.speed.fresh", json.dumps(asdict(job))).splitlines()[-1])
 
 

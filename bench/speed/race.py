@@ -28,7 +28,7 @@ class Runner:
 
     @property
     def rates(self) -> list[float]:
-        """Simulated time a second, which also evens out the luck of a seed's run lengths."""
+        """Return the simulated time a second, which does not depend on how long the runs were."""
         return [
             self.job.simulated_time(outcome) / seconds
             for outcome, seconds in zip(self.outcomes, self.seconds, strict=True)

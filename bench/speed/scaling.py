@@ -20,7 +20,7 @@ FIRST_TABLE = (
 
 
 def growth(workload: str, repeats: int, scale: float) -> dict[str, Any]:
-    """Time and memory at ten times the work, and one worker against all."""
+    """Measure time and memory at ten times the work, and the gain from using all the cores."""
     # The base keeps every replication at a tenth of the run length. With fewer replications its
     # lanes would be half empty, and that would flatter the ratios.
     long = WORKLOADS[workload].scaled(scale)
@@ -46,7 +46,7 @@ def growth(workload: str, repeats: int, scale: float) -> dict[str, Any]:
 
 
 def cold_start_seconds(repeats: int) -> float:
-    """From launching Python to a printed table."""
+    """Return the time from launching Python to a printed table."""
     seconds = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -56,7 +56,7 @@ def cold_start_seconds(repeats: int) -> float:
 
 
 def repeat_call_compiles() -> int:
-    """Programs compiled by a second call that differs in eps and arrival rate."""
+    """Count the programs that a second call compiles, if only eps and the rate have changed."""
     import jaxstop as js
 
     def call(rate: float, eps: float) -> None:

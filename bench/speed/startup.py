@@ -52,7 +52,10 @@ print(time.perf_counter() - began, file=sys.stderr)
 
 
 def process(code: str, folder: str, cache: str) -> tuple[float, str]:
-    """Its seconds, and its last line on stderr. Python keeps its bytecode, as after an install."""
+    """Run a script in a new process, and return its seconds and its last line on stderr.
+
+    Python keeps its bytecode, as it does after an install.
+    """
     settings = {"JAXSTOP_CACHE": cache, "PYTHONPYCACHEPREFIX": f"{folder}/bytecode"}
     settings |= {"PYTHONDONTWRITEBYTECODE": "", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     command, began = [sys.executable, "-c", code], time.perf_counter()
@@ -67,7 +70,10 @@ def medians(rounds: list[tuple[float, ...]]) -> list[float]:
 
 
 def compiled_rows(folder: str, repeats: int) -> list[list[str]]:
-    """A job's compile time is its first process less the next, which finds it in the cache."""
+    """Time the jobs that compile, in a first process and in a second that uses the cache.
+
+    A job's compile time is the difference between the two.
+    """
     rounds: dict[str, list[tuple[float, ...]]] = {name: [] for name in JOBS}
     for _ in range(repeats):
         compiles = {}
@@ -87,7 +93,7 @@ def compiled_rows(folder: str, repeats: int) -> list[list[str]]:
 
 
 def plain_row(name: str, code: str, folder: str, repeats: int) -> list[str]:
-    """The first round only leaves the bytecode."""
+    """Time a job that compiles nothing, after a first run that only writes Python's bytecode."""
     rounds = []
     for _ in range(repeats + 1):
         seconds, floor = (process(x, folder, "off")[0] for x in (code, _PLAIN_FLOOR))

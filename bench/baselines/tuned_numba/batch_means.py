@@ -17,7 +17,7 @@ _MAX_BATCHES = 1 << 21  # Enough for 2^41 observations. Pages never written cost
 
 @kernel
 def _advance(draws, x):
-    """The state after the draws, and the sum of the states on the way."""
+    """Advance the chain by a block of draws, and return its last state and the sum of states."""
     total = 0.0
     pairs = draws.size // 2
     for j in range(pairs):

@@ -13,7 +13,7 @@ BLOCK = 2048
 
 @inline
 def spread(values):
-    """The centred sum of squares."""
+    """Return the sum of squared deviations from the mean."""
     total = squares = 0.0
     for i in range(values.size):
         total += values[i]

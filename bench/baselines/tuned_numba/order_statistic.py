@@ -49,7 +49,7 @@ def _pop(heaps, h, size):
 
 @kernel
 def _add(section, heaps, h, values, scratch):
-    """Take in values. Heap `h` is the lower one, negated, and `h + 1` the upper."""
+    """Add values to the two heaps: `h` has the lower ones, negated, and `h + 1` the upper ones."""
     low, high, below, inside = section.low, section.high, 0, np.uint64(0)
     for j in range(values.size):  # Branch-free: write each value, and keep it by moving on.
         x = values[j]
@@ -69,7 +69,7 @@ def _add(section, heaps, h, values, scratch):
 
 @inline
 def _select(section, heaps, h, rank):
-    """The value of that rank, which must be inside the window."""
+    """Return the order statistic of this rank, which must lie inside the stored window."""
     while section.below + section.lower > rank:
         _push(heaps, h + 1, section.upper, -_pop(heaps, h, section.lower))
         section.lower -= 1

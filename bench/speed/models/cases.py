@@ -19,7 +19,7 @@ class Case(NamedTuple):
     arguments: tuple[Any, ...] = ()
 
     def length(self, scale: float) -> int:
-        """A whole number of steps for each batch."""
+        """Return the run length, rounded so that each batch has a whole number of steps."""
         return BATCHES * max(1, round(self.steps * scale / BATCHES))
 
 

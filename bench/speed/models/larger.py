@@ -23,7 +23,7 @@ def network() -> js.Markov:
 
 
 def call_centre() -> js.Markov:
-    """First come, first served. The state is the work that each agent has left."""
+    """Return a first-come, first-served call centre, whose state is each agent's work left."""
 
     def step(key, work):
         service, gap = random.split(key)
@@ -35,7 +35,7 @@ def call_centre() -> js.Markov:
 
 
 def langevin() -> js.Markov:
-    """On a logistic regression, by `jax.grad`."""
+    """Return a Langevin sampler for a logistic regression, with gradients from `jax.grad`."""
 
     def potential(theta):
         scores = s.DESIGN @ theta
@@ -49,7 +49,7 @@ def langevin() -> js.Markov:
 
 
 def outbreak() -> js.Markov:
-    """A whole epidemic a step, by a loop of random length. The output is its size."""
+    """Return a model that runs a whole epidemic in each step, and outputs its final size."""
 
     def event(state):
         key, well, ill = state
@@ -75,7 +75,7 @@ def rotor() -> js.Markov:
 
 
 def heston() -> js.Markov:
-    """A year of days a step, by `scan`. The output is the payoff of a call."""
+    """Return a model that runs a year of Heston's process in each step, for a call's payoff."""
 
     def day(state, z):
         x, variance = state

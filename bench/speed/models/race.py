@@ -21,7 +21,7 @@ from jaxstop_kernels import functions
 
 
 class Intervals(NamedTuple):
-    """An entry for each replication."""
+    """The estimates and standard errors from jaxstop or Numba, one for each replication."""
 
     estimates: np.ndarray
     standard_errors: np.ndarray
@@ -59,7 +59,7 @@ def numba_side(case: Case, steps: int) -> Side:
 
 
 def cold_call(side: Side) -> dict[str, Any]:
-    """The wall time from the call until its program is ready, with nothing cached."""
+    """Return the wall time from a call until its program is compiled, with nothing cached."""
     jax.devices()
     jax.clear_caches()
     programs._cache.clear()
@@ -80,7 +80,7 @@ def cold_call(side: Side) -> dict[str, Any]:
 
 
 def agreement(ours: Intervals, theirs: Intervals) -> dict[str, Any]:
-    """Both sides' means of each figure, and their gap in combined standard errors."""
+    """Return both sides' means of each figure, and their gap in combined standard errors."""
     found: dict[str, Any] = {}
     for name, a, b in zip(Intervals._fields, ours, theirs, strict=True):
         error = np.sqrt(a.var(ddof=1) / a.size + b.var(ddof=1) / b.size)

@@ -18,7 +18,10 @@ _CHUNKS_A_CORE = 16
 
 
 def on_all_cores(twin: Any, *arguments: Any) -> Callable[[int, int], np.ndarray]:
-    """A function of the batch length and a seed, which gives each replication's batch means."""
+    """Return a function that runs a Numba model on all cores, and gives the batch means.
+
+    The function takes the batch length and a seed.
+    """
 
     @kernel
     def fill(rng, totals, length, arguments):
