@@ -1,7 +1,11 @@
-"""What a rule is asked to solve, and what it answers with.
+"""The inputs and results of binding, which applies a component to one particular problem.
 
-A piece's `_bind` takes a frozen `Context` and changes nothing. A rule binds its own target and
-variance estimator, and its kernel holds theirs.
+A component is a model, a target, a variance estimator or a rule. A `Context` describes the problem:
+the model, the target, eps and the confidence. A component's `_bind` method takes the context,
+changes nothing, and returns an `Estimand` (for a target) or a `Bound` (for a rule or a variance
+estimator). The result holds a kernel, which is the array code that the engine compiles.
+
+A rule binds its target and its variance estimator, so the rule's kernel contains their kernels.
 """
 
 import dataclasses
@@ -30,7 +34,11 @@ Kernel = TypeVar("Kernel", covariant=True)
 
 
 class Limit(NamedTuple):
-    """t^exponent × the error of an estimate tends to a law with this variance, Γ² [d, d]."""
+    """The limit theorem for an estimate: the rate of convergence and the asymptotic variance.
+
+    At time t, t^exponent × (estimate − truth) converges in distribution. `variance` is the
+    covariance matrix Γ² of the limit, with shape [d, d], or None if the matrix is not known.
+    """
 
     variance: np.ndarray | None = None
     exponent: float = 0.5
@@ -38,49 +46,56 @@ class Limit(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Estimand:
-    """A target as it applies to one model."""
+    """A target applied to one model: the code that estimates it, and its true value if known."""
 
     estimator: Estimator
     dimension: int = 1
     truth: np.ndarray | None = None  # [d]
     limit: Limit = dataclasses.field(default_factory=Limit)
-    # Which standard errors apply: those of means, the estimator's own, or none.
+    # How a standard error is found. "means": from the covariance of the output's means. "own": the
+    # estimator computes one itself. "none": the target offers no standard error.
     errors: Literal["means", "own", "none"] = "none"
-    # Its error behaves like B(t)/t, as sequential sectioning assumes.
+    # Whether the error at time t behaves like B(t)/t for a Brownian motion B. Sequential sectioning
+    # assumes that it does.
     brownian: bool = True
-    # The `Statistic` for `Auto`'s kernels, if it is not the target's own.
+    # The `Statistic` that `Auto`'s kernels should use. None means the target's `_statistic`.
     statistic: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Bound(Generic[Kernel]):
-    """A rule or a variance estimator as it applies to one problem."""
+    """A rule or a variance estimator applied to one problem: its array code and assumptions."""
 
     kernel: Kernel
     sections: int = 1
-    # Roughly how long a section will run, if theory can say.
+    # The approximate run length of one section (one independent path), if theory predicts it.
     expected_time: float | None = None
-    # A bound on the run length besides the first check.
+    # A time before which the rule cannot stop, in addition to the time of the first check.
     earliest_stop: float = 0.0
-    # The run length is the first check.
+    # Whether the run length is fixed, so that the run always ends at the first check.
     fixed: bool = False
-    # What the variance estimator takes as given. It sets the run length, and may be wrong.
+    # The asymptotic variance and rate that the variance estimator assumes instead of estimating
+    # them. They determine the run length, and may differ from the model's true values.
     assumed: Limit | None = None
-    # The piece that assumes independent observations, if one does.
+    # The component that assumes independent observations, if there is one.
     independent: Component | None = None
     needs_finite_variance: bool = True
-    # Its interval rests on known bounds, and so holds even if the output has been constant.
+    # Whether the interval follows from known bounds on the output. Such an interval is valid even
+    # if the output has been constant so far.
     knows_bounds: bool = False
-    # Its kernel finds the output's standard deviation itself.
+    # Whether the kernel estimates the output's standard deviation itself, for relative="sd".
     knows_sd: bool = False
-    # Which of `Auto`'s looks its kernel takes, and reports the findings of.
+    # Which of `Auto`'s two methods the kernel uses to build and diagnose its intervals, if either.
     auto_mode: Literal["batches", "independent"] | None = None
     warnings: tuple[str, ...] = ()
-    # The `Threshold` that its interval allows for.
+    # The `Threshold` at which the rule may stop early. The interval is widened to allow for it.
     threshold: Any = None
 
     def under(self, rule: RuleKernel[PyTree], **changes: Any) -> "BoundRule":
-        """A rule that rests on this variance estimator, and so shares its assumptions."""
+        """Return a `Bound` with the kernel `rule` and the assumptions of this variance estimator.
+
+        Keyword arguments replace other fields.
+        """
         return Bound(**{**vars(self), "kernel": rule, **changes})
 
 
@@ -88,21 +103,24 @@ BoundRule = Bound[RuleKernel[PyTree]]
 
 
 class RuleBase(Component):
-    # From `calibrate`: a nominal confidence, and the level at which to work in order to reach it.
+    """The base class of all stopping rules, with the private attributes that the engine reads."""
+
+    # `calibrate` sets this to (nominal confidence, working level). The rule builds its intervals at
+    # the working level in order to achieve the nominal coverage.
     _levels: tuple[float, float] | None = None
 
-    # It judges any number of chains together.
+    # Whether the rule can combine any number of chains into one interval.
     _pools_chains = False
-    # It takes each of several outputs by itself, and never as a vector.
+    # Whether the rule treats each of several outputs separately, and never as one vector.
     _is_scalar = False
-    # It serves a target that is a choice.
+    # Whether the rule selects the best of several outputs instead of estimating a number.
     _selects = False
-    # It works from a target's `Statistic`.
+    # Whether the rule builds its interval from the target's `Statistic`, as `Auto` does.
     _is_auto = False
 
     @property
     def _paths(self) -> int:
-        """How many it runs side by side."""
+        """Return the number of independent paths that the rule runs side by side."""
         return 1
 
     def __repr__(self) -> str:
@@ -111,10 +129,16 @@ class RuleBase(Component):
         return super().__repr__() + ("" if levels is None else f" at level {levels[1]:.12g}")
 
     def _working_level(self, confidence: float) -> float:
+        """Return the confidence level at which the rule should build its intervals.
+
+        This is `confidence` itself, unless `calibrate` has tuned the level. A tuned rule raises an
+        error if it is used with a confidence for which it was not tuned.
+        """
         if self._levels is not None and confidence not in self._levels:
             raise ValueError(
-                f"{self!r} was calibrated for confidence={self._levels[0]:g}. Pass that, or "
-                f"calibrate it again for {confidence:g}."
+                f"{self!r} was calibrated for confidence={self._levels[0]:g}, so its coverage at "
+                f"confidence={confidence:g} is not known. Pass confidence={self._levels[0]:g}, or "
+                f"call calibrate again with confidence={confidence:g}."
             )
         return confidence if self._levels is None else self._levels[1]
 
@@ -124,48 +148,60 @@ class RuleBase(Component):
 
 @dataclasses.dataclass(frozen=True)
 class Context:
+    """The problem to which a rule is applied: a model, a target, eps and a confidence level."""
+
     traits: Traits
     target: TargetBase
     eps: Traced
     relative: Relative
     confidence: float
-    # Given by the user, in place of the model's.
+    # The true value that the user passed. It replaces the value that the model knows.
     truth: np.ndarray | None = None
-    # Stores grow by tiers. A run that outgrows one is repeated in the next.
+    # The size class of the buffers that store a path, counted from 0. A run that fills its buffer
+    # is repeated with the buffers of the next tier, which are `CAPACITY_GROWTH` times as large.
     tier: int = 0
-    # The plan is for an accelerator.
+    # Whether the run will be on an accelerator, such as a GPU.
     accelerated: bool = False
-    # The user's own cap.
+    # The limit on the run length that the user passed, if any.
     max_time: float | None = None
-    # False with warmup=0, which asks that nothing be deleted.
+    # Whether the rule may delete a warm-up. It is False if the user passed warmup=0.
     may_delete: bool = True
 
     @functools.cached_property
     def estimand(self) -> Estimand:
+        """Return the target applied to this model, with the user's true value if one was passed."""
         found = self.target._bind(self)
         if self.truth is not None and not self.target._chooses:
             if len(self.truth) != found.dimension:
                 raise ValueError(
-                    f"truth has {len(self.truth)} value(s), but the estimate has {found.dimension}."
+                    f"truth has {len(self.truth)} value(s), but the estimate has "
+                    f"{found.dimension} component(s). Pass truth= with one value for each "
+                    "component."
                 )
             found = dataclasses.replace(found, truth=self.truth)
         plain_truth = None if is_traced(found.truth) else found.truth
         if self.relative is True and plain_truth is not None and not plain_truth.any():
             raise ValueError(
-                "relative=True needs a truth other than 0: no run is ever within a share of zero. "
-                "Use an absolute eps."
+                "relative=True needs a truth other than 0. It makes eps a fraction of the "
+                "estimate, which tends to 0 here, so the run would not stop. Leave out "
+                "relative=True, and give eps in the output's units."
             )
         return found
 
     @property
     def tolerance(self) -> float | None:
-        """eps in the output's own units, if that is a plain number which is known in advance."""
+        """Return the requested half-width in the output's units, or None if it is not yet known.
+
+        An absolute eps is returned as it is. A relative eps is multiplied by the size of the true
+        value, or by the output's standard deviation, if the model knows that number. The result is
+        None if any of these numbers is being traced by JAX.
+        """
         if is_traced(self.eps):
             return None
         if not self.relative:
             return self.eps
         if self.relative == "sd":
-            # Only of independent values is σ² their own variance.
+            # σ² equals the variance of one observation only if the observations are independent.
             variance = self.traits.covariance if self.traits.independent else None
             if variance is None or is_traced(variance):
                 return None
@@ -174,29 +210,39 @@ class Context:
         return None if truth is None or is_traced(truth) else self.eps * math.hypot(*truth)
 
     def whole_time(self, name: str, time: float) -> float:
+        """Return `time` as a float, or raise an error if it is fractional and time is discrete."""
         if not self.traits.continuous and time != math.floor(time):
             raise ValueError(
-                f"{name} must be a whole number of observations for a discrete-time model, "
-                f"not {time:g}."
+                f"{name} must be a whole number, not {time:g}, because this model's time counts "
+                "observations."
             )
         return float(time)
 
     def grid(self, start: Traced, every: float | None = None, *, at_start: bool = True) -> Grid:
+        """Return the schedule of a rule's checks, from the first time and an optional spacing."""
         if every is not None:
             every = self.whole_time("check_every", every)
         if not is_traced(start):
             start = float(start)
             if every is not None and start / every > 1e12:
-                raise ValueError(f"check_every={every:g} is too small for a run of {start:g}.")
+                raise ValueError(
+                    f"check_every={every:g} is too small beside the time of the first check, "
+                    f"{start:g}. The ratio is above 1e12, so rounding would spoil the times of "
+                    "later checks. Pass a larger check_every."
+                )
         return Grid(start, every, not self.traits.continuous, at_start)
 
     @property
     def capacity(self) -> int:
-        """The entries that a growing store holds of each path."""
+        """Return the number of entries that a buffer can store for each path."""
         return FIRST_CAPACITY * CAPACITY_GROWTH**self.tier
 
     def history(self, *, upper_tail: bool = False, paths: int = 1) -> History:
-        """`paths` share the work of a run, and so its room."""
+        """Return an accumulator that stores every observation of a path.
+
+        If one run consists of several `paths`, each is shorter, so they divide the capacity among
+        them.
+        """
         return History(
             self.capacity // min(2 ** int(math.log2(paths)), 128),
             self.traits.continuous,
@@ -204,15 +250,22 @@ class Context:
         )
 
     def series(self) -> History | MicroBatches:
-        """Every observation; in continuous time, the mean over each unit of the time scale."""
+        """Return an accumulator that stores the output as an equally spaced time series.
+
+        In discrete time the series has every observation. In continuous time it has the output's
+        mean over each interval of length `traits.time_scale`.
+        """
         if self.traits.continuous:
             return MicroBatches(self.capacity, self.traits.time_scale, math.inf, grows="steadily")
         return self.history()
 
     def micro_batches(self, most: int, role: str = "", first_check: Traced = 0) -> MicroBatches:
-        """Between half of `most` and all but one of them, once the run is that long.
+        """Return an accumulator of small batches of the output, from which larger ones are built.
 
-        They start at the size that they would have at the first check, if nothing sees them sooner.
+        Neighbouring batches are merged as the run grows, so that a long enough run always has
+        between `most`/2 and `most` − 1 of them. If nothing reads the batches before the first
+        check, they start at the size that they would have reached by then, which saves the early
+        merges.
         """
         size = self.traits.time_scale
         if not self.traits.on_host:
@@ -222,12 +275,16 @@ class Context:
         return MicroBatches(most, size, float(most), role=role)
 
     def moments(self) -> Squares | Steps:
-        """The number of observations and their squares."""
+        """Return an accumulator of the number of observations and the sum of their squares."""
         return Steps() if self.traits.continuous else Squares()
 
     def need_scalar(self, who: object, remedy: str) -> None:
+        """Raise an error if the estimate is a vector.
+
+        `who` is the rule or estimator that needs a scalar, and `remedy` is a sentence of advice.
+        """
         if self.estimand.dimension != 1:
             raise ValueError(
-                f"{who!r} needs a scalar estimate, but this one has {self.estimand.dimension} "
-                f"components. {remedy}"
+                f"{who!r} needs a scalar estimate, but this model and target give a vector with "
+                f"{self.estimand.dimension} components. {remedy}"
             )

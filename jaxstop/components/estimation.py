@@ -1,4 +1,7 @@
-"""The terms in which an estimate is asked for, of the engine and of recorded output alike."""
+"""The base class of targets, and other definitions that do not need JAX.
+
+Both the simulation engine and the analysis of recorded output use these definitions.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -11,24 +14,35 @@ WIDEST_OUTPUT = 64
 
 
 class TargetBase(Component):
-    # It is a choice among the outputs, and reads their truths itself.
+    """The base class of all targets, which are the quantities to estimate, such as the mean."""
+
+    # Whether the target is a choice of the best output. Such a target reads the true values of all
+    # the outputs itself.
     _chooses = False
-    # Only its `Statistic` makes the estimate and checks it, and no other rule has those.
+    # Whether only `Auto` can estimate the target, because the estimate and its diagnostics exist
+    # only in the target's `Statistic`.
     _needs_auto = False
 
     @property
     def _statistic(self) -> Any:
-        """Its `inference.statistic.Statistic`, if `Auto` serves it."""
+        """Return the `Statistic` with which `Auto` estimates this target, or None if it cannot."""
         return None
 
     def _among(self, names: Sequence[str]) -> tuple[Any, list[int]]:
-        """Return the statistic of an output among these, and the places of others that it takes."""
+        """Return the target's statistic for one output, and the indices of other outputs it needs.
+
+        The indices refer to `names`. Most targets need no other output, but a mean with control
+        variates needs its controls.
+        """
         return self._statistic, []
 
     def _of_columns(self, names: Sequence[str] | int) -> tuple[Any, list[int]]:
-        """Return a statistic of several outputs, and the places of the columns that it takes."""
+        """Return the statistic of a target that combines several columns, and their indices."""
         raise NotImplementedError
 
     def _bind(self, context: Any) -> Any:
-        """Return the `Estimand` for this `Context`. Both are in `binding`, which needs JAX."""
+        """Apply the target to the problem that a `Context` describes, and return an `Estimand`.
+
+        The two types are not annotated, because their module, `binding`, imports JAX.
+        """
         raise NotImplementedError

@@ -1,4 +1,8 @@
-"""Telling apart the pieces of one study that print alike, such as two models from one factory."""
+"""Distinct labels for a study's models, rules and targets, even when their reprs are the same.
+
+For example, two models from one factory function print alike. Their labels get a suffix, such as
+"[phi=0.5]", that shows a value in which they differ.
+"""
 
 import contextlib
 import functools
@@ -16,24 +20,31 @@ from .names import describe
 _DEEPEST, _MOST_PARTS, _MOST_SHOWN, _LONGEST_VALUE = 6, 50, 3, 30
 LIBRARIES = ("builtins", "jax", "jaxlib", "jaxstop", "numpy", "scipy")
 
-# Plain values as text, by the names that lead to them.
+# The simple values inside an object, as text. Each key is the chain of attribute names that leads
+# to the value.
 Values = dict[tuple[str, ...], str]
 
 
-def label(piece: object) -> str:
-    """A user's own repr may hold addresses, which would differ when a checkpoint is resumed."""
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(piece))
+def label(component: object) -> str:
+    """Return the object's repr without memory addresses.
+
+    Addresses differ between processes, so they would stop a checkpoint from being resumed.
+    """
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(component))
 
 
 def tagged(text: str, tag: str | int) -> str:
+    """Return the label `text` with a suffix such as "[phi=0.5]" or "[#2]"."""
     return f"{text} [{'#' if isinstance(tag, int) else ''}{tag}]"
 
 
 def is_tagged(text: str, plain: str) -> bool:
+    """Return whether `text` is the label `plain` followed by a suffix in square brackets."""
     return text.startswith(f"{plain} [") and text.endswith("]")
 
 
 def is_plain(value: Any) -> bool:
+    """Return whether the value is None, a number, a string, or a sequence of up to 8 of them."""
     if isinstance(value, np.ndarray | jax.Array):
         return value.size <= 8 and isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf"
     if type(value) in (list, tuple):
@@ -42,7 +53,7 @@ def is_plain(value: Any) -> bool:
 
 
 def parts_of(value: object) -> dict[str, object]:
-    """What a function has captured, or an object holds."""
+    """Return, by name, the values that a function has captured or that an object contains."""
     if isinstance(value, functools.partial):
         positional = {f"arg{place}": item for place, item in enumerate(value.args)}
         return {"func": value.func, **positional, **value.keywords}
@@ -53,7 +64,8 @@ def parts_of(value: object) -> dict[str, object]:
         names = code.co_varnames[: code.co_argcount]
         parts = dict(zip(names[::-1], (value.__defaults__ or ())[::-1], strict=False))
         for name, cell in zip(code.co_freevars, value.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # not yet assigned
+            # Reading a closure's variable raises ValueError if it has not been assigned yet.
+            with contextlib.suppress(ValueError):
                 parts[name] = cell.cell_contents
         return parts | (value.__kwdefaults__ or {})
     if isinstance(value, dict):
@@ -66,7 +78,8 @@ def parts_of(value: object) -> dict[str, object]:
     if "__wrapped__" in held:
         return {"func": held["__wrapped__"]}
     if type(value).__module__.partition(".")[0] not in LIBRARIES:
-        held = dict(vars(type(value))) | held  # a factory may make the class itself
+        # Include class attributes, since a factory function may create a new class for each value.
+        held = dict(vars(type(value))) | held
     elif not type(value).__module__.startswith("jaxstop"):
         return {}
     return {name: item for name, item in held.items() if not name.startswith("_")}
@@ -75,6 +88,7 @@ def parts_of(value: object) -> dict[str, object]:
 def _plain_values(
     value: object, path: tuple[str, ...] = ()
 ) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Yield each short, simple value inside an object, as text, with the names that lead to it."""
     if is_plain(value) or hasattr(value, "kwds") or hasattr(value, "icdf"):
         text = describe(np.asarray(value) if isinstance(value, jax.Array) else value)
         if len(text) <= _LONGEST_VALUE:
@@ -87,12 +101,18 @@ def _plain_values(
 def _equal(one: object, other: object) -> bool:
     try:
         return one is other or bool(one == other)
-    except (ValueError, TypeError):  # they hold arrays
+    # Objects that contain arrays cannot be compared with ==.
+    except (ValueError, TypeError):
         return False
 
 
 def _tags(values: list[Values]) -> Sequence[str | int]:
-    """The first few values that separate the pieces, or else their numbers."""
+    """Return a suffix for each of several objects that print alike, to tell them apart.
+
+    `values` has the simple values inside each object. A suffix shows up to three values that
+    differ, such as "phi=0.5". If that is not enough to tell the objects apart, they are numbered
+    from 1.
+    """
     shown: list[list[str]] = [[] for _ in values]
     for path in dict.fromkeys(path for found in values for path in found):
         more = [
@@ -106,24 +126,26 @@ def _tags(values: list[Values]) -> Sequence[str | int]:
     return tags if readable and len(set(tags)) == len(tags) else range(1, len(tags) + 1)
 
 
-def distinct_labels(pieces: Sequence[object]) -> list[str]:
-    """A label for each piece. Pieces share one only if they are equal."""
+def distinct_labels(components: Sequence[object]) -> list[str]:
+    """Return a label for each model, rule or target, such that only equal objects share a label."""
     alike: dict[str, dict[int, object]] = {}
-    for piece in pieces:
-        alike.setdefault(label(piece), {})[id(piece)] = piece
+    for component in components:
+        alike.setdefault(label(component), {})[id(component)] = component
     labels = {}
     for text, group in alike.items():
         kinds: list[tuple[object, Values]] = []
         places = {}
-        for key, piece in group.items():
-            values = dict(_plain_values(piece)) if len(group) > 1 else {}
+        for key, component in group.items():
+            values = dict(_plain_values(component)) if len(group) > 1 else {}
             same = (
-                i for i, kind in enumerate(kinds) if kind[1] == values and _equal(kind[0], piece)
+                i
+                for i, kind in enumerate(kinds)
+                if kind[1] == values and _equal(kind[0], component)
             )
             places[key] = next(same, len(kinds))
             if places[key] == len(kinds):
-                kinds.append((piece, values))
+                kinds.append((component, values))
         tags = _tags([values for _, values in kinds])
         for key, place in places.items():
             labels[key] = tagged(text, tags[place]) if len(kinds) > 1 else text
-    return [labels[id(piece)] for piece in pieces]
+    return [labels[id(component)] for component in components]

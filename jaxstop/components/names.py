@@ -1,4 +1,4 @@
-"""What models, targets, variance estimators and rules share: a readable repr, and warnings."""
+"""The base class that gives models, targets, rules and estimators a readable repr and a name."""
 
 import dataclasses
 from typing import Any
@@ -11,7 +11,10 @@ _SCHEDULE = ("min_time", "check_every")
 
 
 def describe(value: Any) -> str:
-    """A short text for an argument that is the same in every process: no addresses."""
+    """Return a short text for an argument's value, for use in a repr or a message.
+
+    The text contains no memory address, so it is the same in every process.
+    """
     if isinstance(value, Component | str) or value is None:
         return repr(value)
     if is_traced(value):
@@ -36,17 +39,20 @@ def describe(value: Any) -> str:
     return type(value).__name__.removesuffix("_frozen") if " at 0x" in str(text) else str(text)
 
 
-def _positional(piece: object, place: int, value: object, default: object) -> bool:
-    required = default is dataclasses.MISSING and dataclasses.is_dataclass(piece)
+def _positional(component: object, place: int, value: object, default: object) -> bool:
+    """Return whether a repr should show this argument without its keyword."""
+    required = default is dataclasses.MISSING and dataclasses.is_dataclass(component)
     return required or (place == 0 and isinstance(value, Component))
 
 
 class Component:
+    """The base class of models, targets, variance estimators and stopping rules."""
+
     _always_shown: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        """Its name; or else required arguments, and options that differ from their defaults."""
-        # A user's own attribute `name` is an argument like any other.
+        """Return the name that the user gave, or else a call with the non-default arguments."""
+        # If a user's subclass has an attribute called `name`, it is shown as an ordinary argument.
         named = self.name if isinstance(self, Named) else vars(self).get("_given_name")
         if named is not None:
             return named
@@ -69,18 +75,25 @@ class Component:
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Named:
-    """What gives a built-in model or rule its `name=`."""
+    """A mixin that adds the optional argument `name=` to a built-in model or rule."""
 
     name: str | None = None
 
     def __post_init__(self) -> None:
         if checked_name(self.name) is None:
-            vars(self).pop("name", None)  # a subclass may set its own
+            # Remove the instance's None, so that it does not hide a name that a subclass defines.
+            vars(self).pop("name", None)
 
 
 def checked_name(value: object) -> str | None:
+    """Return a valid `name=` argument, or raise an error. It must be None or one line of text."""
     if value is not None and not isinstance(value, str):
-        raise TypeError(f"name must be text, not {value!r}.")
+        raise TypeError(
+            f"name must be a string, not {value!r}. It labels the rows of tables and plots."
+        )
     if value is not None and (not value.strip() or value.splitlines() != [value]):
-        raise ValueError(f"name must be one line of text that is not blank, not {value!r}.")
+        raise ValueError(
+            f"name must be one line of text that is not blank, not {value!r}. It labels the rows "
+            "of tables and plots."
+        )
     return value

@@ -1,4 +1,8 @@
-"""Tracing users' functions, with errors that say which function failed and why."""
+"""Tracing of users' JAX functions, with errors that say which function failed and why.
+
+To trace a function is to run its Python once on placeholder arrays, which records its arithmetic
+for compilation. The argument `name` of these helpers is what an error calls the function or value.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -21,6 +25,7 @@ from .estimation import WIDEST_OUTPUT
 
 T = TypeVar("T")
 
+# Placeholders for tracing: the 64 random bits from which a key is made, and a real number.
 WORD = jax.ShapeDtypeStruct((), jnp.uint64)
 REAL = jax.ShapeDtypeStruct((), jnp.float64)
 
@@ -28,16 +33,25 @@ KeyMaker = Callable[[Array], Array]
 
 
 def vector(width: int) -> jax.ShapeDtypeStruct:
+    """Return a placeholder for a float64 vector of length `width`, to trace a function with."""
     return jax.ShapeDtypeStruct((width,), jnp.float64)
 
 
 def natural(values: Array) -> Array:
-    """Users see a scalar where the engine has a vector of one."""
+    """Return a vector of length 1 as a scalar, and any longer vector unchanged.
+
+    The engine always works with vectors, but users' functions expect a single output as a scalar.
+    """
     return values[0] if len(values) == 1 else values
 
 
 def _typed_for_mesh(function: Callable[..., T], examples: PyTree) -> Callable[..., T]:
-    """In `shard_map`, a state that meets a varying number in a loop must vary from the start."""
+    """Return `function`, wrapped if necessary so that it can be traced inside `shard_map`.
+
+    Inside `shard_map`, an array's type says whether it varies between devices, and a loop's state
+    must keep one type. If tracing fails with a TypeError, the wrapper marks every argument as
+    varying.
+    """
     if axes := frozenset(manual_axes()):
         try:
             trace(function, *examples)
@@ -49,48 +63,61 @@ def _typed_for_mesh(function: Callable[..., T], examples: PyTree) -> Callable[..
 def _trace(
     name: str, function: Callable[..., PyTree], *examples: PyTree
 ) -> tuple[ClosedJaxpr, PyTree]:
+    """Trace a function on placeholder arguments, and explain the most common errors."""
     try:
         return trace(function, *examples)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
-            f"{name} must be written in JAX: use jax.numpy for NumPy and jnp.where for `if`. "
-            "A simulator in plain Python can go through External or Monitor."
+            f"{name} must be written in JAX, but it uses a JAX array where Python or NumPy needs "
+            "an actual value. Use jax.numpy in place of NumPy, and jnp.where in place of `if`. "
+            "To use a simulator in plain Python, wrap it in External or feed its output to a "
+            "Monitor."
         ) from error
     except (TypeError, ValueError) as error:
         if "key<" in str(error):
-            error.add_note(f"{name} takes the key first, and can only draw from it or split it.")
+            error.add_note(
+                f"A random key was used as a number. Check the order of the arguments: {name} "
+                "takes the key first. A key can only be passed to the functions of jax.random."
+            )
         raise
 
 
 def shapes_of(name: str, function: Callable[..., PyTree], *examples: PyTree) -> PyTree:
+    """Return the shapes and dtypes of a function's results, for arguments like `examples`."""
     return _trace(name, _typed_for_mesh(function, examples), *examples)[1]
 
 
 def traced(
     name: str, function: Callable[..., PyTree], *examples: PyTree
 ) -> tuple[Function, PyTree]:
-    """The function as the engine runs it, and the shapes of its results."""
+    """Trace a user's function, and return a form that the engine can run and its results' shapes.
+
+    Raise an error if two traces of the function differ, or if one call would not fit in memory.
+    """
     function = _typed_for_mesh(function, examples)
     closed, shapes = _trace(name, function, *examples)
     if not traces_alike(function, examples, closed):
         raise TypeError(
-            f"{name} does not trace the same way twice: it draws from np.random, random or a "
-            "Generator, or reads a counter or a clock. JAX runs its Python only once, so one value "
-            "would be frozen into every step. Draw with jax.random from the key, and keep counters "
-            "in the state. A simulator in plain Python can go through External or Monitor."
+            f"{name} does not trace the same way twice, so it probably draws from np.random, "
+            "random or a Generator, or reads a counter or a clock. JAX runs the function's "
+            "Python only once, to compile it, so every step would reuse the same value. Draw "
+            "with jax.random from the key, and keep counters in the state. To use a simulator in "
+            "plain Python, wrap it in External or feed its output to a Monitor."
         )
     resources.need_memory(
         f"One call of {name}",
         least_bytes(closed.jaxpr),
-        "Make its arrays smaller, or work through them in pieces with jax.lax.scan.",
+        "Make the function's arrays smaller, or process them in chunks with jax.lax.scan.",
     )
     return from_trace(engine_program(closed), shapes), shapes
 
 
 def with_fastest_keys(build: Callable[[KeyMaker], T]) -> T:
+    """Call `build` with a maker of fast SplitMix keys, or fall back on slower Threefry keys."""
     try:
         return build(keys.splitmix_key)
-    except NotImplementedError:  # a sampler, such as jax.random.poisson, that insists on Threefry
+    # Some of JAX's samplers, such as jax.random.poisson, accept only Threefry keys.
+    except NotImplementedError:
         return build(keys.threefry_key)
 
 
@@ -100,21 +127,27 @@ def _real_array(name: str, value: object) -> Array:
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or a 1-D array, not {value!r}.") from None
     if not (jnp.isdtype(array.dtype, ("bool", "integral", "real floating"))):
-        raise TypeError(f"{name} must be real, not {array.dtype}.")
+        raise TypeError(
+            f"{name} must be real, but has the type {array.dtype}. Return a float, an integer or "
+            "a boolean."
+        )
     return array.astype(jnp.float64)
 
 
 def as_vector(name: str, value: object) -> Array:
+    """Return a value from a user's function as a 1-D float64 array, or raise an error."""
     array = _real_array(name, value)
     if array.ndim > 1 or not 1 <= array.size <= WIDEST_OUTPUT:
         raise ValueError(
-            f"{name} must be a number, or a 1-D array of at most {WIDEST_OUTPUT} outputs, but has "
-            f"shape {array.shape}. Return one observation; jaxstop does the batching."
+            f"{name} must be a number, or a 1-D array of 1 to {WIDEST_OUTPUT} outputs, but has "
+            f"shape {array.shape}. Return a single observation. jaxstop calls the function "
+            "repeatedly to get more."
         )
     return array.reshape(-1)
 
 
 def as_scalar(name: str, value: object) -> Array:
+    """Return a value from a user's function as a float64 scalar, or raise an error."""
     array = _real_array(name, value)
     if array.size != 1:
         raise ValueError(f"{name} must be one number, but has shape {array.shape}.")
@@ -122,9 +155,11 @@ def as_scalar(name: str, value: object) -> Array:
 
 
 def settled_state(name: str, first: PyTree, following: Callable[[PyTree], PyTree]) -> PyTree:
-    """The shapes and types that a state keeps from step to step.
+    """Return the shapes and dtypes that a user's state must have at every step of a compiled loop.
 
-    A state that starts as 0 and goes on as a float is a float, as it would be in Python.
+    `first` describes the initial state, and `following` maps one description to the next. Dtypes
+    are promoted until they stop changing. For example, a state that starts as the integer 0 and is
+    then updated with floats becomes a float, as it would in Python. A change of shape is an error.
     """
     state = first
     for _ in range(4):
@@ -133,17 +168,21 @@ def settled_state(name: str, first: PyTree, following: Callable[[PyTree], PyTree
         structures = {jax.tree.structure(tree) for tree in (state, after)}
         if len(structures) > 1 or shapes[0] != shapes[1]:
             raise ValueError(
-                f"{name} must return a state with the structure and shapes that init gives: "
-                f"{shapes[0]} became {shapes[1]}."
+                f"{name} must return a state with the structure and shapes that init gives, "
+                f"because a compiled loop cannot change them. Here the shapes {shapes[0]} became "
+                f"{shapes[1]}. Make init return a state with the final shapes."
             )
         state, previous = jax.tree.map(_common_type, state, after), state
         if state == previous:
             break
     for leaf in jax.tree.leaves(state):
-        # JAX packs these on the device, and then cannot pass them back to a compiled program.
+        # JAX packs types of under 8 bits on the device, and then cannot pass them back to a
+        # compiled program.
         if not is_key(leaf) and leaf.dtype != bool and jax.dtypes.itemsize_bits(leaf.dtype) < 8:
             raise TypeError(
-                f"The state of {name} holds {leaf.dtype}. Use a type of 8 bits or more there."
+                f"The state of {name} holds an array of type {leaf.dtype}, but JAX cannot pass a "
+                "type of under 8 bits between compiled programs. Use a type of 8 bits or more, "
+                "such as int8."
             )
     return state
 
@@ -154,4 +193,5 @@ def _common_type(old: jax.ShapeDtypeStruct, new: jax.ShapeDtypeStruct) -> jax.Sh
 
 
 def cast(state: PyTree, like: PyTree) -> PyTree:
+    """Convert each array in `state` to the dtype of the corresponding entry of `like`."""
     return jax.tree.map(lambda leaf, shape: jnp.asarray(leaf, shape.dtype), state, like)

@@ -1,4 +1,4 @@
-"""What the rest of the package knows about a model."""
+"""The description of a model that rules, targets and the engine work from."""
 
 import dataclasses
 import math
@@ -18,21 +18,26 @@ _FAR_OUT = 1e-11
 
 @dataclasses.dataclass(frozen=True)
 class Marginal:
-    """The steady-state law of one scalar observation."""
+    """The steady-state distribution of one scalar observation."""
 
     quantile: Callable[[float], float]
     density: Callable[[float], float] | None = None
     support: tuple[float, float] = (-math.inf, math.inf)
     tail_index: float | None = None
     variance: float | None = None
-    # Rising points and their masses, which stand for the law in an integral over what lies above
-    # the quantile at this level.
+    # Maps a level p to a quadrature rule, as increasing points and their probabilities. The rule is
+    # accurate for integrals over the part of the distribution above the p-quantile.
     above: Callable[[float], tuple[np.ndarray, np.ndarray]] | None = None
-    # The expected shortfall at a level in closed form, which also serves traced parameters.
+    # Maps a level to the expected shortfall, by a formula that also works with traced parameters.
     shortfall: Callable[[float], Traced] | None = None
 
     def expectation(self, term: Callable[[np.ndarray], np.ndarray], level: float) -> float:
-        """Of a term that is 0 up to that quantile; NaN if it is unknown, or may be infinite."""
+        """Return E[term(X)] by quadrature, for a function that is 0 below the quantile at `level`.
+
+        The result is NaN if the distribution has no quadrature rule. It is also NaN if tails of
+        probability below 1e-11 contribute more than 0.1% of the sum, since the expectation may then
+        be infinite.
+        """
         if self.above is None:
             return math.nan
         with np.errstate(all="ignore"):
@@ -47,8 +52,13 @@ class Marginal:
 def by_quadrature(
     from_top: Callable[[np.ndarray], np.ndarray], level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For a smooth law. `from_top(v)` is the value that is exceeded with probability v."""
-    # Gauss's rule in the log odds, on panels that reach a probability of 1e-26.
+    """Return points and weights for integrating over a smooth distribution above a quantile.
+
+    `from_top(v)` is the value that is exceeded with probability v, and `level` is the probability
+    below the quantile. Both results have 480 entries, and the weights add up to 1 − `level`.
+    """
+    # Use 8-point Gauss-Legendre quadrature in the log odds, on 60 panels that extend to a tail
+    # probability of 1e-26.
     edges = np.linspace(math.log(max(level, 1e-15) / (1 - level)), 60, 61)
     nodes, weights = np.polynomial.legendre.leggauss(8)
     half = (edges[1] - edges[0]) / 2
@@ -58,36 +68,47 @@ def by_quadrature(
 
 @dataclasses.dataclass(frozen=True)
 class Traits:
-    """Under the user's own transformations, the time scale and the closed forms may be traced."""
+    """A model as the engine sees it: the code for its path, and what is known about its output.
+
+    When the user calls `simulate` under `jit` or `vmap`, the time scale and the known moments may
+    be traced values instead of plain numbers.
+    """
 
     path: Path[PyTree]
     width: int = 1
     continuous: bool = False
-    # None where only the user can know.
+    # Whether the observations are independent. None means that only the user can know.
     independent: bool | None = False
     # A power of two near the duration of one step.
     time_scale: float = 1.0
     mean: np.ndarray | None = None  # [k]
-    covariance: np.ndarray | None = None  # [k, k]: time-average
+    # The time-average covariance matrix (σ² for one output), with shape [k, k] for k outputs.
+    covariance: np.ndarray | None = None
     marginal: Marginal | None = None
     regenerative: bool = False
-    # A faster path for callers that need only integrals.
+    # A faster way to generate the path, for callers that need only its integrals over time.
     averaged_path: Path[PyTree] | None = None
     steps_per_time: float = 1.0
-    # The output is made in Python and fed to the engine.
+    # Whether ordinary Python produces the output, which is then fed to the engine.
     on_host: bool = False
-    # For models whose output is not to be averaged: the target that takes the place of the mean.
+    # The target that replaces the mean, for a model whose output should not be averaged.
     own_target: Component | None = None
-    # The model's numbers as `checks` returned them: NaN where a traced one is out of range.
+    # The model's validated parameters. A traced parameter that is out of range has become NaN.
     parameters: PyTree = ()
 
     @property
     def jumps(self) -> bool:
-        """The path can be drawn at any time in one step, and has no observations of its own."""
+        """Return whether the path can be advanced by any length of time in a single step.
+
+        Brownian motion is such a path. It is not made up of individual observations.
+        """
         return self.averaged_path is not None and self.averaged_path.jumps
 
 
 def known(value: ArrayLike, dimensions: int) -> np.ndarray | None:
-    """Return a vector or matrix of closed-form values, or None if plain ones are not finite."""
+    """Return a model's exact value as a float array with `dimensions` axes, or None if not finite.
+
+    A traced value cannot be tested, and is always returned.
+    """
     array = numpy_for(value).array(value, dtype=np.float64, ndmin=dimensions)
     return array if any_traced(array) or np.isfinite(array).all() else None
