@@ -1,4 +1,4 @@
-"""Stochastic approximation: models whose estimate is their latest iterate."""
+"""Stochastic approximation algorithms, as models whose estimate is the latest iterate."""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,9 +25,16 @@ from .markov import chain_path
 
 @kernel
 class IterateEstimator(Estimator):
-    """Step n outputs θ, n × its squared noise and n × a probe of the curvature β″.
+    """An estimator that reports a stochastic approximation's latest iterate θ and its scale κ.
 
-    The weights n let the first steps, taken far from the optimum, fade quickly.
+    Step n of the model outputs three numbers: θ, n × the squared noisy slope, and n × a noisy
+    estimate of the curvature β″. Dividing the means of the last two by (n + 1)/2 gives weighted
+    averages, in which the early steps, taken far from the optimum, count for little. Then
+
+      κ² = gain² × noise / (2 × (gain × β″ − exponent)),
+
+    where the error of θ shrinks as n^(−exponent). κ is infinite if the denominator is not positive.
+    See Whitt (2002), "An Application to Simulation", Examples 4.2.6 and 4.2.7.
     """
 
     latest: Latest
@@ -42,14 +49,16 @@ class IterateEstimator(Estimator):
 
     def with_scale(self, summary: Summary) -> tuple[Array, Array]:
         _, noise, curvature = summary.mean * 2 / (summary.time + 1)
-        pull = 2 * (self.gain * curvature - self.exponent)
+        denominator = 2 * (self.gain * curvature - self.exponent)
         return self.estimate(summary), jnp.where(
-            pull > 0, self.gain * jnp.sqrt(noise / pull), jnp.inf
+            denominator > 0, self.gain * jnp.sqrt(noise / denominator), jnp.inf
         )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _Approximation(Model, Named):
+    """The parts that `RobbinsMonro` and `KieferWolfowitz` share: arguments and the update of θ."""
+
     function: Callable[[Array, Array], Array]
     _: dataclasses.KW_ONLY
     start: float = 0
@@ -59,7 +68,7 @@ class _Approximation(Model, Named):
     curvature: float | None = None
 
     _exponent: ClassVar[float]
-    _least_pull: ClassVar[str]
+    _exponent_text: ClassVar[str]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,32 +76,37 @@ class _Approximation(Model, Named):
         self._parameters()
 
     def _parameters(self) -> dict[str, Traced]:
-        """Return the checked numbers by name, without those that were left out."""
+        """Validate the numeric arguments, and return by name those that are not None."""
         found = {"start": checks.number("start", self.start)}
         found |= {name: checks.positive(name, getattr(self, name)) for name in ("gain", "spacing")}
         if self.truth is not None:
             found["truth"] = checks.number("truth", self.truth)
         if self.curvature is not None:
             curvature = checks.positive("curvature", self.curvature)
-            pull = found["gain"] * curvature
-            if not tracing.is_traced(pull) and pull <= self._exponent:
+            product = found["gain"] * curvature
+            if not tracing.is_traced(product) and product <= self._exponent:
                 raise ValueError(
-                    f"gain × curvature is {pull:g}, but the limit theorem needs more than "
-                    f"{self._least_pull}. Raise gain above {self._exponent / curvature:g}."
+                    f"gain × curvature is {product:g}, but the limit theorem behind the interval "
+                    f"needs more than {self._exponent_text}. Raise gain above "
+                    f"{self._exponent / curvature:g}."
                 )
-            found["curvature"] = checks.nan_unless(pull > self._exponent, curvature)
+            found["curvature"] = checks.nan_unless(product > self._exponent, curvature)
         return found
 
     def _sample(self, key: Array, theta: Array) -> Array:
         return tracing.as_scalar("What function returns", self.function(key, theta))
 
     def _observe(self, key: Array, theta: Array, h: Array) -> tuple[Array, Array, Array]:
-        """A noisy β′(θ), its square on the scale of κ², and a noisy β″(θ) if that is needed."""
+        """Return noisy observations at θ of the slope β′, the noise term of κ², and the curvature.
+
+        `h` is the spacing of the finite differences. If the user gave the curvature β″, that value
+        is returned instead of an observation.
+        """
         raise NotImplementedError
 
     def _move(self, key: Array, state: tuple[Array, Array]) -> tuple[PyTree, ...]:
         theta, n = state[0], state[1] + 1
-        # The spacing need not be exact, and float32 powers vectorise.
+        # h = spacing × n^(−1/6). It need not be exact, so use float32, whose powers vectorise.
         h = self.spacing * jnp.exp(jnp.log(jnp.float32(n)) / -6).astype(jnp.float64)
         slope, noise, curvature = self._observe(key, theta, h)
         theta = theta - self.gain / n * slope
@@ -111,6 +125,8 @@ class _Approximation(Model, Named):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _LatestIterate(TargetBase):
+    """The default target of a stochastic approximation: the point θ* to which it converges."""
+
     model: _Approximation
 
     def __repr__(self) -> str:
@@ -130,20 +146,28 @@ class _LatestIterate(TargetBase):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class RobbinsMonro(_Approximation):
-    """Finds θ* where β′ = 0, from `function(key, theta)`, a noisy observation Z of β′(θ).
+    """The Robbins-Monro algorithm, which finds the root of a function from noisy observations.
 
-    θₙ = θₙ₋₁ − (gain/n)·Z. Then √n(θₙ − θ*) tends to N(0, κ²), with
-    κ² = gain²·Var Z/(2·gain·β″ − 1). Pass κ² as `KnownVariance`, or let `GlynnWhitt()` estimate
-    it: β″ then comes from two more calls with the same key at θ ± spacing·n^(−1/6), unless
-    `curvature` gives it.
+    The function is written β′, as the slope of an objective β, and its root is θ*. `function(key,
+    theta)` returns a noisy observation Z of β′(θ). Step n computes
+
+      θₙ = θₙ₋₁ − (gain/n)·Z,
+
+    and the estimate is the latest θₙ. Then √n(θₙ − θ*) tends to N(0, κ²), where
+
+      κ² = gain²·Var Z/(2·gain·β″ − 1).
+
+    If you know κ², give it to the rule as `KnownVariance`. Otherwise `GlynnWhitt()` estimates it.
+    Unless you pass `curvature`, each step then estimates β″ from two more calls of `function`, with
+    the same key, at θ ± spacing·n^(−1/6).
 
     Args:
         function: A JAX function of a key and θ that returns a noisy β′(θ).
         start: The first point θ₀.
         gain: The size of step n is gain/n.
-        spacing: The scale of the differences that estimate β″.
-        truth: θ*, if you know it.
-        curvature: β″(θ*), if you know it.
+        spacing: The scale of the finite differences that estimate the curvature β″.
+        truth: The root θ*, if you know it.
+        curvature: The curvature β″(θ*), if you know it. gain × curvature must be above 1/2.
         name: What tables and plots call the model.
 
     Examples:
@@ -161,7 +185,7 @@ class RobbinsMonro(_Approximation):
     """
 
     _exponent = 1 / 2
-    _least_pull = "1/2"
+    _exponent_text = "1/2"
 
     def _observe(self, key: Array, theta: Array, h: Array) -> tuple[Array, Array, Array]:
         slope = self._sample(key, theta)
@@ -174,21 +198,28 @@ class RobbinsMonro(_Approximation):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class KieferWolfowitz(_Approximation):
-    """Finds the θ* that minimises β, from `function(key, theta)`, a noisy observation Z of β(θ).
+    """The Kiefer-Wolfowitz algorithm, which minimises a function from noisy observations.
 
-    θₙ = θₙ₋₁ − (gain/n)·(Z(θ + hₙ) − Z(θ − hₙ))/(2hₙ), with hₙ = spacing·n^(−1/6) and independent
-    keys. Then n^(1/3)(θₙ − θ*) tends to N(0, κ²), with
-    κ² = gain²·2·Var Z/(4·spacing²·(2·gain·β″ − 2/3)), if β‴(θ*) = 0. A third derivative adds a
-    bias of the same order, which a smaller spacing reduces. Pass κ² as `KnownVariance`, or let
-    `GlynnWhitt()` estimate it.
+    `function(key, theta)` returns a noisy observation Z of the objective β(θ), whose minimum is at
+    θ*. Step n estimates the slope from two observations with independent keys, and computes
+
+      θₙ = θₙ₋₁ − (gain/n)·(Z(θ + hₙ) − Z(θ − hₙ))/(2hₙ),   with hₙ = spacing·n^(−1/6).
+
+    The estimate is the latest θₙ. If β‴(θ*) = 0, then n^(1/3)(θₙ − θ*) tends to N(0, κ²), where
+
+      κ² = gain²·2·Var Z/(4·spacing²·(2·gain·β″ − 2/3)).
+
+    A third derivative other than 0 adds a bias of the same order as the random error. A smaller
+    `spacing` reduces that bias. If you know κ², give it to the rule as `KnownVariance`. Otherwise
+    `GlynnWhitt()` estimates it.
 
     Args:
         function: A JAX function of a key and θ that returns a noisy β(θ).
         start: The first point θ₀.
         gain: The size of step n is gain/n.
-        spacing: The scale of the differences hₙ.
-        truth: θ*, if you know it.
-        curvature: β″(θ*), if you know it.
+        spacing: The scale of the finite differences hₙ.
+        truth: The minimiser θ*, if you know it.
+        curvature: The curvature β″(θ*), if you know it. gain × curvature must be above 1/3.
         name: What tables and plots call the model.
 
     Examples:
@@ -207,7 +238,7 @@ class KieferWolfowitz(_Approximation):
     """
 
     _exponent = 1 / 3
-    _least_pull = "1/3"
+    _exponent_text = "1/3"
 
     def _observe(self, key: Array, theta: Array, h: Array) -> tuple[Array, Array, Array]:
         one, other = jax.random.split(key)

@@ -1,4 +1,4 @@
-"""The first-order autoregression."""
+"""The first-order autoregressive model, AR(1), with normal noise."""
 
 import dataclasses
 import math
@@ -20,13 +20,17 @@ from .base import Model
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class AR1(Model, Named):
-    """Xₙ − mean = phi·(Xₙ₋₁ − mean) + sigma·Zₙ, with σ² = sigma²/(1 − phi)².
+    """A first-order autoregressive process with normal noise.
+
+    Each observation is Xₙ = mean + phi·(Xₙ₋₁ − mean) + sigma·Zₙ, where the Zₙ are independent
+    standard normals. The asymptotic variance of the sample mean is σ² = sigma²/(1 − phi)².
 
     Args:
         phi: The correlation of successive values, strictly between −1 and 1.
         mean: The steady-state mean.
         sigma: The standard deviation of the innovations.
-        start: "stationary", or the value of X₀. The output begins with X₁.
+        start: The value of X₀, or "stationary" to draw it from the steady-state distribution. The
+            output begins with X₁.
         name: What tables and plots call the model.
 
     Examples:
@@ -47,11 +51,13 @@ class AR1(Model, Named):
         self._parameters()
 
     def _parameters(self) -> tuple[float, float, float, float | None]:
-        """Return phi, the mean, sigma and the start, which is None if it is stationary."""
+        """Validate and return phi, mean, sigma and start, with None for a stationary start."""
         if stationary := isinstance(self.start, str):
             checks.choice("start, if not a number,", self.start, ("stationary",))
         return (
-            checks.number("phi", self.phi, -1, 1, hint="Otherwise there is no steady state."),
+            checks.number(
+                "phi", self.phi, -1, 1, hint=("Outside that range the process has no steady state.")
+            ),
             checks.number("mean", self.mean),
             checks.not_negative("sigma", self.sigma),
             None if stationary else checks.number("start", self.start),
@@ -66,24 +72,26 @@ class AR1(Model, Named):
             independent=not is_traced(phi) and phi == 0,
             mean=known(mean, 1),
             covariance=known(long_run * long_run, 2),
-            marginal=_normal_law(mean, sd),
+            marginal=_normal_marginal(mean, sd),
             parameters=parameters,
         )
 
 
-def _normal_law(mean: float, sd: float) -> Marginal:
+def _normal_marginal(mean: float, sd: float) -> Marginal:
+    """Return the normal distribution with this mean and standard deviation, as a `Marginal`."""
+
     def standard_density(z: float) -> float:
         return np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
 
-    law = Marginal(
+    distribution = Marginal(
         lambda p: mean + sd * special.ndtri(p),
         variance=sd * sd,
         shortfall=lambda p: mean + sd * standard_density(special.ndtri(p)) / (1 - p),
     )
     if any_traced((mean, sd)):
-        return law
+        return distribution
     return dataclasses.replace(
-        law,
+        distribution,
         density=lambda x: standard_density((x - mean) / sd) / sd,
         above=lambda p: by_quadrature(lambda v: mean - sd * special.ndtri(v), p),
     )

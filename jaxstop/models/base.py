@@ -1,6 +1,9 @@
-"""The base of models, and what they share."""
+"""The base class of models, and helpers that several models use."""
+
+from typing import TYPE_CHECKING, NewType
 
 import numpy as np
+from numpy import typing as npt
 
 from jaxstop_kernels import numerics
 from jaxstop_kernels.structs import Traced
@@ -11,13 +14,22 @@ from ..inputs import observations
 from ..inputs.checks import standardised
 from ..jax_support.tracers import is_traced, numpy_for
 
+if TYPE_CHECKING:
+    ArrayLike = npt.ArrayLike
+else:
+    # `help` would print NumPy's alias in full, which takes 300 characters for each argument.
+    ArrayLike = NewType("ArrayLike", npt.ArrayLike)
+
 
 class Model(Component):
+    """The base class of everything that can be simulated. `_traits` describes it to the engine."""
+
     def _traits(self) -> Traits:
         raise NotImplementedError
 
 
 def _symmetric_root(matrix: np.ndarray) -> np.ndarray:
+    """Return the symmetric square root of a covariance matrix, treating tiny eigenvalues as 0."""
     xp = numpy_for(matrix)
     values, vectors = xp.linalg.eigh(matrix)
     values = xp.where(values > 1e-14 * len(values) * values[-1], values, 0)
@@ -25,10 +37,13 @@ def _symmetric_root(matrix: np.ndarray) -> np.ndarray:
 
 
 def matrix_root(covariance: np.ndarray) -> np.ndarray:
-    """A factor F with F·Fᵀ = covariance, singular or not, whatever the components' units.
+    """Return a matrix F with F·Fᵀ = covariance, for drawing correlated normal vectors.
 
-    The symmetric root is unique, and stored streams depend on it. But its rounding is relative to
-    the largest variance, so where it is wrong in some direction the correlation's root is scaled.
+    The covariance may be singular, and its components may differ greatly in scale. The symmetric
+    square root is preferred, because it is unique and saved results depend on it. However, its
+    rounding error is relative to the largest variance, and can swamp a small one. If the symmetric
+    root is inaccurate in any direction, the result is instead the root of the correlation matrix,
+    scaled by the standard deviations.
     """
     xp, root = numpy_for(covariance), _symmetric_root(covariance)
     scales, correlation = standardised(covariance)

@@ -1,9 +1,8 @@
-"""Brownian motion: the limit that every asymptotic argument appeals to."""
+"""Brownian motion, which is the limiting process in the asymptotic theory of stopping rules."""
 
 import dataclasses
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxstop_kernels.paths.independent import Brownian, Independent
 from jaxstop_kernels.samplers import Gaussian
@@ -14,21 +13,23 @@ from ..components.traits import Traits
 from ..inputs import checks
 from ..jax_support.tracers import is_traced, numpy_for
 from ..public import public
-from .base import Model, matrix_root
+from .base import ArrayLike, Model, matrix_root
 
 
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class BrownianMotion(Model, Named):
-    """X(t) = drift·t + sigma·B(t). The estimate of the drift is X(t)/t.
+    """Brownian motion with drift, X(t) = drift·t + sigma·B(t), where B is standard.
 
-    The path is drawn exactly at the times when the rule looks, however far apart. Methods that need
-    single observations get the increments over unit times.
+    The quantity to estimate is the drift, and its estimate at time t is X(t)/t. The path is drawn
+    exactly at the times of the rule's checks, however far apart they are. A method that needs
+    individual observations gets the increments over unit intervals of time.
 
     Args:
-        drift: A number, or a vector for k dimensions.
+        drift: The mean change in a unit of time: a number, or a vector for k dimensions.
         sigma: The standard deviation over a unit of time: a number, or a vector for k dimensions.
-        correlation: A k × k matrix, or one number for every pair.
+        correlation: The correlation between the k dimensions: a k × k matrix, or one number for
+            every pair. By default they are independent.
         name: What tables and plots call the model.
 
     Examples:
@@ -48,11 +49,14 @@ class BrownianMotion(Model, Named):
         self._moments()
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Validate the arguments, and return drift [k], sigma [k] and the correlation [k, k]."""
         drift, sigma = (
             checks.finite_array(name, getattr(self, name)) for name in ("drift", "sigma")
         )
         if not is_traced(sigma) and (sigma < 0).any():
-            raise ValueError(f"sigma must be 0 or more, not {self.sigma!r}.")
+            raise ValueError(
+                f"sigma is a standard deviation, so it must be 0 or more, not {self.sigma!r}."
+            )
         given = checks.finite_array(
             "correlation", 0 if self.correlation is None else self.correlation, 2
         )
@@ -60,14 +64,19 @@ class BrownianMotion(Model, Named):
         width = max(sizes)
         if len(sizes) > 1 or width > WIDEST_OUTPUT or (self.correlation is not None and width == 1):
             raise ValueError(
-                f"drift, sigma and correlation must agree on one size, at most {WIDEST_OUTPUT}; "
-                "with a correlation, give drift or sigma as a vector."
+                f"drift, sigma and correlation have the shapes {drift.shape}, {sigma.shape} and "
+                f"{given.shape}, which do not describe one process. All vectors and matrices "
+                f"among them must have the same length, of at most {WIDEST_OUTPUT}. A correlation "
+                "needs at least two dimensions, so pass drift or sigma as a vector with it."
             )
         xp = numpy_for(given)
         matrix = xp.where(np.eye(width), 1, given) if given.ndim == 0 else given
         unit_diagonal = xp.allclose(xp.diag(checks.covariance("correlation", matrix)), 1)
         if not (is_traced(unit_diagonal) or unit_diagonal):
-            raise ValueError("correlation must have ones on its diagonal; sigma gives the scales.")
+            raise ValueError(
+                "correlation must have ones on its diagonal. If you have a covariance matrix, "
+                "pass its standard deviations as sigma and its correlation matrix as correlation."
+            )
         sigma, ones = checks.nan_unless(sigma >= 0, sigma), np.ones(width)
         return drift * ones, sigma * ones, checks.nan_unless(unit_diagonal, matrix)
 

@@ -1,4 +1,8 @@
-"""What a law's function costs, counted in Python's calls: no result may depend on the clock."""
+"""Estimates of how expensive a SciPy distribution is to tabulate.
+
+The cost is counted in Python function calls and not in seconds, so that whether a distribution is
+accepted does not depend on the speed or load of the machine.
+"""
 
 import concurrent.futures
 import contextlib
@@ -10,35 +14,40 @@ from typing import Any
 
 import numpy as np
 
-# For one table. A mixture of two normal laws with no formula for its quantiles takes a fifth.
+# The budget of calls for one table. For scale, a mixture of two normal distributions, whose
+# quantiles must be found numerically, uses a fifth of it.
 MOST_CALLS = 6e7
-# A function may take this many to set itself up, however few its points.
+# A function may also use this many calls for its set-up, however few points it is given.
 _OVERHEAD = 1e7
 _SAMPLE = 16
 
 
 class _TooManyCalls(BaseException):
-    """No `except Exception` in the function may stop it."""
+    """An exception that aborts a function when the function has made too many calls.
+
+    It derives from BaseException so that `except Exception` in the function does not catch it.
+    """
 
 
 def _calls(run: Callable[[], object], most: float) -> float:
+    """Return the number of function calls that `run()` makes, or infinity if it exceeds `most`."""
     count = 0
 
-    def tick(frame: Any, event: str, argument: Any) -> None:
+    def on_call(frame: Any, event: str, argument: Any) -> None:
         nonlocal count
         count += event.endswith("call")
         if count > most:
             raise _TooManyCalls
 
     def counted() -> None:
-        sys.setprofile(tick)
+        sys.setprofile(on_call)
         try:
             with contextlib.suppress(ValueError, RuntimeError, OverflowError):
                 run()
         finally:
             sys.setprofile(None)
 
-    # In a thread of its own, since the user may be profiling this one.
+    # Count in a separate thread, since the user may have a profiler installed in this one.
     with concurrent.futures.ThreadPoolExecutor(1) as thread, contextlib.suppress(_TooManyCalls):
         thread.submit(contextvars.copy_context().run, counted).result()
         return count
@@ -46,10 +55,15 @@ def _calls(run: Callable[[], object], most: float) -> float:
 
 
 def affordable_points(function: Callable[[np.ndarray], object], points: np.ndarray) -> float:
-    """At how many points like these the function can be evaluated; 0 if at fewer than these."""
+    """Estimate at how many points `function` can be evaluated within the budget of calls.
+
+    The cost per point is measured on a sample of 16 of `points`. The result is 0 if even that
+    sample shows that evaluating all of `points` would exceed the budget.
+    """
     many = points[np.linspace(0, len(points) - 1, _SAMPLE).astype(int)]
     few, each = many[_SAMPLE // 4 :: _SAMPLE // 2], MOST_CALLS / len(points)
-    # The first call may import modules or fill caches, and does not count.
+    # Measure twice and keep the second count, since the first call may import modules or fill
+    # caches.
     for _ in range(2):
         if (fixed := _calls(lambda: function(few), _OVERHEAD + len(few) * each)) == math.inf:
             return 0

@@ -1,10 +1,9 @@
-"""Simulators that are not written in JAX."""
+"""Models whose output comes from ordinary Python code instead of from JAX."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxstop_kernels.paths.recorded import Recorded
 
@@ -13,20 +12,19 @@ from ..components.traits import Traits
 from ..inputs import checks
 from ..inputs.observations import TIME_SCALE_SAMPLE, Observations, read_chunk
 from ..public import public
-from .base import Model
+from .base import ArrayLike, Model
 from .markov import stated_moments
 
 _MOST_EMPTY_CHUNKS = 100_000
-_NOT_A_STREAM = (
-    "make_stream must yield the values of one run, as numbers or arrays, but it {}. Yield one "
-    "output, such as result['wait'], in a loop. To watch several outputs by name, feed them to a "
-    "Monitor with a dict of eps."
-)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Recording(Model):
-    """Output that the host will supply. The path is a placeholder for a buffer of it."""
+    """A stand-in model for output that Python code feeds to the engine, as a `Monitor` does.
+
+    It describes only the form of the output. Its path is a placeholder, which is later replaced by
+    a buffer of the actual observations.
+    """
 
     width: int
     time_scale: float | None  # None in discrete time
@@ -52,16 +50,21 @@ class Recording(Model):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class External(Model, Named):
-    """Any Python simulator. `make_stream(seed)` returns an iterator over its output.
+    """A model that wraps any simulator written in ordinary Python.
 
-    Each item is a number, an array of observations (a row each, for vector output), or a tuple
-    `(values, durations)`. The seed is a 32-bit integer, different for each replication and
-    section. Replications run one after another in the calling thread; use `executor=` for more.
+    `make_stream(seed)` must return an iterator over the output of one run. Each item is a number,
+    an array of observations (one row each, if the output is a vector), or a tuple `(values,
+    durations)` for output in continuous time. The seed is a 32-bit integer, and is different for
+    each replication and for each section within a replication.
+
+    Replications run one after another in the calling thread. To run them in parallel, pass
+    `executor=` to the study.
 
     Args:
         make_stream: A function from a seed to an iterator over the output.
         truth: The steady-state mean, if you know it.
-        variance: σ², if you know it.
+        variance: The asymptotic variance σ², which is the limit of time × the variance of the
+            sample mean, if you know it.
         name: What tables and plots call the model.
 
     Examples:
@@ -87,16 +90,26 @@ class External(Model, Named):
         stated_moments(self.truth, self.variance)
 
     def _chunks(self, seed: int, replication: int, section: int) -> Iterable[Observations]:
-        """The stream's non-empty chunks."""
-        # Multiplying by an odd number is one to one, so streams of one study never share a seed.
+        """Run the user's simulator for one path, and yield each non-empty chunk of observations."""
+        # Multiplication by an odd number modulo 2³² is one to one, so no two paths of a study get
+        # the same seed.
         base = int(np.random.SeedSequence(seed).generate_state(1)[0])
         stream = self.make_stream((base + (replication + (section << 24)) * 0x9E3779B1) % 2**32)
         if isinstance(stream, Mapping | str) or not np.iterable(stream):
-            raise TypeError(_NOT_A_STREAM.format(f"returned a {type(stream).__name__}"))
+            raise TypeError(
+                f"make_stream returned a {type(stream).__name__}, but it must return an iterator "
+                "over the observations of one run. Write it as a generator that yields numbers "
+                "or arrays in a loop. To watch several outputs by name, feed them to a Monitor "
+                "whose eps is a dict."
+            )
         empty = 0
         for item in stream:
             if isinstance(item, Mapping):
-                raise TypeError(_NOT_A_STREAM.format("yielded a dict"))
+                raise TypeError(
+                    "make_stream yielded a dict, but External takes only numbers or arrays. "
+                    "Yield one output, such as result['wait']. To watch several outputs by name, "
+                    "feed them to a Monitor whose eps is a dict."
+                )
             chunk = (
                 read_chunk(*item)
                 if isinstance(item, tuple) and len(item) == 2
@@ -104,12 +117,19 @@ class External(Model, Named):
             )
             empty = 0 if len(chunk) else empty + 1
             if empty > _MOST_EMPTY_CHUNKS:
-                raise ValueError("make_stream keeps yielding nothing, or only zero durations.")
+                raise ValueError(
+                    f"make_stream yielded more than {_MOST_EMPTY_CHUNKS:,} items in a row that "
+                    "were empty or had only durations of 0, so the run is not advancing. Check "
+                    "that the simulator produces observations and that its clock moves."
+                )
             if len(chunk):
                 yield chunk
 
     def _traits(self) -> Traits:
-        """From the start of one extra stream, so that they depend on the model alone."""
+        """Describe the model from the first observations of one extra run of the simulator.
+
+        That run always has the same seed, so the description does not depend on a study's seed.
+        """
         if "_recording" not in self.__dict__:
             sample: list[Observations] = []
             for chunk in self._chunks(0, 2**24 - 1, 0):
@@ -117,7 +137,11 @@ class External(Model, Named):
                 if chunk.durations is None or sum(map(len, sample)) >= TIME_SCALE_SAMPLE:
                     break
             if not sample:
-                raise ValueError("make_stream yielded no observations.")
+                raise ValueError(
+                    "make_stream yielded no observations, so there is nothing to estimate from. "
+                    "Check that it yields at least one number, and that each call returns a new "
+                    "iterator."
+                )
             object.__setattr__(self, "_recording", Recording.like(Observations.join(sample)))
         traits = self.__dict__["_recording"]._traits()
         mean, covariance = stated_moments(self.truth, self.variance, traits.width)

@@ -1,9 +1,7 @@
-"""Independent observations."""
+"""The model of independent, identically distributed observations."""
 
 import dataclasses
 from typing import Any
-
-from numpy.typing import ArrayLike
 
 from jaxstop_kernels.paths.independent import Independent
 from jaxstop_kernels.samplers import FromFunction
@@ -13,7 +11,7 @@ from ..components.names import Named
 from ..components.traits import Traits
 from ..inputs import checks
 from ..public import public
-from .base import Model
+from .base import ArrayLike, Model
 from .distributions import distribution_traits, is_distribution
 from .markov import stated_moments
 
@@ -21,15 +19,16 @@ from .markov import stated_moments
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class IID(Model, Named):
-    """Independent draws from a SciPy distribution, or from a JAX function of a key.
+    """A model of independent draws from a SciPy distribution, or from a JAX function of a key.
 
-    Frozen distributions (`stats.gamma(2, scale=3)`), the newer kind (`stats.Normal()`) and
-    `stats.multivariate_normal` all work, and give the truth and σ² themselves.
+    It accepts SciPy's frozen distributions, such as `stats.gamma(2, scale=3)`, its newer kind, such
+    as `stats.Normal()`, and `stats.multivariate_normal`. These supply their own true mean and
+    variance, so `truth` and `variance` are needed only with a function.
 
     Args:
         dist: The distribution, or a function of a key that returns a number or a 1-D array.
-        truth: The mean of a function's draws, if you know it.
-        variance: Their σ², if you know it.
+        truth: The mean of one draw, if you know it.
+        variance: The variance σ² of one draw, if you know it.
         name: What tables and plots call the model.
 
     Examples:
@@ -50,7 +49,8 @@ class IID(Model, Named):
         if is_distribution(self.dist):
             given = [getattr(self.dist, name, ()) for name in ("args", "kwds")]
             checks.untraced("A SciPy distribution", given)
-            # Tabulating may take a second, and every row of a table would repeat it.
+            # Building the sampler's table may take a second, so do it once here and not for each
+            # row of a study.
             object.__setattr__(self, "_tabulated", distribution_traits(self.dist))
         elif not callable(self.dist):
             raise TypeError(

@@ -1,4 +1,4 @@
-"""Users' own models, written as a step in JAX."""
+"""The model that users define by writing an initial state and a step function in JAX."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 from jaxstop_kernels.paths.markov import Chain, TimedChain
 from jaxstop_kernels.streams import open_stream
@@ -21,24 +20,26 @@ from ..inputs import checks
 from ..jax_support.tracers import any_traced, is_traced, numpy_for
 from ..jax_support.transformations import eagerly
 from ..public import public
-from .base import Model, time_scale_of
+from .base import ArrayLike, Model, time_scale_of
 
 
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Markov(Model, Named):
-    """Any simulation that advances by steps.
+    """A model that you define by two JAX functions: one gives the first state, and one a step.
 
-    Both functions are traced with 64-bit types.
+    JAX traces both functions with 64-bit types, and compiles them into the simulation loop.
 
     Args:
-        init: `init(key)` returns the first state, any pytree of arrays.
-        step: `step(key, state)` returns `(state, value)`, or `(state, value, duration)` if the
-            value holds for a time. A value is a number or a 1-D array.
+        init: `init(key)` returns the first state, which is an array or any pytree of arrays.
+        step: `step(key, state)` returns `(state, value)`: the next state and one observation, which
+            is a number or a 1-D array. In continuous time it returns `(state, value, duration)`,
+            where the output stays at `value` for the time `duration`.
         truth: The steady-state mean, if you know it.
-        variance: σ², if you know it.
-        regeneration: `regeneration(state)` is true of a state from which the future is independent
-            of the past.
+        variance: The asymptotic variance σ², which is the limit of time × the variance of the
+            sample mean, if you know it.
+        regeneration: `regeneration(state)` returns whether the process starts afresh in this state,
+            independently of its past. Only the estimator `Regenerative` needs it.
         name: What tables and plots call the model.
 
     Examples:
@@ -68,9 +69,14 @@ class Markov(Model, Named):
         stated_moments(self.truth, self.variance)
 
     def _move(self, key: Array, state: PyTree) -> tuple[PyTree, ...]:
+        """Call the user's step, and return (state, value, [duration,] whether it regenerates)."""
         result = self.step(key, state)
         if not isinstance(result, tuple | list) or len(result) not in (2, 3):
-            raise TypeError("step must return (state, value) or (state, value, duration).")
+            raise TypeError(
+                "step must return (state, value), which are the next state and one observation. "
+                "In continuous time it must return (state, value, duration). If the state is "
+                "also the observation, write `return x, x`."
+            )
         value = tracing.as_vector("The value that step returns", result[1])
         duration = [tracing.as_scalar("The duration that step returns", d) for d in result[2:]]
         renews = None
@@ -101,12 +107,18 @@ class Markov(Model, Named):
 def stated_moments(
     truth: ArrayLike | None, variance: ArrayLike | None, width: int | None = None
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The mean and covariance that a user gave with a model."""
+    """Validate a model's `truth` and `variance`, and return them as a vector and a matrix.
+
+    Each stays None if the user left it out. `width` is the model's number of outputs, if known.
+    """
     mean = None if truth is None else checks.finite_array("truth", truth).reshape(-1)
     covariance = None if variance is None else checks.covariance("variance", variance)
     for name, value in (("truth", mean), ("variance", covariance)):
         if value is not None and width not in (None, len(value)):
-            raise ValueError(f"{name} is for {len(value)} output(s), but the model has {width}.")
+            raise ValueError(
+                f"{name} is for {len(value)} output(s), but the model has {width}. For k outputs, "
+                "pass truth as k numbers and variance as a k × k matrix."
+            )
     return mean, covariance
 
 
@@ -116,7 +128,12 @@ def chain_path(
     move: Callable[..., tuple[PyTree, ...]],
     make_key: tracing.KeyMaker,
 ) -> tuple[Chain | TimedChain, int]:
-    """From `move(key, state) -> (state, value, [duration,] renews)`: the path and its width."""
+    """Trace a model's functions, and return its path for the engine and its number of outputs.
+
+    `move(key, state)` returns `(state, value, renews)`, or `(state, value, duration, renews)` in
+    continuous time. `renews` says whether the process regenerates, or is None. `name` is what
+    errors call `move`.
+    """
 
     def following(state: PyTree) -> PyTree:
         return tracing.shapes_of(name, lambda w, s: move(make_key(w), s), tracing.WORD, state)[0]
@@ -137,6 +154,8 @@ def chain_path(
 
 
 def _first_durations(path: TimedChain) -> Array:
+    """Return the durations of the first 256 steps of 16 fixed paths, with shape [256, 16]."""
+
     def durations(replications: Array) -> Array:
         stream = open_stream(jnp.uint64(0), replications, jnp.zeros_like(replications))
 
@@ -147,7 +166,7 @@ def _first_durations(path: TimedChain) -> Array:
 
         return jax.lax.scan(step, path.initial(stream)[0], jnp.arange(256))[1]
 
-    # This runs before any sizing, so large steps take their paths one by one.
+    # Nothing has checked the available memory yet, so if a step is large, run one path at a time.
     if path.move.program.likely_bytes > 2**22:
         return jax.lax.map(durations, jnp.arange(16)[:, None])[..., 0].T
     return durations(jnp.arange(16))
@@ -157,7 +176,10 @@ _kept_first_durations = kept_jit(_first_durations)
 
 
 def _time_scale(path: TimedChain) -> Traced:
-    """From a fixed sample of steps, so that it depends on the model alone."""
+    """Return a power of two near the mean duration of a step, or raise an error for bad durations.
+
+    The mean is taken over a fixed sample of steps, so it does not depend on a study's seed.
+    """
     if any_traced(path):
         durations = jax.jit(_first_durations)(path)
     else:
@@ -166,8 +188,10 @@ def _time_scale(path: TimedChain) -> Traced:
     valid = (durations >= 0).all() & durations.any()
     if not (is_traced(valid) or valid):
         raise ValueError(
-            "The duration that step returns must be 0 or more, and not always 0, but "
-            f"{durations[~(durations > 0)][0]:g} was among its first values."
+            "The duration that step returns must be 0 or more, and not always 0, or time would "
+            "not advance. In a trial of the first steps, step returned the duration "
+            f"{durations[~(durations > 0)][0]:g}. The duration is the third item that step "
+            "returns."
         )
     xp = numpy_for(durations)
     finite = xp.isfinite(durations) & (durations > 0)

@@ -25,17 +25,21 @@ _LIGHTEST_LOAD = 1e-6
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class MM1(Model, Named):
-    """One server, Poisson arrivals and exponential service, with load ρ = λ/μ below 1.
+    """The M/M/1 queue: one server, Poisson arrivals and exponential service times.
 
-    `output="number_in_system"` is the continuous-time process, with mean ρ/(1 − ρ) and
-    σ² = 2ρ(1 + ρ)/(μ(1 − ρ)⁴). `output="waiting_time"` is each customer's wait in the queue,
-    with mean ρ/(μ(1 − ρ)) and σ² = ρ(2 + 5ρ − 4ρ² + ρ³)/(μ²(1 − ρ)⁴); its time counts customers.
+    The load ρ = λ/μ must be below 1. The model knows the steady-state mean and the asymptotic
+    variance σ² of both of its outputs:
+
+    - "number_in_system" is the number of customers present, in continuous time. Its mean is ρ/(1 −
+      ρ), and σ² = 2ρ(1 + ρ)/(μ(1 − ρ)⁴).
+    - "waiting_time" is each customer's wait before service, so time counts customers. Its mean is
+      ρ/(μ(1 − ρ)), and σ² = ρ(2 + 5ρ − 4ρ² + ρ³)/(μ²(1 − ρ)⁴).
 
     Args:
         arrival_rate: The rate λ of arrivals.
         service_rate: The rate μ of service.
-        output: "number_in_system" or "waiting_time".
-        start: "empty" or "stationary".
+        output: What is observed: "number_in_system" or "waiting_time".
+        start: "empty" to start with no customers, or "stationary" to start in the steady state.
         name: What tables and plots call the model.
 
     Examples:
@@ -58,14 +62,14 @@ class MM1(Model, Named):
         checks.choice("start", self.start, ("empty", "stationary"))
 
     def _rates(self) -> tuple[float, float, float]:
-        """Return λ, μ and the load ρ."""
+        """Validate and return the arrival rate λ, the service rate μ and the load ρ = λ/μ."""
         arrival = checks.positive("arrival_rate", self.arrival_rate)
         service = checks.positive("service_rate", self.service_rate)
         load = arrival / service
         if not is_traced(load) and load >= 1:
             raise ValueError(
-                f"arrival_rate ({arrival:g}) must be below service_rate ({service:g}): with "
-                f"ρ = {load:g} ≥ 1 the queue is unstable and has no steady state."
+                f"arrival_rate ({arrival:g}) must be below service_rate ({service:g}). With a "
+                f"load of {load:g}, the queue is unstable and has no steady state to estimate."
             )
         load = checks.number("arrival_rate / service_rate", load, above=_LIGHTEST_LOAD)
         return arrival, service, checks.nan_unless(arrival < service, load)
@@ -79,7 +83,7 @@ class MM1(Model, Named):
                 Lindley(*settings),
                 mean=known(rho / (service - arrival), 1),
                 covariance=known(variance, 2),
-                marginal=_law_of_waits(rho, service - arrival),
+                marginal=_marginal_of_waits(rho, service - arrival),
                 regenerative=True,
                 parameters=rho,
             )
@@ -89,7 +93,7 @@ class MM1(Model, Named):
             time_scale=time_scale_of(1 / service),
             mean=known(rho / (1 - rho), 1),
             covariance=known(2 * rho * (1 + rho) / (service * (1 - rho) ** 4), 2),
-            marginal=_law_of_counts(rho),
+            marginal=_marginal_of_counts(rho),
             regenerative=True,
             averaged_path=QueueAverages(Queue(*settings)),
             steps_per_time=1.0 if is_traced(rho) else arrival + service,
@@ -97,8 +101,11 @@ class MM1(Model, Named):
         )
 
 
-def _law_of_waits(rho: float, rate: float) -> Marginal:
-    """A customer waits with probability ρ, and then for an exponential time with this rate."""
+def _marginal_of_waits(rho: float, rate: float) -> Marginal:
+    """Return the steady-state distribution of a customer's wait in an M/M/1 queue.
+
+    The wait is 0 with probability 1 − ρ. Otherwise it is exponential, with `rate` = μ − λ.
+    """
     log, maximum = (jnp.log, jnp.maximum) if is_traced(rho) else (math.log, max)
 
     def quantile(p: float) -> Traced:
@@ -116,8 +123,11 @@ def _law_of_waits(rho: float, rate: float) -> Marginal:
     )
 
 
-def _law_of_counts(rho: float) -> Marginal:
-    """The number in the system is geometric: it exceeds n with probability ρⁿ⁺¹."""
+def _marginal_of_counts(rho: float) -> Marginal:
+    """Return the steady-state distribution of the number of customers in an M/M/1 queue.
+
+    The distribution is geometric: the number exceeds n with probability ρⁿ⁺¹.
+    """
     xp = jnp if is_traced(rho) else math
 
     def quantile(p: float) -> float:

@@ -1,7 +1,8 @@
-"""Calling SciPy without its warnings, and without hiding anyone else's.
+"""A way to silence SciPy's warnings in one thread, without hiding other threads' warnings.
 
-`warnings.catch_warnings` swaps the filters of the whole process. Two threads that overlap in it put
-them back in the wrong order, and leave "ignore" in force for good.
+`warnings.catch_warnings` is not suitable, because it replaces the filters of the whole process. If
+two threads overlap inside it, they restore the filters in the wrong order, and all warnings stay
+ignored from then on.
 """
 
 import contextlib
@@ -11,7 +12,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-# SciPy and users' laws may use `catch_warnings` themselves, so our calls to them take turns.
+# SciPy and users' distributions may call `catch_warnings` themselves, so this lock lets only one
+# thread call them at a time.
 _TURN = threading.RLock()
 _THREAD = threading.local()
 
@@ -22,11 +24,12 @@ class _ByThread(type):
 
 
 class _InQuietThread(Warning, metaclass=_ByThread):
-    """In a filter, every warning of a thread that is inside `quietly`, and no other."""
+    """A category that matches every warning, but only in a thread that is inside `quietly`."""
 
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
+    """Ignore this thread's warnings and NumPy's floating-point errors within a `with` block."""
     entry = ("ignore", None, _InQuietThread, None, 0)
     with _TURN, np.errstate(all="ignore"):
         was_quiet, filters = getattr(_THREAD, "quiet", False), warnings.filters
@@ -36,7 +39,8 @@ def quietly() -> Iterator[None]:
             yield
         finally:
             _THREAD.quiet = was_quiet
-            # Another thread's `catch_warnings` may have copied the list. A stray entry is inert.
+            # Another thread's `catch_warnings` may have copied the list of filters, so remove the
+            # entry from both lists. An entry that is left in some other copy matches nothing.
             for held in [filters] if filters is warnings.filters else [filters, warnings.filters]:
                 with contextlib.suppress(ValueError):
                     held.remove(entry)  # type: ignore[attr-defined]

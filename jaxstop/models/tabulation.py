@@ -1,4 +1,7 @@
-"""Samplers for any distribution, by tabulating it. A table that is not accurate is refused."""
+"""Samplers that draw from a table of a distribution's quantiles or of its discrete values.
+
+Each table is checked against the distribution, and an inaccurate table raises an error.
+"""
 
 import dataclasses
 import math
@@ -12,23 +15,29 @@ from jaxstop_kernels.samplers import SCORE_LIMIT, AtomTable, QuantileTable, Samp
 
 from .effort import affordable_points
 
-PIECES = 4096
-# Between knots, the table may be off by this much in probability.
+CUBICS = 4096
+# The scale of the error in probability that a table of cubics may have between its knots. The
+# average error may be a tenth of this, and the largest error 200 times this.
 PROBABILITY_ERROR = 1e-6
 MOST_ATOMS = 2**22
 _SMALLEST_ATOM_TABLE, _SUMMED_FROM = 2**12, 2**14
-# A table of cubics may move the law by this many standard deviations, on average.
+# On average, a table of cubics may displace values by this many standard deviations.
 _DISPLACEMENT = 1e-4
-# The far tails begin at this probability.
+# The "far tails" are the parts of a distribution beyond this tail probability.
 _FAR_OUT = 1e-11
 
 
 class InaccurateTableError(ValueError):
-    """Another kind of table may do."""
+    """An error that says that one kind of table is too inaccurate, though another kind may work."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Law:
+    """The functions of a univariate SciPy distribution, whether of the classic or newer kind.
+
+    Checkpoints' fingerprints include the name of this class, so renaming it would change them.
+    """
+
     name: str
     support: tuple[float, float]
     quantile: Callable[[Any], Any]
@@ -37,22 +46,29 @@ class Law:
     density: Callable[[Any], Any] | None  # None if discrete
     mean: Callable[[], Any]
     variance: Callable[[], Any]
-    # If they are not consecutive integers, the atoms and their probabilities.
+    # The possible values and their probabilities, for a discrete distribution that lists them.
+    # Otherwise a discrete distribution's values are consecutive integers.
     atoms: tuple[np.ndarray, np.ndarray] | None = None
-    # Added to atoms last. SciPy would take it off again, and (3 + 1.1) − 1.1 is below 3.
+    # The `loc` of a discrete distribution, which is added to its values last. Passing shifted
+    # values to SciPy would cause rounding errors: (3 + 1.1) − 1.1 is below 3.
     shift: float = 0.0
-    edges: np.ndarray | None = None  # of a histogram
-    # The user wrote the density alone, and SciPy's quadrature of it misses steps and gaps.
+    # The edges of the bins, if the distribution is a histogram.
+    edges: np.ndarray | None = None
+    # Whether the user defined only the density. SciPy then integrates it numerically, and can miss
+    # jumps and gaps.
     only_density: bool = False
-    # SciPy has no formula for the moments, and may give a number for an integral that diverges.
+    # Whether SciPy finds the moments by numerical integration. It may then return a finite number
+    # for a moment that is infinite.
     integrated: bool = False
-    # Of the atoms, where SciPy's `cdf` would add them up afresh for each.
+    # The probability mass function, if SciPy's `cdf` would sum it from the start for every value.
     masses: Callable[[Any], Any] | None = None
 
     def refusal(self, reason: str, kind: type[ValueError] = InaccurateTableError) -> ValueError:
+        """Return the error that says that this distribution cannot be tabulated, and why."""
         return kind(
-            f"dist {self.name} cannot be sampled accurately: {reason}. Write its sampler as a JAX "
-            "function of a key, or draw from SciPy through External."
+            f"The distribution {self.name} cannot be sampled accurately from a table, because "
+            f"{reason}. Pass IID a JAX function of a key that draws one value, or draw from SciPy "
+            "in a generator and pass that to External."
         )
 
     def too_slow(self, function: str) -> ValueError:
@@ -61,17 +77,23 @@ class Law:
 
 @dataclasses.dataclass(frozen=True)
 class Tabulated:
+    """A sampler that draws from a table, with a discrete approximation of what it draws."""
+
     sampler: Sampler
-    # Rising values and their probabilities, which stand for the sampler's law in integrals.
+    # Increasing values and their probabilities, for computing expectations under the sampler.
     points: np.ndarray
     masses: np.ndarray
-    # Where SciPy's own quantiles cannot be relied on.
+    # The table's quantile function, for a distribution whose quantiles SciPy gets wrong.
     quantile: Callable[[float], Any] | None = None
-    # Of its moments, in standard deviations.
+    # The accuracy of the table's moments, in units of the standard deviation.
     accuracy: float = 1e-6
 
     def moments(self, far_share: float) -> tuple[float, float, float]:
-        """Mean, variance and mean deviation; NaN if the far tails give more than `far_share`."""
+        """Return the table's mean, variance and mean absolute deviation.
+
+        The mean or the variance is NaN if tails of probability below 1e-11 contribute more than the
+        fraction `far_share` of its sum, since the true moment may then be infinite.
+        """
         masses = self.masses / self.masses.sum()
         tails = np.minimum(np.cumsum(masses), np.cumsum(masses[::-1])[::-1])
         centre = self.points[np.argmax(tails)]
@@ -89,62 +111,80 @@ class Tabulated:
         )
 
 
-def _quantiles(law: Law, scores: np.ndarray) -> np.ndarray:
-    """At normal scores; NaN where SciPy cannot say."""
+def _quantiles(distribution: Law, scores: np.ndarray) -> np.ndarray:
+    """Return the quantiles at the probabilities Φ(scores), with NaN wherever SciPy fails."""
     levels = special.ndtr(scores[np.abs(scores) < 5])
-    if affordable_points(law.quantile, levels) < len(scores):
-        raise law.too_slow("quantiles")
+    if affordable_points(distribution.quantile, levels) < len(scores):
+        raise distribution.too_slow("quantiles")
     values = np.full(len(scores), np.nan)
-    pieces = np.split(np.arange(len(scores)), [2, 16, *range(64, len(scores), 256)])
-    for piece in pieces:
+    chunks = np.split(np.arange(len(scores)), [2, 16, *range(64, len(scores), 256)])
+    for chunk in chunks:
         for side, invert in (
-            (scores[piece] <= 0, law.quantile),
-            (scores[piece] > 0, law.upper_quantile),
+            (scores[chunk] <= 0, distribution.quantile),
+            (scores[chunk] > 0, distribution.upper_quantile),
         ):
             try:
-                values[piece[side]] = invert(special.ndtr(-np.abs(scores[piece[side]])))
+                values[chunk[side]] = invert(special.ndtr(-np.abs(scores[chunk[side]])))
             except (ValueError, RuntimeError, OverflowError):
                 continue
     return values
 
 
-def _link(law: Law) -> tuple[str, float, float, Callable[[Any], Any], Callable[[Any], Any]]:
-    """A map of the support onto the line that makes the tails smooth, and its inverse."""
-    low, high = law.support
+def _link(
+    distribution: Law,
+) -> tuple[str, float, float, Callable[[Any], Any], Callable[[Any], Any]]:
+    """Choose a transformation from the support to the real line that makes the tails smooth.
+
+    Return its name, a location, a scale, the forward function and its inverse. A value x is mapped
+    to forward((x − location)/scale). The function is the logit for a bounded support, the logarithm
+    for a half-line, and arcsinh for the whole line.
+    """
+    low, high = distribution.support
     if math.isfinite(low) and math.isfinite(high):
         return "expit", low, high - low, special.logit, special.expit
     if math.isfinite(low) or math.isfinite(high):
         end, sign = (low, 1.0) if math.isfinite(low) else (high, -1.0)
         return "exp", end, sign, np.log, np.exp
-    first, median, third = law.quantile(np.array([0.25, 0.5, 0.75]))
+    first, median, third = distribution.quantile(np.array([0.25, 0.5, 0.75]))
     return "sinh", float(median), float(third - first), np.arcsinh, np.sinh
 
 
-def quantile_table(law: Law) -> Tabulated:
+def quantile_table(distribution: Law) -> Tabulated:
+    """Build a sampler that maps a standard normal z to the quantile at Φ(z), by cubic splines.
+
+    The quantiles are computed at 4,097 equally spaced values of z, transformed by `_link`, and
+    joined by monotone cubics. Each cubic is checked at its midpoint against the distribution
+    function. Raise `InaccurateTableError` if the errors are too large.
+    """
     from scipy.interpolate import PchipInterpolator
 
     try:
-        link, loc, scale, forward, backward = _link(law)
+        link, loc, scale, forward, backward = _link(distribution)
     except (ValueError, RuntimeError) as failure:
-        raise law.refusal(f"SciPy cannot find its quartiles ({failure})") from failure
-    knots = np.arange(PIECES + 1)
-    scores = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, PIECES + 1)
-    values = _quantiles(law, scores)
-    # A value that rounds to an end of the support is that end.
+        raise distribution.refusal(
+            f"SciPy failed to compute its quartiles ({failure})"
+        ) from failure
+    knots = np.arange(CUBICS + 1)
+    scores = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, CUBICS + 1)
+    values = _quantiles(distribution, scores)
+    # A quantile that rounds to an end of the support has an infinite transform, so clip it.
     heights = forward((values - loc) / scale)
     heights = np.where(
         np.isfinite(values), np.clip(heights, -745, 40 if link == "expit" else 700), np.nan
     )
     usable = np.isfinite(heights)
     if not usable[np.abs(scores) < 6].all():
-        raise law.refusal("SciPy gives no finite quantile at some probabilities")
+        raise distribution.refusal("SciPy gives no finite quantile for it at some probabilities")
     curve = PchipInterpolator(knots, np.interp(knots, knots[usable], heights[usable]))
 
     middles = loc + scale * backward(curve(knots[:-1] + 0.5))
     wanted = special.ndtr((scores[:-1] + scores[1:]) / 2)
     blur = 4 * np.spacing(np.abs(middles)) + 1e-300
-    error = np.maximum(law.cdf(middles - blur) - wanted, wanted - law.cdf(middles + blur))
-    # A kink in the density spoils the few pieces around it, and little else.
+    error = np.maximum(
+        distribution.cdf(middles - blur) - wanted, wanted - distribution.cdf(middles + blur)
+    )
+    # A kink in the density affects only the few cubics around it, so the largest error may be much
+    # greater than the average error.
     masses = np.diff(special.ndtr(scores))
     average = np.nansum(np.maximum(error, 0) * masses)
     if (
@@ -152,58 +192,80 @@ def quantile_table(law: Law) -> Tabulated:
         or np.nanmax(error) > 200 * PROBABILITY_ERROR
         or _displaces(loc + scale * backward(curve(knots)), masses, np.abs(scores[1:]) < 6)
     ):
-        raise law.refusal("its quantile function is too rough to tabulate")
+        raise distribution.refusal("its quantile function is too irregular to interpolate")
     sampler = QuantileTable(link, curve.c, loc, scale)
     return Tabulated(sampler, middles, masses, accuracy=10 * _DISPLACEMENT)
 
 
 def _displaces(values: np.ndarray, masses: np.ndarray, checked: np.ndarray) -> bool:
-    """Whether pieces bridge gaps that matter: little probability, moved far, shifts a moment."""
+    """Return whether the cubics interpolate across gaps in the support enough to shift a moment.
+
+    A cubic that spans a gap puts a little probability far from where it belongs. Such a cubic is
+    recognised by covering more than twice the range of values of a neighbour. `values` has the
+    quantiles at the knots, `masses` the probability of each cubic, and `checked` says which to
+    test.
+    """
     widths, ends, masses = np.diff(values)[checked], values[1:][checked], masses[checked]
     distances = np.abs(ends - np.average(ends, weights=masses))
     sd = np.sqrt(masses @ distances**2)
     smooth = 2 * np.minimum(widths[:-2], widths[2:]) + 4 * np.spacing(np.abs(ends[1:-1]))
     moved = masses[1:-1] * np.maximum(widths[1:-1] - smooth, 0) / 2
-    reach = np.maximum(distances[:-2], distances[1:-1])
-    return bool(moved @ np.maximum(reach, sd) > _DISPLACEMENT * sd**2)
+    distance = np.maximum(distances[:-2], distances[1:-1])
+    return bool(moved @ np.maximum(distance, sd) > _DISPLACEMENT * sd**2)
 
 
-def atom_table(law: Law) -> Tabulated:
-    if law.atoms is None:
-        atoms, cumulative = _integer_atoms(law)
+def atom_table(distribution: Law) -> Tabulated:
+    """Build a sampler for a discrete distribution from its values and cumulative probabilities."""
+    if distribution.atoms is None:
+        atoms, cumulative = _integer_atoms(distribution)
     else:
-        atoms, cumulative = law.atoms[0], np.cumsum(law.atoms[1])
+        atoms, cumulative = distribution.atoms[0], np.cumsum(distribution.atoms[1])
     used = int(np.searchsorted(np.maximum.accumulate(cumulative), 1.0)) + 1
-    atoms, cumulative = np.asarray(atoms[:used], float) + law.shift, cumulative[:used]
+    atoms, cumulative = np.asarray(atoms[:used], float) + distribution.shift, cumulative[:used]
     masses = np.diff(np.r_[0, cumulative[:-1], 1])
     return Tabulated(bisection_table(atoms, cumulative), atoms, masses)
 
 
-def _integer_atoms(law: Law) -> tuple[np.ndarray, np.ndarray]:
-    low = max(float(law.quantile(2.0**-53)), law.support[0])
+def _integer_atoms(distribution: Law) -> tuple[np.ndarray, np.ndarray]:
+    """Return the integers that hold nearly all the probability, and the cdf at each of them."""
+    low = max(float(distribution.quantile(2.0**-53)), distribution.support[0])
     span = 64
-    # SciPy's own inverse may sum a heavy tail term by term, for ever.
-    while span <= MOST_ATOMS and low + span < law.support[1] and law.cdf(low + span) < 1 - 1e-13:
+    # Search for the upper end with the cdf. SciPy's quantile function may sum a heavy tail term by
+    # term, and never finish.
+    while (
+        span <= MOST_ATOMS
+        and low + span < distribution.support[1]
+        and distribution.cdf(low + span) < 1 - 1e-13
+    ):
         span *= 4
     if span > MOST_ATOMS or not math.isfinite(low):
-        raise law.refusal(f"it takes more than {MOST_ATOMS:,} values")
-    # The last value belongs, unless it is too rare to matter: it would double the table.
-    last = min(low + span, law.support[1])
-    atoms = np.arange(low, last + (last < low + span or law.cdf(last - 1) < 1 - 1e-12))
-    if len(atoms) > _SUMMED_FROM and law.masses is not None:
-        cumulative = law.cdf(low - 1) + np.cumsum(law.masses(atoms))
-    elif len(atoms) > _SUMMED_FROM and affordable_points(law.cdf, atoms) < len(atoms):
-        raise law.too_slow("distribution function")
+        raise distribution.refusal(
+            f"it has more than {MOST_ATOMS:,} values that are likely enough to need an entry"
+        )
+    # Include the last value only if it is likely enough to matter, since that one extra entry would
+    # double the size of the padded table.
+    last = min(low + span, distribution.support[1])
+    atoms = np.arange(low, last + (last < low + span or distribution.cdf(last - 1) < 1 - 1e-12))
+    if len(atoms) > _SUMMED_FROM and distribution.masses is not None:
+        cumulative = distribution.cdf(low - 1) + np.cumsum(distribution.masses(atoms))
+    elif len(atoms) > _SUMMED_FROM and affordable_points(distribution.cdf, atoms) < len(atoms):
+        raise distribution.too_slow("distribution function")
     else:
-        cumulative = np.asarray(law.cdf(atoms), float)
+        cumulative = np.asarray(distribution.cdf(atoms), float)
     if not np.isfinite(cumulative).all():
-        raise law.refusal("SciPy gives no finite distribution function")
+        raise distribution.refusal(
+            "the distribution function that SciPy computes for it is not finite"
+        )
     return atoms, cumulative
 
 
 def bisection_table(atoms: np.ndarray, cumulative: np.ndarray) -> AtomTable:
+    """Return a table in which a binary search of the cumulative probabilities finds a value.
+
+    The arrays are padded to a length that is a power of two.
+    """
     depth = (len(atoms) - 1).bit_length()
-    # One size for every small table, so that a new parameter compiles nothing.
+    # Pad all small tables to one size, so that changing a parameter needs no new compilation.
     spare = max(2**depth, _SMALLEST_ATOM_TABLE) - len(atoms)
     return AtomTable(
         np.pad(np.asarray(atoms, float), (0, spare), mode="edge"),

@@ -1,8 +1,11 @@
-"""Standard test problems: named models that know their mean, and σ² where it is finite.
+"""Standard test problems: models that know their true mean, and their σ² where it is finite.
 
-Each step or draw is plain `jax.numpy` and `jax.random`, so they are examples too. They are
-partial applications of top-level functions, so they pickle. Their numbers are arrays, so a new
-parameter compiles nothing unless it sets a shape.
+σ² is the asymptotic variance, the limit of n × the variance of the mean of n observations.
+
+Each step or draw is written in plain `jax.numpy` and `jax.random`, so the source also shows how to
+write a model. The functions are partial applications of top-level functions, so the models can be
+pickled. Parameters are passed as arrays, so changing one needs no new compilation unless it sets
+the shape of an array.
 """
 
 from .autoregressions import ar_pareto, autoregression

@@ -1,4 +1,4 @@
-"""A normal autoregression, and one that is transformed to a Pareto law."""
+"""Two autoregressive test problems: one with normal values, and one with Pareto values."""
 
 import math
 from functools import partial
@@ -13,8 +13,10 @@ from ..inputs import checks
 from ..models.markov import Markov
 from .common import call_text, problem, start_at
 
-# Hermite function k fades beyond 2√k, and the first underflows beyond 54.
-_TERMS, _REACH, _SPACING = 600, 54, 0.02
+# The number of terms in the Hermite series, and the half-range and spacing of the grid on which its
+# coefficients are integrated. Hermite function k is negligible beyond 2√k, and the first one
+# underflows beyond 54.
+_TERMS, _HALF_RANGE, _SPACING = 600, 54, 0.02
 
 
 def _autoregression_step(parameters: np.ndarray, key: Array, x: Array) -> tuple[Array, Array]:
@@ -28,13 +30,15 @@ def _autoregression_step(parameters: np.ndarray, key: Array, x: Array) -> tuple[
 def autoregression(
     phi: float = 0.995, *, mean: float = 100, start: float = 0, name: str | None = None
 ) -> Markov:
-    """An AR(1) process with unit normal noise, started far from its mean. σ² = 1/(1 − φ)².
+    """Return an AR(1) process with standard normal noise, which starts far from its mean.
+
+    The asymptotic variance of the sample mean is σ² = 1/(1 − φ)².
 
     Args:
         phi: The lag-1 correlation φ.
         mean: The steady-state mean.
         start: The value before the first observation.
-        name: What tables and plots call the model. By default, this call.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
@@ -62,9 +66,18 @@ def _pareto_step(parameters: np.ndarray, key: Array, z: Array) -> tuple[Array, A
 
 
 def _pareto_variance(phi: float, shape: float) -> float | None:
-    """With Hermite coefficients cₖ, the covariance at lag j is Σ cₖ²·φ^(jk)."""
-    z = np.arange(-_REACH, _REACH, _SPACING)
-    log_root = -(z**2) / 4 - math.log(2 * math.pi) / 4  # of the normal density
+    """Return the asymptotic variance σ² of `ar_pareto`, or None if its series converges too slowly.
+
+    Write the output as a series of normalised Hermite polynomials in Z, with coefficients cₖ. The
+    autocovariance at lag j is then Σₖ cₖ²·φ^(jk). Summing over the lags gives
+
+      σ² = Var X + 2 Σₖ cₖ²·φᵏ/(1 − φᵏ).
+
+    The result is None unless the omitted terms are bounded by a millionth of σ².
+    """
+    z = np.arange(-_HALF_RANGE, _HALF_RANGE, _SPACING)
+    # The logarithm of the square root of the standard normal density.
+    log_root = -(z**2) / 4 - math.log(2 * math.pi) / 4
     weighted = np.exp(log_root - special.log_ndtr(-z) / shape) * _SPACING
     variance = unexplained = shape / ((shape - 1) ** 2 * (shape - 2))
     previous, hermite = np.zeros_like(z), np.exp(log_root)
@@ -82,16 +95,18 @@ def _pareto_variance(phi: float, shape: float) -> float | None:
 def ar_pareto(
     phi: float = 0.995, *, shape: float = 2.1, start: float = 3.4, name: str | None = None
 ) -> Markov:
-    """Correlated Pareto values (1 − Φ(Z))^(−1/shape), where Z is an AR(1) of unit variance.
+    """Return a process whose values are autocorrelated and have a heavy Pareto tail.
 
-    σ² comes from a Hermite series. It is left out if that converges too slowly, which needs a shape
-    below 2.03.
+    The output is (1 − Φ(Z))^(−1/shape), where Z is a normal AR(1) process with variance 1 and Φ is
+    the standard normal distribution function. The asymptotic variance σ² is computed from a Hermite
+    series. It is None if the series converges too slowly, which happens only for a shape below
+    2.03.
 
     Args:
         phi: The lag-1 correlation of Z.
         shape: The tail index. Moments of this order and above are infinite.
-        start: Z before the first observation.
-        name: What tables and plots call the model. By default, this call.
+        start: The value of Z before the first observation.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
@@ -100,7 +115,9 @@ def ar_pareto(
         (1.9091, 1689.67)
     """
     phi = checks.number("phi", phi, -1, 1)
-    shape = checks.number("shape", shape, 2, 1e6, "At 2 or below, σ² is infinite.")
+    shape = checks.number(
+        "shape", shape, 2, 1e6, "With a shape of 2 or less, the output's variance is infinite."
+    )
     start = checks.number("start", start, -30, 30)
     return Markov(
         partial(start_at, np.array([start])),

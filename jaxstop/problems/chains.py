@@ -1,4 +1,4 @@
-"""Markov chains with finitely many states."""
+"""Test problems that are Markov chains with finitely many states."""
 
 import math
 from functools import partial
@@ -31,13 +31,15 @@ def _chain_step(
 def two_state(
     switch: float = 0.01, *, low: float = 5, high: float = 10, name: str | None = None
 ) -> Markov:
-    """A symmetric chain on two values, from the low one. σ² = (high − low)²(1 − p)/(4p).
+    """Return a Markov chain that switches between two values, and starts at the lower one.
+
+    With switching probability p, the asymptotic variance is σ² = (high − low)²(1 − p)/(4p).
 
     Args:
         switch: The probability p of changing state at each step.
         low: The first state's value.
         high: The second state's value.
-        name: What tables and plots call the model. By default, this call.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
@@ -47,7 +49,7 @@ def two_state(
     """
     switch = checks.number("switch", switch, 0, 1)
     low = checks.number("low", low)
-    high = checks.number("high", high, low, hint="It must exceed low.")
+    high = checks.number("high", high, low, hint=("It must be greater than low."))
     transitions = np.array([[1 - switch, switch], [switch, 1 - switch]])
     first = np.array([0])
     return Markov(
@@ -61,7 +63,11 @@ def two_state(
 
 
 def _review(levels: np.ndarray, costs: np.ndarray, closing: Any, xp: Any = jnp) -> tuple[Any, Any]:
-    """From a period's closing stock: the next period's opening stock, and this one's cost."""
+    """Apply the (s, S) ordering policy to the stock at the close of a period.
+
+    Return the next period's opening stock, and this period's cost of ordering, holding and
+    shortage.
+    """
     reorder, order_up_to = xp.asarray(levels)
     setup, unit, holding, shortage = xp.asarray(costs)
     order = xp.where(closing < reorder, order_up_to - closing, 0)
@@ -88,19 +94,21 @@ def inventory(
     shortage: float = 5,
     name: str | None = None,
 ) -> Markov:
-    """The cost of each period under an (s, S) policy, with Poisson demand and backlogging.
+    """Return an (s, S) inventory model, whose output is the cost of each period.
 
-    Stock starts at S. A period that closes below s pays for an order up to S, which comes at once.
+    The stock starts at S. Demand in each period is Poisson, and unmet demand is backlogged. If a
+    period closes with a stock below s, an order brings the stock up to S at once, and that period
+    pays for the order.
 
     Args:
-        reorder: The level s.
-        order_up_to: The level S.
+        reorder: The level s, below which an order is placed.
+        order_up_to: The level S, to which an order raises the stock.
         demand: The mean demand in a period.
         setup: The cost of placing an order.
         unit: The cost of each item ordered.
         holding: The cost of each item in closing stock.
         shortage: The cost of each item owed at the close.
-        name: What tables and plots call the model. By default, this call.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js

@@ -1,4 +1,4 @@
-"""What the problems share: their names, their parameters, and a fixed first state."""
+"""Helpers that give test problems their names, their recorded arguments and a fixed start."""
 
 import functools
 import inspect
@@ -16,7 +16,10 @@ Result = TypeVar("Result")
 
 
 def problem(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Make a problem's model keep the arguments of its call, which become columns of tables."""
+    """Decorate a function that builds a test problem, so that the model records the arguments.
+
+    The recorded arguments become columns in a study's table.
+    """
 
     @functools.wraps(function)
     def recording(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -29,7 +32,11 @@ def problem(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
 
 
 def call_text(function: Callable[..., Any], *values: Any, name: str | None) -> str:
-    """The call that makes a problem, from a value for each parameter. It omits default options."""
+    """Return `name`, or if that is None the text of the call, such as "mg1(0.8, service='h2')".
+
+    `values` has one value for each parameter of `function` except `name`. Keyword-only arguments
+    that have their default values are left out of the text.
+    """
     if name is not None:
         return name
     shown, parameters = [], list(inspect.signature(function).parameters.values())[:-1]
@@ -42,5 +49,9 @@ def call_text(function: Callable[..., Any], *values: Any, name: str | None) -> s
 
 
 def start_at(state: np.ndarray, key: Array) -> Array:
-    """`state` has one entry: JAX would compile a scalar into the program."""
+    """Return `state[0]` as a model's fixed initial state, ignoring the key.
+
+    The value comes in an array of length 1, because JAX would compile a scalar into the program,
+    and each new value would then need a new compilation.
+    """
     return jnp.asarray(state)[0]

@@ -1,4 +1,4 @@
-"""Monte Carlo integrals, whose observations are independent."""
+"""Test problems that are Monte Carlo integrals, and so have independent observations."""
 
 import math
 from functools import partial
@@ -15,12 +15,14 @@ from ..models.iid import IID
 from .common import call_text, problem
 from .marginals import IIDWithMarginal, from_upper_quantile, invert_survival
 
-# Five turns of the cosine hold all but 1e-100 of the law of Keister's radius, up to 360 dimensions.
+# The starts of the first five periods of the cosine. In up to 360 dimensions, the radius in
+# Keister's integral lies beyond these periods with a probability below 1e-100.
 _TURNS = 2 * math.pi * np.arange(5)
 
 
 def _keister_draw(d: int, key: Array) -> Array:
-    # Half the sum of two squared normals is one exponential, which is a quarter of the work.
+    # Half the sum of two squared standard normals is a standard exponential, and drawing that
+    # directly takes a quarter of the work.
     pairs, last = jax.random.split(key)
     square = jax.random.exponential(pairs, (d // 2,)).sum() if d > 1 else 0.0
     if d % 2:
@@ -29,16 +31,22 @@ def _keister_draw(d: int, key: Array) -> Array:
 
 
 def _radius_density(d: int, radius: np.ndarray) -> np.ndarray:
+    """Return the density of the radius |Z|/√2, where Z is standard normal in d dimensions."""
     return 2 * np.exp(special.xlogy(d - 1, radius) - radius**2 - special.gammaln(d / 2))
 
 
 def _keister_radii(d: int, x: Any) -> np.ndarray:
-    """Return the radii [2, ..., turns] at which the integrand falls through x, and rises again."""
+    """Return the radii at which Keister's integrand, π^(d/2)·cos(radius), equals x.
+
+    The result has shape [2, *x.shape, 5]. For each of five periods of the cosine, index 0 has the
+    radius where the integrand falls below x, and index 1 the radius where it rises above x again.
+    """
     angle = np.arccos(np.clip(x / math.pi ** (d / 2), -1, 1))[..., None]
     return np.stack([_TURNS + angle, _TURNS + 2 * math.pi - angle])
 
 
 def _keister_survival(d: int, x: Any) -> Any:
+    """Return the probability that one draw of Keister's integrand in d dimensions exceeds x."""
     falls, rises = special.gammainc(d / 2, _keister_radii(d, x) ** 2)
     return 1 - (rises - falls).sum(-1)
 
@@ -51,14 +59,15 @@ def _keister_density(d: int, x: float) -> float:
 @problem
 @checks.plain_arguments
 def keister(d: int = 3, *, name: str | None = None) -> IID:
-    """Keister's integral, as the mean of π^(d/2)·cos(|Z|/√2) for a standard normal vector Z.
+    """Return a model whose mean is Keister's integral, of cos(|x|)·exp(−|x|²) over d dimensions.
 
-    That is the integral of cos(|x|)·exp(−|x|²) over d dimensions. The mean and σ² come from
-    quadrature over the law of |Z|. The model knows its quantiles.
+    Each observation is π^(d/2)·cos(|Z|/√2) for an independent standard normal vector Z. The true
+    mean and variance are computed by quadrature over the distribution of |Z|. The model also knows
+    its true quantiles.
 
     Args:
         d: The number of dimensions, at most 360.
-        name: What tables and plots call the model. By default, this call.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
@@ -84,7 +93,7 @@ def keister(d: int = 3, *, name: str | None = None) -> IID:
 
 
 def _payoff(parameters: np.ndarray, z: Any, xp: Any = jnp) -> Any:
-    """Return the discounted payoff when the average's logarithm has the normal score z."""
+    """Return the Asian option's discounted payoff, given the standardised log average price z."""
     log_median, sd, strike = xp.asarray(parameters)
     return xp.maximum(xp.exp(log_median + sd * z) - strike, 0)
 
@@ -93,8 +102,8 @@ def _asian_draw(parameters: np.ndarray, key: Array) -> Array:
     return _payoff(parameters, jax.random.normal(key))
 
 
-def _asian_upper_quantile(parameters: np.ndarray, chance: Any) -> Any:
-    return _payoff(parameters, -special.ndtri(chance), np)
+def _asian_upper_quantile(parameters: np.ndarray, probability: Any) -> Any:
+    return _payoff(parameters, -special.ndtri(probability), np)
 
 
 @problem
@@ -109,20 +118,20 @@ def asian_option(
     dates: int = 12,
     name: str | None = None,
 ) -> IID:
-    """Discounted payoffs of a call on the geometric average of a stock's prices.
+    """Return a model whose mean is the price of an Asian call option with geometric averaging.
 
-    The stock follows Black and Scholes's model, so the average is lognormal and is drawn in one
-    step. The mean is the option's price. A higher strike gives more zeros and more skewness. The
-    model knows its quantiles.
+    Each observation is one discounted payoff. The stock follows the Black-Scholes model, so the
+    geometric average of its prices is lognormal, and is drawn directly. A higher strike makes more
+    payoffs 0 and the distribution more skewed. The model also knows its true quantiles.
 
     Args:
-        strike: The price above which the average pays.
+        strike: The strike price. The option pays the amount by which the average exceeds it.
         spot: The stock's price at time 0.
         rate: The interest rate, continuously compounded.
         volatility: The standard deviation of the stock's log return over one unit of time.
         maturity: The time of the last price, and of the payment.
         dates: The number of equally spaced prices in the average. Time 0 is not among them.
-        name: What tables and plots call the model. By default, this call.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
@@ -141,18 +150,18 @@ def asian_option(
     # The average and the strike are both discounted to time 0.
     log_median = math.log(spot) + (rate - volatility**2 / 2) * mean_time - rate * maturity
     cost = strike * math.exp(-rate * maturity)
-    # These are the moments of the average over the event that the option pays.
-    chance, first, second = (
+    # These are E[Aᵏ; A > strike] for k = 0, 1 and 2, where A is the discounted average.
+    probability, first, second = (
         math.exp(k * log_median + (k * sd) ** 2 / 2)
         * float(special.ndtr((log_median - math.log(cost)) / sd + k * sd))
         for k in range(3)
     )
-    price, parameters = first - cost * chance, np.array([log_median, sd, cost])
+    price, parameters = first - cost * probability, np.array([log_median, sd, cost])
     return IIDWithMarginal(
         partial(_asian_draw, parameters),
         truth=price,
-        variance=max(second - 2 * cost * first + cost**2 * chance - price**2, 0),
-        # The law has an atom at 0, and so no density.
+        variance=max(second - 2 * cost * first + cost**2 * probability - price**2, 0),
+        # The payoff is exactly 0 with positive probability, so it has no density.
         marginal=from_upper_quantile(
             partial(_asian_upper_quantile, parameters), None, (0, math.inf)
         ),
@@ -178,14 +187,17 @@ def _network_density(x: float) -> float:
 @problem
 @checks.plain_arguments
 def activity_network(*, name: str | None = None) -> IID:
-    """Times to complete a project of five activities, each exponential with mean 1.
+    """Return a model of the time to complete a project that consists of five activities.
 
-    The time is that of the longest of the paths (1, 2), (1, 3, 5) and (4, 5). Its distribution
-    function is 1 + (3 − 3x − x²/2)e⁻ˣ + (−3 − 3x + x²/2)e⁻²ˣ − e⁻³ˣ, so the model knows its
-    quantiles and their σ².
+    The activities' durations are independent and exponential with mean 1. Each observation is the
+    length of the longest of the paths (1, 2), (1, 3, 5) and (4, 5). Its distribution function is
+
+      1 + (3 − 3x − x²/2)e⁻ˣ + (−3 − 3x + x²/2)e⁻²ˣ − e⁻³ˣ,
+
+    so the model also knows its true quantiles, and the asymptotic variances of their estimates.
 
     Args:
-        name: What tables and plots call the model. By default, this call.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js

@@ -1,4 +1,7 @@
-"""Models that know the law of one observation, and so the truth of a quantile or a shortfall."""
+"""Models that know the distribution of one observation, as well as its mean.
+
+From that distribution a study gets the true value of a quantile or of an expected shortfall.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -41,16 +44,18 @@ def from_upper_quantile(
     support: tuple[float, float],
     variance: float | None = None,
 ) -> Marginal:
-    """Build a law from the function that gives the value exceeded with each probability."""
+    """Build a `Marginal` from `upper_quantile(v)`, the value exceeded with probability v."""
     quantile, above = partial(_quantile, upper_quantile), partial(by_quadrature, upper_quantile)
     return Marginal(quantile, density, support, variance=variance, above=above)
 
 
-def invert_survival(survival: Callable[[Any], Any], low: float, high: float, chance: Any) -> Any:
-    """Find by bisection the values in [low, high] that are exceeded with these probabilities."""
-    lows, highs = np.full(np.shape(chance), low), np.full(np.shape(chance), high)
+def invert_survival(
+    survival: Callable[[Any], Any], low: float, high: float, probability: Any
+) -> Any:
+    """Return the x in [low, high] at which `survival(x)` equals each probability, by bisection."""
+    lows, highs = np.full(np.shape(probability), low), np.full(np.shape(probability), high)
     for _ in range(64):
         middle = (lows + highs) / 2
-        too_low = survival(middle) > chance
+        too_low = survival(middle) > probability
         lows, highs = np.where(too_low, middle, lows), np.where(too_low, highs, middle)
     return highs

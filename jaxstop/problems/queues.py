@@ -1,4 +1,4 @@
-"""Queues, observed as each customer's wait before service."""
+"""Test problems that are queues. The output is each customer's wait before service."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,10 @@ from .services import service_time
 
 
 def _load(value: float) -> float:
-    hint = "It is the share of time that a server is busy; from 1 on there is no steady state."
+    hint = (
+        "The load is the fraction of time that a server is busy. At 1 or more, the queue has no "
+        "steady state."
+    )
     return checks.number("load", value, 0, 1, hint)
 
 
@@ -42,17 +45,19 @@ def mg1(
     scv: float | None = None,
     name: str | None = None,
 ) -> Markov:
-    """Waits in an M/G/1 queue that starts empty. Arrivals have rate 1, and service mean `load`.
+    """Return an M/G/1 queue that starts empty, whose output is each customer's wait for service.
 
-    `mg1(0.8, service="h2")` is the standard M/H₂/1 problem.
+    Arrivals are Poisson with rate 1, so the mean service time equals `load`. `mg1(0.8,
+    service="h2")` is the standard M/H₂/1 test problem.
 
     Args:
         load: The share ρ of time that the server is busy.
-        service: "exponential", "deterministic", "erlang", "lognormal", or "h2" for a mixture of two
-            exponentials with balanced means.
-        scv: The service time's variance over its squared mean. By default it is 1/2 for "erlang"
-            (1/k gives k phases), 1 for "lognormal" and 4 for "h2".
-        name: What tables and plots call the model. By default, this call.
+        service: The distribution of service times: "exponential", "deterministic", "erlang",
+            "lognormal", or "h2" for a mixture of two exponentials with balanced means.
+        scv: The squared coefficient of variation of the service time, which is its variance over
+            its squared mean. By default it is 1/2 for "erlang" (1/k gives k phases), 1 for
+            "lognormal" and 4 for "h2".
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
@@ -74,7 +79,11 @@ def mg1(
 
 
 def _admit(work: Array, service: Array, gap: Array | float) -> Array:
-    """`work` is the time until each server is free, in ascending order."""
+    """Give a customer to the first free server, and return the workloads after a further `gap`.
+
+    `work` has the time until each server is free, in ascending order, and so does the result.
+    `service` is the customer's service time.
+    """
     return jnp.sort(jnp.maximum(work.at[0].add(service) - gap, 0))
 
 
@@ -85,7 +94,7 @@ def _mmc_step(rate: np.ndarray, key: Array, work: Array) -> tuple[Array, Array]:
 
 
 def _crowded(rate: np.ndarray, servers: int, customers: int, key: Array) -> Array:
-    """The work that the first arrival finds."""
+    """Return each server's workload at the first arrival, if `customers` are present at time 0."""
     serve, arrive = jax.random.split(key)
     services = jax.random.exponential(serve, (customers,))
     work, _ = jax.lax.scan(lambda w, s: (_admit(w, s, 0.0), None), jnp.zeros(servers), services)
@@ -97,15 +106,17 @@ def _crowded(rate: np.ndarray, servers: int, customers: int, key: Array) -> Arra
 def mmc(
     load: float = 0.9, *, servers: int = 1, customers: int = 0, name: str | None = None
 ) -> Markov:
-    """Waits in an M/M/c queue. Service has rate 1, and arrivals rate `load` × `servers`.
+    """Return an M/M/c queue, whose output is each customer's wait for service.
 
-    `mmc()` and `mmc(customers=113)` are the standard M/M/1 problems.
+    Each server has rate 1, and arrivals have rate `load` × `servers`. `mmc()` and
+    `mmc(customers=113)` are the standard M/M/1 test problems, with an empty and a crowded start.
 
     Args:
         load: The share ρ of time that each server is busy.
         servers: The number c of servers.
-        customers: The number in the system at the start. Their own waits are not observed.
-        name: What tables and plots call the model. By default, this call.
+        customers: The number of customers in the system at the start. Their waits are not part of
+            the output.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
@@ -129,7 +140,11 @@ def mmc(
 
 
 def _tandem_step(means: np.ndarray, key: Array, work: Array) -> tuple[Array, Array]:
-    """`work` is the time from this arrival until each station has served all earlier ones."""
+    """Pass one customer through both stations, and return the next state and the total wait.
+
+    The state `work` has, for each station, the time from this customer's arrival until the station
+    has served all earlier customers.
+    """
     first, second, gap = means * jax.random.exponential(key, (3,))
     moves_on = work[0] + first
     second_wait = jnp.maximum(work[1] - moves_on, 0)
@@ -140,13 +155,14 @@ def _tandem_step(means: np.ndarray, key: Array, work: Array) -> tuple[Array, Arr
 @problem
 @checks.plain_arguments
 def tandem(load: float = 0.8, *, name: str | None = None) -> Markov:
-    """Total waits at two M/M/1 stations in series that start empty. Arrivals have rate 1.
+    """Return two M/M/1 queues in series, whose output is each customer's total wait at both.
 
-    σ² is computed for loads up to 0.95.
+    Both stations start empty, and arrivals have rate 1. The asymptotic variance σ² is computed for
+    loads up to 0.95, and is None for higher loads.
 
     Args:
         load: The mean service time at each station.
-        name: What tables and plots call the model. By default, this call.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js

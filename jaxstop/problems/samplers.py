@@ -1,4 +1,4 @@
-"""Metropolis, independence and Gibbs samplers."""
+"""Test problems that are MCMC samplers: random-walk Metropolis, independence and Gibbs."""
 
 import functools
 import math
@@ -18,7 +18,7 @@ from .marginals import MarkovWithMarginal, from_upper_quantile
 from .rewards import long_run
 
 _MODE, _DEGREES = 3.0, 5.0
-# Smaller steps need too fine a grid.
+# The smallest step size for which σ² is computed. Smaller steps would need too fine a grid.
 _LEAST_SOLVED_SCALE = 0.1
 
 
@@ -38,7 +38,7 @@ class _Density(NamedTuple):
     log: Callable[..., Any]
     scale: float
     start_sd: float = 0.0
-    # The output is this power of the chain.
+    # The model's output is the chain's state raised to this power.
     power: int = 1
     truth: float = 0.0
 
@@ -66,19 +66,23 @@ def _metropolis_step(
 
 @functools.lru_cache(64)
 def _metropolis_variance(density: _Density, scale: float, fineness: int = 40) -> float:
-    """That of the same sampler on a grid. The error falls as the square of the spacing."""
+    """Return the asymptotic variance σ² of the mean of a random-walk Metropolis chain.
+
+    The sampler is restricted to a grid with spacing min(scale, 1)/fineness, and that finite chain
+    is solved exactly. The error of this approximation is proportional to the square of the spacing.
+    """
     spacing = min(scale, 1) / fineness
     half = math.ceil((_MODE + 7) / spacing)
     x = spacing * np.arange(-half, half + 1)
     height, here = density.log(x, np), np.arange(len(x))[:, None]
-    reach = min(math.ceil(8 * scale / spacing), 2 * half)
-    jumps = np.arange(-reach, reach + 1)
+    longest_jump = min(math.ceil(8 * scale / spacing), 2 * half)
+    jumps = np.arange(-longest_jump, longest_jump + 1)
     proposed = np.exp(_normal(jumps * spacing / scale)) * spacing / (scale * math.sqrt(2 * math.pi))
     targets = np.clip(here + jumps, 0, 2 * half)
     taken = np.exp(np.minimum(height[targets] - height[here], 0)) * (targets == here + jumps)
-    chances = proposed * taken
-    chances[:, reach] += 1 - chances.sum(1)
-    return long_run(targets, chances, x[here], home=int(height.argmax())).variance
+    probabilities = proposed * taken
+    probabilities[:, longest_jump] += 1 - probabilities.sum(1)
+    return long_run(targets, probabilities, x[here], home=int(height.argmax())).variance
 
 
 @problem
@@ -86,17 +90,19 @@ def _metropolis_variance(density: _Density, scale: float, fineness: int = 40) ->
 def metropolis(
     density: str = "normal", *, scale: float | None = None, name: str | None = None
 ) -> Markov:
-    """A random-walk Metropolis sampler with normal steps.
+    """Return a random-walk Metropolis sampler with normal proposals, for one of three densities.
 
-    For "normal" and "bimodal" the output is the chain X, and σ² is computed to about four digits if
-    `scale` is 0.1 or more. For "t" the output is X², whose σ² is infinite: the walk's visits to the
-    tails last too long.
+    For "normal" and "bimodal", the output is the chain's state X. The asymptotic variance σ² is
+    computed to about four digits, provided that `scale` is at least 0.1. For "t", the output is X².
+    Its σ² is infinite, because the chain's excursions into the tails last too long.
 
     Args:
-        density: "normal" for the standard normal, from 0; "bimodal" for equal unit normals at ±3,
-            from N(0, 9); or "t" for Student's law with 5 degrees of freedom, from 0.
-        scale: The steps' standard deviation. By default 2.4, 0.8 and 2 for the three densities.
-        name: What tables and plots call the model. By default, this call.
+        density: The density to sample. "normal" is the standard normal, and the chain starts at 0.
+            "bimodal" is an equal mixture of N(−3, 1) and N(3, 1), and the start is drawn from N(0,
+            9). "t" is Student's t with 5 degrees of freedom, and the chain starts at 0.
+        scale: The standard deviation of a proposed step. By default it is 2.4 for "normal", 0.8 for
+            "bimodal" and 2 for "t".
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
@@ -104,14 +110,14 @@ def metropolis(
         (0.0, 1.667)
     """
     checks.choice("density", density, tuple(_DENSITIES))
-    law = _DENSITIES[density]
-    stride = law.scale if scale is None else checks.number("scale", scale, 0, 1e6)
+    chosen = _DENSITIES[density]
+    stride = chosen.scale if scale is None else checks.number("scale", scale, 0, 1e6)
     solved = density != "t" and stride >= _LEAST_SOLVED_SCALE
     return Markov(
-        partial(_scattered, law.start_sd),
-        partial(_metropolis_step, law, np.array([stride])),
-        truth=law.truth,
-        variance=_metropolis_variance(law, stride) if solved else None,
+        partial(_scattered, chosen.start_sd),
+        partial(_metropolis_step, chosen, np.array([stride])),
+        truth=chosen.truth,
+        variance=_metropolis_variance(chosen, stride) if solved else None,
         name=call_text(metropolis, density, scale, name=name),
     )
 
@@ -124,12 +130,13 @@ def _independence_step(rate: np.ndarray, key: Array, x: Array) -> tuple[Array, A
 
 
 def _independence_variance(rate: float) -> float | None:
-    """Return σ² = 2·E[(X − m(X))²/a(X)] − 1, or None where it is infinite.
+    """Return the asymptotic variance σ² of `independence_sampler(rate)`, or None if it is infinite.
 
-    a(x) is the chance of leaving x, and m(x) is the target's mean over the states with a smaller
-    ratio of target to proposal. The formula follows from the sampler's eigenvectors, for which see
-    Liu (1996), "Metropolized Independent Sampling with Comparisons to Rejection Sampling and
-    Importance Sampling".
+    The formula is σ² = 2·E[(X − m(X))²/a(X)] − 1, where X has the target distribution. a(x) is the
+    probability that the chain leaves x, and m(x) is the target's mean over the states that have a
+    smaller ratio of target density to proposal density than x has. The formula follows from the
+    sampler's eigenvectors. See Liu (1996), "Metropolized Independent Sampling with Comparisons to
+    Rejection Sampling and Importance Sampling".
     """
     from scipy.integrate import quad
 
@@ -143,7 +150,8 @@ def _independence_variance(rate: float) -> float | None:
         return 2 * quad(term, 0, math.inf)[0] - 1
     decay = 2 - rate
 
-    # Near a rate of 2 the tail is too long for quadrature, so its limit is integrated exactly.
+    # Near a rate of 2 the integrand decays too slowly for quadrature. So integrate its asymptotic
+    # form exactly, and only the difference from that form numerically.
     def excess(x: float) -> float:
         exact = (x / math.expm1(-x) + 1) ** 2 / (rate - (rate - 1) * math.exp(-x))
         return math.exp(-decay * x) * (exact - (x - 1) ** 2 / rate)
@@ -152,8 +160,8 @@ def _independence_variance(rate: float) -> float | None:
     return 2 * (limit + quad(excess, 0, 60)[0]) - 1
 
 
-def _exponential_upper_quantile(chance: Any) -> Any:
-    return -np.log(chance)
+def _exponential_upper_quantile(probability: Any) -> Any:
+    return -np.log(probability)
 
 
 def _exponential_density(x: float) -> float:
@@ -168,16 +176,17 @@ _EXPONENTIAL = from_upper_quantile(
 @problem
 @checks.plain_arguments
 def independence_sampler(rate: float = 0.5, *, start: float = 1, name: str | None = None) -> Markov:
-    """An independence Metropolis sampler for the exponential law with mean 1.
+    """Return an independence Metropolis sampler for the exponential distribution with mean 1.
 
-    The proposals are exponential too. At a rate of 1 or less the chain is uniformly ergodic. Above
-    1 the proposals' tail is too light, so the chain sticks at large values. From 2 on σ² is
-    infinite, and the usual central limit theorem fails. The model knows its quantiles.
+    The proposals are exponential with the given rate. At a rate of 1 or less, the chain is
+    uniformly ergodic. Above 1, the proposals' tail is lighter than the target's, so the chain gets
+    stuck at large values. At a rate of 2 or more, the asymptotic variance σ² is infinite, and the
+    usual central limit theorem fails. The model also knows its true quantiles.
 
     Args:
         rate: The rate θ of the proposals, whose mean is 1/θ.
         start: The value before the first observation.
-        name: What tables and plots call the model. By default, this call.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
@@ -207,13 +216,14 @@ def _bivariate_step(parameters: np.ndarray, key: Array, x: Array) -> tuple[Array
 @problem
 @checks.plain_arguments
 def bivariate_gibbs(correlation: float = 0.9, *, name: str | None = None) -> Markov:
-    """One coordinate of a Gibbs sampler on a standard bivariate normal, from 0.
+    """Return a Gibbs sampler for a standard bivariate normal, whose output is one coordinate.
 
-    It is an AR(1) with coefficient ρ², so σ² = (1 + ρ²)/(1 − ρ²).
+    The chain starts at 0. With correlation ρ, the output is an AR(1) process with coefficient ρ²,
+    so its asymptotic variance is σ² = (1 + ρ²)/(1 − ρ²).
 
     Args:
         correlation: The correlation ρ of the two coordinates.
-        name: What tables and plots call the model. By default, this call.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
@@ -240,22 +250,26 @@ def _normal_step(parameters: np.ndarray, key: Array, mean: Array) -> tuple[Array
 @problem
 @checks.plain_arguments
 def normal_gibbs(size: int = 11, *, squares: float = 14, name: str | None = None) -> Markov:
-    """Gibbs draws of the variance v of a centred normal sample whose mean is unknown too.
+    """Return a Gibbs sampler for the mean and variance of normal data. It outputs the variance.
 
-    The prior is proportional to 1/v. The posterior mean is m = squares/(n − 3). The next draw's
-    expectation is (squares + v)/(n − 2), so σ² = 2m²(n − 1)/((n − 3)(n − 5)).
+    The data are n values with sample mean 0, and the prior density of the variance v is
+    proportional to 1/v. The true value is the posterior mean of v, which is m = squares/(n − 3).
+    Given a draw v, the next draw has the expectation (squares + v)/(n − 2). It follows that the
+    asymptotic variance is σ² = 2m²(n − 1)/((n − 3)(n − 5)).
 
     Args:
-        size: The sample's size n.
-        squares: Its sum of squares.
-        name: What tables and plots call the model. By default, this call.
+        size: The number n of data values.
+        squares: The sum of the squared data values.
+        name: The model's label in tables and plots. By default it is the text of this call.
 
     Examples:
         >>> import jaxstop as js
         >>> js.problems.normal_gibbs().truth
         1.75
     """
-    size = checks.whole("size", size, 6, 10**9, "With fewer, σ² is infinite.")
+    size = checks.whole(
+        "size", size, 6, 10**9, "With a size below 6, the draws have infinite variance."
+    )
     squares = checks.positive("squares", squares)
     mean = squares / (size - 3)
     return Markov(

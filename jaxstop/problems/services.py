@@ -1,4 +1,4 @@
-"""Service times: how to draw each kind, and its moments."""
+"""The distributions of service times for `mg1`: a sampler and the exact moments of each."""
 
 import math
 from collections.abc import Callable
@@ -43,9 +43,9 @@ def _lognormal(parameters: np.ndarray, key: Array) -> Array:
 
 
 def _h2(parameters: np.ndarray, key: Array) -> Array:
-    chance, short, long = jnp.asarray(parameters)
+    probability, short, long = jnp.asarray(parameters)
     pick, serve = jax.random.split(key)
-    return jnp.where(jax.random.bernoulli(pick, chance), short, long) * jax.random.exponential(
+    return jnp.where(jax.random.bernoulli(pick, probability), short, long) * jax.random.exponential(
         serve
     )
 
@@ -54,19 +54,34 @@ def _checked_scv(service: str, scv: float | None) -> float:
     if scv is None:
         return _DEFAULT_SCV[service]
     if service in ("exponential", "deterministic"):
-        raise ValueError(f"scv is fixed for service={service!r}: leave it out.")
+        raise ValueError(
+            f"scv cannot be set for service={service!r}, whose squared coefficient of variation "
+            f"is always {_DEFAULT_SCV[service]:g}. Leave scv out, or pass service='lognormal', "
+            "for which you can choose it."
+        )
     scv = checks.number("scv", scv, 1e-6, 1e6)
     if service == "h2" and scv < 1:
-        raise ValueError(f"scv must be 1 or more for service='h2', not {scv:g}.")
+        raise ValueError(
+            f"scv must be 1 or more for service='h2', not {scv:g}, because a mixture of "
+            "exponentials is at least as variable as one exponential. For a smaller scv, pass "
+            "service='lognormal'."
+        )
     if service == "erlang" and not math.isclose(1 / scv, round(1 / scv)):
-        raise ValueError(f"scv must be 1/k for service='erlang' with k phases, not {scv:g}.")
+        raise ValueError(
+            "scv must be 1/k for service='erlang', where k is the whole number of phases, but it "
+            f"is {scv:g}. Pass a value such as scv=1/3, or pass service='lognormal', for which "
+            "scv need not be 1/k."
+        )
     return scv
 
 
 def service_time(
     service: str, mean: float, scv: float | None
 ) -> tuple[Callable[[Array], Array], list[float]]:
-    """A function of a key that draws one, and its first four moments."""
+    """Return a JAX function of a key that draws a service time, and the first four moments.
+
+    `service` names the distribution, and `scv` is its variance divided by its squared mean.
+    """
     checks.choice("service", service, tuple(_DEFAULT_SCV))
     scv = _checked_scv(service, scv)
     if service == "lognormal":
@@ -78,7 +93,7 @@ def service_time(
         short, long = mean / (2 * p), mean / (2 * (1 - p))
         draw = partial(_h2, np.array([p, short, long]))
         return draw, [math.factorial(k) * (p * short**k + (1 - p) * long**k) for k in _ORDERS]
-    # The rest are gamma laws, or their limit.
+    # The remaining kinds are gamma distributions. A constant is their limit as scv tends to 0.
     if service == "erlang":
         # Adding up a few exponentials is quicker than drawing a gamma variate.
         phases = round(1 / scv)

@@ -1,7 +1,8 @@
-"""The mean and σ² of successive customers' waits.
+"""The exact mean and asymptotic variance σ² of successive customers' waits in several queues.
 
-The waits of the first n customers add up to the area under the queue's length. So with mean wait w,
-σ² is the long-run variance, per arrival, of that area less w for each arrival.
+The waits of the first n customers add up to the area under the graph of the queue's length. So if
+the mean wait is w, σ² is the long-run variance, per arrival, of that area minus w × the number of
+arrivals.
 """
 
 import functools
@@ -17,7 +18,13 @@ _HEAVIEST_TANDEM = 0.95
 
 
 def single_server(moments: Sequence[float]) -> tuple[float, float]:
-    """M/G/1 with one arrival a unit of time, from the service time's first four moments."""
+    """Return the mean wait and its asymptotic variance σ² in an M/G/1 queue with arrival rate 1.
+
+    `moments` has the first four moments of the service time. A recursion turns them into the first
+    three moments w₁, w₂ and w₃ of the wait. With load ρ and v = w₂ − w₁²,
+
+      σ² = (w₃ − w₁w₂ + 2v)/(1 − ρ) − v.
+    """
     idle, w = 1 - moments[0], [1.0]
     for k in (1, 2, 3):
         terms = (math.comb(k, j) * moments[j] / (j + 1) * w[k - j] for j in range(1, k + 1))
@@ -27,35 +34,44 @@ def single_server(moments: Sequence[float]) -> tuple[float, float]:
 
 
 def many_servers(load: float, servers: int) -> tuple[float, float]:
-    """M/M/c with unit service rate, from Poisson's equation for the number in the system."""
+    """Return the mean wait and its asymptotic variance σ² in an M/M/c queue with service rate 1.
+
+    σ² comes from the solution of Poisson's equation for the number of customers in the system.
+    """
     rate, odds = load * servers, load / (1 - load)
-    # Erlang's loss formula: the chance of n in the system, given at most n.
+    # Erlang's loss formula: loss[n] is the probability of n customers, given at most n.
     loss = [1.0]
     for n in range(1, servers + 1):
         loss.append(rate * loss[-1] / (n + rate * loss[-1]))
     delayed = loss[-1] / (1 - load * (1 - loss[-1]))
     mean = delayed * odds / rate
 
-    # With d the potential's rise from n to n + 1, σ² is the stationary mean of d² + (d − mean)².
-    # From n = c on, d is linear in a geometric variable.
+    # Let d be the increase from n to n + 1 customers in the solution of Poisson's equation. Then σ²
+    # is the stationary mean of d² + (d − mean)². Where all c servers are busy, d is linear in n and
+    # n is geometric, so that part has a closed form. The loop adds the terms for n < c.
     slope = odds / rate
     centre = slope * (odds + 1 / (1 - load) - rate * mean)
     variance = delayed * (2 * slope**2 * odds / (1 - load) + centre**2 + (centre - mean) ** 2)
     at_most = 1 - delayed
-    for chance in filter(None, reversed(loss[:-1])):
-        rise = mean / chance
-        variance += at_most * chance * (rise**2 + (rise - mean) ** 2)
-        at_most *= 1 - chance
+    for probability in filter(None, reversed(loss[:-1])):
+        rise = mean / probability
+        variance += at_most * probability * (rise**2 + (rise - mean) ** 2)
+        at_most *= 1 - probability
     return mean, variance
 
 
 @functools.lru_cache(64)
 def two_stations(load: float) -> tuple[float, float | None]:
-    """Equal exponential stations in series, with one arrival a unit of time."""
+    """Return the mean total wait and its asymptotic variance σ² for two M/M/1 queues in series.
+
+    Arrivals have rate 1, and both stations have the mean service time `load`. σ² comes from
+    Poisson's equation for the two queue lengths, and is None if the load is above 0.95.
+    """
     mean = 2 * load**2 / (1 - load)
     if load > _HEAVIEST_TANDEM:
         return mean, None
-    # Arrivals are turned away at a total that is too rare to move σ²'s eighth digit.
+    # To make the chain finite, turn arrivals away when `most` customers are present. That is too
+    # rare to change the eighth digit of σ².
     most = 4 + math.ceil(-34 / math.log(load))
     total, second = np.tril_indices(most + 1)
     first, here = total - second, np.arange(len(total))
@@ -64,7 +80,8 @@ def two_stations(load: float) -> tuple[float, float | None]:
     departure = np.where(second > 0, here - total - 1, here)
     waiting = np.maximum(first - 1, 0) + np.maximum(second - 1, 0)
 
-    # Uniformised: events, real or not, come at one rate in every state.
+    # Uniformise the chain: add events that change nothing, so that every state has the same total
+    # rate of events.
     rates = np.array([1, 1 / load, 1 / load])
     area = waiting / rates.sum()
     chain = long_run(
@@ -72,5 +89,5 @@ def two_stations(load: float) -> tuple[float, float | None]:
         rates / rates.sum(),
         area[:, None] - [mean, 0, 0],
     )
-    # The exponential times between events add their own variance.
+    # The times between events are exponential and not constant, which adds to the variance.
     return mean, float((chain.variance + chain.stationary @ area**2) * rates.sum())
