@@ -1,1 +1,1 @@
-"""Comparing rules: coverage, risk, calibration, variance estimators, and their true values."""
+"""Studies that compare rules and estimators by running them many times on a model."""

@@ -1,4 +1,4 @@
-"""How often a rule's interval holds the truth."""
+"""The study that measures how often a stopping rule's interval contains the true value."""
 
 import itertools
 import os
@@ -23,16 +23,19 @@ from .truths import Truths
 
 
 def targets_of(target: object, truths: Truths) -> list[Target]:
+    """Return a study's targets as a list. Raise an error if several would share one given truth."""
     targets = checks.several("target", target)
     if len(targets) > 1 and truths.given is not None:
         raise ValueError(
-            'One truth cannot serve several targets. Pass truth="estimate", or study each target '
-            "by itself and add the tables."
+            "One truth cannot serve several targets, because each target has a different true "
+            'value. Pass truth="estimate" to estimate each of them. Or call the study once for '
+            "each target with its truth, and join the tables with +."
         )
     return targets
 
 
 def coverage_of(jobs: Sequence[Job], options: Options, truths: Truths) -> CoverageTable:
+    """Run each job's replications, and return a coverage table with one row for each job."""
     rows = [(job, job.design(most_lanes=max(options.replications, 2))) for job in jobs]
     extras = truths.before(rows, options)
     return CoverageTable(run_study("coverage", rows, options, extras, truths.settle))
@@ -56,32 +59,37 @@ def coverage(
     executor: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> CoverageTable:
-    """Run a stopping rule many times, and measure how often its interval holds the truth.
+    """Run a stopping rule many times, and measure how often its interval contains the true value.
 
-    Lists give a row for each combination. Rows share their random streams.
+    If you pass lists, the table has a row for each combination of their items. All rows use the
+    same random numbers, so that differences between rows are measured precisely.
 
     Args:
         model: A model, or a list of them.
         rule: A stopping rule, or a list of them.
         eps: The half-width to reach, or a list of them.
-        relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
-            standard deviation.
+        relative: True makes `eps` a fraction of the size of the estimate. "sd" makes it a fraction
+            of the output's standard deviation.
         confidence: The nominal coverage, or a list of them.
         target: What is estimated, or a list of targets.
-        truth: The target's true value, if the model does not know it. "estimate" finds it by a
-            reference run, to a twentieth of the rows' smallest half-width. The error of that, or of
-            an `Estimate`, is carried into the table.
-        replications: The runs for each row. Run i depends on the seed and i alone.
+        truth: The target's true value, if the model does not know it: a number, an `Estimate`, or
+            "estimate". "estimate" makes a long reference run, until its half-width is a twentieth
+            of the smallest in the table. The table's standard errors include the uncertainty of a
+            reference run or of an `Estimate`.
+        replications: The number of runs for each row. The random numbers of run i depend only on
+            the seed and on i.
         seed: The seed of the random streams: a whole number, or a JAX key.
-        warmup: A time to delete from the start of each path, or "auto" for MSER-5. `Auto` also
-            deletes an atypical start that remains, unless you pass 0, which deletes nothing.
-        max_time: The cap on each run after its warm-up. By default it is 200 times the expected run
-            length, and at least 1e7 steps; or 1e8 steps where σ² is not known.
-        progress: Whether to show a bar. By default, only for long runs on a terminal or in a
-            notebook.
-        workers: The threads to use. By default, one for each core or accelerator.
+        warmup: The length of time to delete from the start of each path, or "auto" to choose it by
+            the MSER-5 rule. The rule `Auto` also deletes any atypical start that remains. Pass 0 to
+            delete nothing.
+        max_time: The longest that a run may last after its warm-up. By default it is 200 times the
+            expected run length, and at least 1e7 steps. If the model does not know its asymptotic
+            variance σ², the default is 1e8 steps.
+        progress: Whether to show a progress bar. By default one appears only for long runs, on a
+            terminal or in a notebook.
+        workers: The number of threads. By default there is one for each core or accelerator.
         executor: A Dask client or a `concurrent.futures` executor to share the work.
-        checkpoint: A file to save progress in. The same call resumes from it.
+        checkpoint: A file in which to save progress. Repeating the call resumes from that file.
 
     Returns:
         A `CoverageTable`.

@@ -1,4 +1,4 @@
-"""Opening saved tables and checkpoints."""
+"""Loading of saved tables and checkpoints."""
 
 import os
 from typing import Any
@@ -15,8 +15,11 @@ from ..stopping.replication.journal import is_journal
 from .risk import with_oracles
 
 
-def _unbroken(row_data: RowData) -> int:
-    """Short runs finish first, so only an unbroken run of replications is a fair sample."""
+def _finished_prefix(row_data: RowData) -> int:
+    """Return the number of a row's replications that precede its first unfinished one.
+
+    Short runs finish first, so using all the finished replications would give a biased sample.
+    """
     pending = row_data.pending(len(row_data))
     return int(pending[0]) if len(pending) else len(row_data)
 
@@ -24,15 +27,17 @@ def _unbroken(row_data: RowData) -> int:
 def load(
     path: str | os.PathLike[str],
 ) -> CoverageTable | ComparisonTable | RiskTable | VarianceTable | SummaryTable:
-    """The table that `table.save` or `checkpoint=` wrote. Nothing in the file is executed.
+    """Load a table from a file that `table.save` or `checkpoint=` wrote.
 
-    An unfinished checkpoint gives each row up to its first unfinished replication, with a warning.
+    Nothing in the file is executed. If the file is the checkpoint of an unfinished study, there is
+    a warning, and each row has only the replications before its first unfinished one.
 
     Args:
         path: The file to read.
 
     Returns:
-        A `CoverageTable`, `RiskTable`, `VarianceTable`, `SummaryTable` or comparison, as was saved.
+        The kind of table that was saved: a `CoverageTable`, `RiskTable`, `VarianceTable` or
+        `SummaryTable`, or the result of `compare`.
 
     Examples:
         >>> import tempfile
@@ -48,25 +53,34 @@ def load(
         return table_of_checkpoint(path)
     stored = storage.read(path)
     if stored.kind not in (*TABLES, "summary"):
-        raise ValueError(f"{path} holds a {stored.kind!r} table, which needs a newer jaxstop.")
+        raise ValueError(
+            f"{path} holds a table of the kind {stored.kind!r}, which this version of jaxstop "
+            "does not know. Upgrade to a newer jaxstop to load it."
+        )
     try:
         with np.errstate(all="ignore"):
             table = _table(stored)
-            # Values can be of the right types and still not fit together. Find out here, where
-            # the file can be named, and not when the table is printed.
+            # A damaged file can have values of the right types that are inconsistent. Format the
+            # table now, so that any error names the file instead of appearing when the table is
+            # printed.
             (str(table) + table.to_csv()).encode()
     except (ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise storage.damaged(path, error) from None
-    if any(_unbroken(row_data) < len(row_data) for row_data in stored.rows_data):
-        warn(f"{path} is an unfinished checkpoint. Repeat the call that made it to finish it.")
+    if any(_finished_prefix(row_data) < len(row_data) for row_data in stored.rows_data):
+        warn(
+            f"{path} is an unfinished checkpoint, so the table has fewer replications than the "
+            "study asked for. To finish the study, repeat the original call with the same "
+            "checkpoint=."
+        )
     return table
 
 
 def _table(stored: storage.Stored) -> Any:
+    """Build a table from a file's contents, cutting each row at its first unfinished run."""
     if stored.kind == "summary":
         return SummaryTable._restored(stored)
     rows_data = stored.rows_data
-    counts = [_unbroken(row_data) for row_data in rows_data]
+    counts = [_finished_prefix(row_data) for row_data in rows_data]
     if counts != [len(row_data) for row_data in rows_data]:
         for row_data, count in zip(rows_data, list(counts), strict=True):
             if "oracle_of" in row_data.settings and count < counts[row_data.settings["oracle_of"]]:

@@ -1,4 +1,4 @@
-"""The risk of a rule that trades error against cost."""
+"""The study that measures a rule's risk, which is its squared error plus the cost of its run."""
 
 import itertools
 import math
@@ -30,7 +30,11 @@ _RISK_EFFICIENT = RiskEfficient()
 
 
 def _oracle(job: Job, design: Design) -> Job | None:
-    """The procedure that knows σ², and so stops at n*."""
+    """Return a job with the best fixed run length, as a benchmark, or None if σ² is not known.
+
+    With asymptotic variance σ², the risk weight × σ²/n + cost × n is least at n = σ·√(weight/cost).
+    The job's eps holds √(cost/weight), so that length is σ/eps.
+    """
     variance = design.variance
     if variance is None:
         return None
@@ -56,10 +60,11 @@ def risk(
     executor: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> RiskTable:
-    """Measure weight × MSE + cost × E[T], beside the least that any fixed run length achieves.
+    """Measure a rule's risk, and compare it with the least risk of any fixed run length.
 
-    The optimum needs a model that knows its σ². Lists give a row for each combination. Rows share
-    their random streams.
+    The risk is weight × (mean squared error) + cost × (mean run length). The comparison needs a
+    model that knows its asymptotic variance σ². If you pass lists, the table has a row for each
+    combination of their items. All rows use the same random numbers.
 
     Args:
         model: A model, or a list of them.
@@ -67,19 +72,23 @@ def risk(
         cost: The cost c of a unit of time, or a list of them.
         weight: The weight A of the squared error.
         target: What is estimated, or a list of targets.
-        truth: The target's true value, if the model does not know it. "estimate" finds it by a
-            reference run, to a twentieth of the rows' smallest half-width. The error of that, or of
-            an `Estimate`, is carried into the table.
-        replications: The runs for each row. Run i depends on the seed and i alone.
+        truth: The target's true value, if the model does not know it: a number, an `Estimate`, or
+            "estimate". "estimate" makes a long reference run, until its half-width is a twentieth
+            of the smallest in the table. The table's standard errors include the uncertainty of a
+            reference run or of an `Estimate`.
+        replications: The number of runs for each row. The random numbers of run i depend only on
+            the seed and on i.
         seed: The seed of the random streams.
-        warmup: A time to delete from the start of each path, or "auto" for MSER-5.
-        max_time: The cap on each run after its warm-up. By default it is 200 times the expected run
-            length, and at least 1e7 steps; or 1e8 steps where σ² is not known.
-        progress: Whether to show a bar. By default, only for long runs on a terminal or in a
-            notebook.
-        workers: The threads to use. By default, one for each core or accelerator.
+        warmup: The length of time to delete from the start of each path, or "auto" to choose it by
+            the MSER-5 rule.
+        max_time: The longest that a run may last after its warm-up. By default it is 200 times the
+            expected run length, and at least 1e7 steps. If the model does not know its asymptotic
+            variance σ², the default is 1e8 steps.
+        progress: Whether to show a progress bar. By default one appears only for long runs, on a
+            terminal or in a notebook.
+        workers: The number of threads. By default there is one for each core or accelerator.
         executor: A Dask client or a `concurrent.futures` executor to share the work.
-        checkpoint: A file to save progress in. The same call resumes from it.
+        checkpoint: A file in which to save progress. Repeating the call resumes from that file.
 
     Returns:
         A `RiskTable`.
@@ -102,7 +111,8 @@ def risk(
     for one_model, aim, one_rule, one_cost in itertools.product(*lists):
         checks.piece("rule", one_rule, RiskEfficient, "RiskEfficient()")
         one_cost = checks.positive("cost", one_cost)
-        xp = numpy_for(one_cost, weight)  # the job refuses traced numbers
+        # If either number is traced, compute eps with JAX, so that `Job` can raise its clear error.
+        xp = numpy_for(one_cost, weight)
         eps = xp.sqrt(one_cost) / xp.sqrt(weight)
         job = Job(one_model, one_rule, eps, False, 0.95, aim, truths.given, seed, warmup, max_time)
         rows.append((job, job.design(most_lanes=lanes)))
@@ -118,7 +128,11 @@ def risk(
 
 
 def with_oracles(rows_data: list[RowData]) -> list[RowData]:
-    """Fold each oracle's row into the row that it stands beside."""
+    """Merge the rows of the fixed-length benchmarks into the rows of the rules that they go with.
+
+    A benchmark ("oracle") runs for the optimal fixed length. Its losses become the column
+    "oracle_losses" of the rule's row, which is NaN if the rule has no benchmark.
+    """
     rows = [row_data for row_data in rows_data if "oracle_of" not in row_data.settings]
     for row_data in rows:
         row_data.columns.setdefault("oracle_losses", np.full(len(row_data), np.nan))

@@ -1,4 +1,4 @@
-"""Searches for the cheapest value of a rule's setting at which the rule covers."""
+"""Searches for the cheapest value of a rule's setting that achieves the nominal coverage."""
 
 import dataclasses
 import functools
@@ -11,19 +11,21 @@ import numpy as np
 from ..results.rows import CoverageRow
 from ..results.tables import CoverageTable
 
-# The study of a rule at one value of its setting, with all of the replications or a few of them.
+# A function that runs a coverage study of the rule at one value of its setting.
 Measure = Callable[[float], CoverageTable]
 
-# A rising search strides by the first factor, and ends when it is within the second.
+# A `Rising` search multiplies or divides by `_STRIDE` until it has bracketed the answer. It then
+# bisects until the ends of the bracket are within a factor of `_RESOLUTION`.
 _STRIDE, _RESOLUTION = 4.0, 1.12
-# After a setting fails on fresh seeds, one this much safer is tried on others.
+# If a value fails with fresh seeds, the next candidate is larger by this factor.
 _SAFER = 1.25
-# A lower setting that saves less than this share of the cost is not worth having.
+# Stop lowering the value when that saves less than this fraction of the cost.
 _LEAST_SAVING = 0.01
+# A search may give up when a step closes less than this fraction of the shortfall in coverage.
 _LEAST_GAIN = 0.1
-# A scan starts with this many values, and then halves the gaps beside the best so many times.
+# A `Scan` starts with `_GRID` values, and halves the gaps beside the best one `_HALVINGS` times.
 _GRID, _HALVINGS = 9, 5
-# Bounds with a greater ratio are scanned on a logarithmic scale.
+# If the ratio of the bounds is greater than this, the values are spaced logarithmically.
 _WIDE_RATIO = 10
 
 
@@ -32,36 +34,49 @@ def cost_of(table: CoverageTable) -> float:
 
 
 class Search:
+    """A strategy for finding the cheapest value of a setting that achieves the nominal coverage."""
+
     def fails(self, table: CoverageTable, errors: float = 0) -> bool:
-        """Return whether some row is below nominal, by more than so many standard errors."""
+        """Return whether any row's coverage is more than `errors` standard errors below nominal."""
         return any(row.coverage + errors * row.coverage_se < row.confidence for row in table)
 
     def candidates(
         self, measure: Measure, sample: Measure
     ) -> Iterator[tuple[float, CoverageTable]]:
-        """Yield the cheapest value that covers, with its study, and then ever safer values.
+        """Yield the cheapest value that achieves the nominal coverage, and then safer values.
 
-        If no value covers, the first is the one that came nearest.
+        Each value comes with a coverage table. If no value achieves the nominal coverage, the first
+        is the one that came nearest. `measure` runs a full study at a value, and `sample` runs a
+        small study that serves only to estimate the cost.
         """
         raise NotImplementedError
 
 
 @dataclasses.dataclass
 class Rising(Search):
-    """Bisection, for a setting that makes the rule safer and dearer as a positive number grows."""
+    """A bisection search, for a setting whose larger values raise both coverage and cost.
+
+    The search works with a positive number x between `low` and `high`, beginning at `start`.
+    """
 
     start: float
     low: float
     high: float
-    # The setting's value at that number.
+    # Converts x to the value of the setting.
     value: Callable[[float], float]
-    # Whether a row's runs are far longer than its eps needs.
+    # Returns whether a row's runs are far longer than its eps requires.
     ample: Callable[[CoverageRow], bool] = lambda row: False
-    # No search is given up while its runs are shorter than this.
+    # The search does not give up early while any run is shorter than this.
     patience: float = math.inf
 
     def fails(self, table: CoverageTable, errors: float = 0) -> bool:
-        """A rule that reports its own interval only nears nominal, however long it runs."""
+        """Return whether any row's coverage is too far below nominal.
+
+        The coverage of a rule such as `GlynnWhitt` approaches the nominal level from below, and may
+        never reach it. So a row whose runs are far longer than eps requires fails only if its
+        shortfall is statistically significant. Any other row fails if it is more than `errors`
+        standard errors below nominal.
+        """
         return any(
             row.undercovers
             if self.ample(row)
@@ -70,7 +85,11 @@ class Rising(Search):
         )
 
     def _hopeless(self, before: CoverageTable, after: CoverageTable) -> bool:
-        """A row still fails with runs to spare, and the last stride closed little of its gap."""
+        """Return whether raising the setting further is unlikely to achieve the nominal coverage.
+
+        That is so if a row still covers too rarely with very long runs, and the step from `before`
+        to `after` closed less than a tenth of its shortfall.
+        """
         return any(
             self.ample(new)
             and new.times.min() >= self.patience
@@ -80,7 +99,10 @@ class Rising(Search):
         )
 
     def _lowest(self, measure: Measure) -> tuple[float, CoverageTable]:
-        """Return the lowest number that covers, and its table; or else the last one tried."""
+        """Return the lowest x that achieves the nominal coverage, and its table.
+
+        If no x does, return the last one that was tried.
+        """
         x = min(max(self.start, self.low), self.high)
         table, failing = measure(x), None
         while self.fails(table):
@@ -117,17 +139,17 @@ def _margin(table: CoverageTable) -> float:
 
 
 def _price(table: CoverageTable) -> tuple[float, float]:
-    """Return the cost; and, to choose between values of equal cost, the intervals' width."""
+    """Return a key for ranking settings: the total cost, then the half-width to break ties."""
     return cost_of(table), float(np.nansum([row.mean_half_width for row in table]))
 
 
 @dataclasses.dataclass
 class Scan(Search):
-    """A search that does not assume in which direction the setting makes the rule safer or dearer.
+    """A grid search, for a setting whose effect on coverage and cost may go in either direction.
 
-    A few replications put a grid of values in order of cost. Full studies are then made in that
-    order until one covers, so the dearest values are seldom studied in full. The gaps on both
-    sides of the best value are halved, and the same is done again.
+    Small studies first rank a grid of values by cost. Full studies then follow in that order until
+    one achieves the nominal coverage, so the most expensive values seldom need a full study. The
+    gaps on both sides of the best value are then halved, and the process is repeated.
     """
 
     low: float

@@ -1,4 +1,4 @@
-"""The pure function under `coverage`."""
+"""`simulate`, a version of `coverage` that can be called inside JAX transformations."""
 
 import functools
 from types import ModuleType
@@ -46,26 +46,31 @@ def simulate(
 ) -> Simulation:
     """Run one row of `coverage`, as a function that `jit`, `vmap` and `shard_map` can transform.
 
-    `eps`, `seed`, `truth`, the numbers of the built-in models, and the numbers that your functions
-    close over may be traced. Apply the transformation inside `with jax.enable_x64(True):`.
-    Failures raise no warning here: read `status`. A traced number that is out of range gives the
-    status "not_finite". The function cannot be differentiated.
+    These values may be traced: `eps`, `seed`, `truth`, the numeric parameters of the built-in
+    models, and any numbers that your functions close over. Apply the transformation inside `with
+    jax.enable_x64(True):`. The function cannot be differentiated.
+
+    A replication that fails raises no warning, so check `status` in the result. A traced number
+    that is out of range gives every replication the status "not_finite".
 
     Args:
         model: The model to simulate.
         rule: The stopping rule.
         eps: The half-width to reach.
-        relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
-            standard deviation.
+        relative: True makes `eps` a fraction of the size of the estimate. "sd" makes it a fraction
+            of the output's standard deviation.
         confidence: The nominal coverage.
         target: What is estimated.
         truth: The target's true value, if the model does not know it.
-        replications: The number of runs. Run i depends on the seed and i alone.
+        replications: The number of runs. The random numbers of run i depend only on the seed and on
+            i.
         seed: A whole number or a JAX key. `jax.random.key(n)` gives the same runs as n.
-        warmup: A time to delete from the start of each path, or "auto" for MSER-5. `Auto` also
-            deletes an atypical start that remains, unless you pass 0, which deletes nothing.
-        max_time: The cap on each run after its warm-up. By default it is 200 times the expected run
-            length, and at least 1e7 steps; or 1e8 steps where σ² is not known.
+        warmup: The length of time to delete from the start of each path, or "auto" to choose it by
+            the MSER-5 rule. The rule `Auto` also deletes any atypical start that remains. Pass 0 to
+            delete nothing.
+        max_time: The longest that a run may last after its warm-up. By default it is 200 times the
+            expected run length, and at least 1e7 steps. If the model does not know its asymptotic
+            variance σ², the default is 1e8 steps.
 
     Returns:
         A named tuple of the arrays `times`, `estimates`, `half_widths`, `covered`, `status` and
@@ -98,16 +103,18 @@ def simulate(
 def _need_64_bits(enabled: bool) -> None:
     if not enabled:
         raise RuntimeError(
-            "simulate counts and sums in 64 bits, which a 32-bit jit, vmap or export would undo. "
-            "Apply the transformation inside `with jax.enable_x64(True):`."
+            "simulate needs 64-bit numbers for its counts and sums, but it was called inside a "
+            "JAX transformation, such as jit or vmap, that uses 32 bits. Apply the "
+            "transformation inside `with jax.enable_x64(True):`."
         )
 
 
 def _need_truth(job: TracedJob, design: Design) -> None:
     if design.estimand.truth is None:
         raise ValueError(
-            f"No finite true value of {job.target!r} is known for this {type(job.model).__name__}"
-            ", and simulate needs one. Pass truth= with its value, which may be traced."
+            f"No finite true value of {job.target!r} is known for this {type(job.model).__name__} "
+            "model, so simulate cannot tell whether an interval covers it. Pass truth= with the "
+            "true value, which may be traced."
         )
 
 
@@ -119,9 +126,13 @@ def _simulation(job: TracedJob, options: Options, x64: bool) -> Simulation:
         return _result(run_study("coverage", [(job, design)], options)[0].columns, design, np)
     _need_64_bits(x64)
     if design.traits.on_host:
-        raise ValueError("External runs in Python, so it cannot be traced. Use coverage.")
+        raise ValueError(
+            "An External model runs in Python, so it cannot be traced by jit, vmap or another "
+            "JAX transformation. Call simulate or coverage outside the transformation."
+        )
     announce([(job, design)], options)
-    # The numbers that users' functions close over are known only now.
+    # The numbers that users' functions close over were found only when the job was designed, so
+    # their device mesh has to be applied here.
     count = options.replications
     return on_mesh_of(numbers, lambda: _result(job.columns(design, count), design, jnp))
 

@@ -1,4 +1,4 @@
-"""The result of `simulate`."""
+"""The type of the result that `simulate` returns."""
 
 from typing import Any, NamedTuple, Self
 
@@ -18,23 +18,23 @@ class _Columns(NamedTuple):
 
 
 class Simulation(_Columns):
-    """What `simulate` gives: arrays with an entry for each replication.
+    """The result of `simulate`, which consists of arrays with an entry for each replication.
 
-    It unpacks as a named tuple of the first six. `intervals` is read by name only, and is a leaf of
-    the pytree like the others.
+    It unpacks as a named tuple of the first six attributes. `intervals` can be read only by name,
+    but JAX treats it as a leaf of the pytree like the others.
 
     Attributes:
         times: the stopping times, after any warm-up.
         estimates: the estimates at the stop.
         half_widths: the half-widths at the stop.
-        covered: whether the interval holds the truth.
+        covered: whether the run converged and its interval contains the true value.
         status: indices into `jaxstop.STATUSES`; 0 is "converged".
-        warmups: the times that were deleted.
+        warmups: the lengths of the warm-ups that were deleted.
         intervals: the lower and upper ends, with shape (replications, 2). For an estimate with d
             components, the box around its ellipsoid, with shape (replications, 2, d).
     """
 
-    # A result that was built from six values, or pickled by an earlier release, has None.
+    # This stays None in a result that was built from six values, or pickled by an earlier release.
     intervals: Array = None  # type: ignore[assignment]
 
     def __new__(

@@ -1,4 +1,4 @@
-"""How well variance estimators find σ²."""
+"""The study that measures the accuracy of estimators of the asymptotic variance σ²."""
 
 import itertools
 import os
@@ -28,22 +28,26 @@ def variance_study(
     executor: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> VarianceTable:
-    """Measure the bias, spread and RMSE of estimators of σ² at given run lengths.
+    """Measure the bias, standard deviation and RMSE of variance estimators at given run lengths.
 
-    Lists give a row for each combination. Rows share their random streams.
+    Each estimator estimates the asymptotic variance σ², which is the limit of time × the variance
+    of the sample mean. If you pass lists, the table has a row for each combination of their items.
+    All rows use the same random numbers.
 
     Args:
         model: A model, or a list of them. Each must have scalar output and know its σ².
         variance: An estimator of σ², or a list of them.
         time: A run length, or a list of them.
-        replications: The runs for each row. Run i depends on the seed and i alone.
+        replications: The number of runs for each row. The random numbers of run i depend only on
+            the seed and on i.
         seed: The seed of the random streams.
-        warmup: A time to delete from the start of each path, or "auto" for MSER-5.
-        progress: Whether to show a bar. By default, only for long runs on a terminal or in a
-            notebook.
-        workers: The threads to use. By default, one for each core or accelerator.
+        warmup: The length of time to delete from the start of each path, or "auto" to choose it by
+            the MSER-5 rule.
+        progress: Whether to show a progress bar. By default one appears only for long runs, on a
+            terminal or in a notebook.
+        workers: The number of threads. By default there is one for each core or accelerator.
         executor: A Dask client or a `concurrent.futures` executor to share the work.
-        checkpoint: A file to save progress in. The same call resumes from it.
+        checkpoint: A file in which to save progress. Repeating the call resumes from that file.
 
     Returns:
         A `VarianceTable`.
@@ -67,8 +71,9 @@ def variance_study(
         truth = design.traits.covariance
         if truth is None or truth.shape != (1, 1) or not truth.item() > 0:
             raise ValueError(
-                f"model must have one output with a known σ² above 0, and {one_model!r} does not. "
-                "IID, Markov and External take it as variance=."
+                "variance_study compares each estimate with the model's true σ², so the model "
+                f"must have one output and a known σ² above 0. {one_model!r} does not meet that "
+                "condition. If you know σ², pass it as variance= to IID, Markov or External."
             )
         rows.append((job, design))
         estimators.append(estimator)
