@@ -33,10 +33,10 @@ def is_staging() -> bool:
 def not_transformable() -> TypeError:
     """Return the error to raise when a function such as `coverage` is called under `jit`."""
     return TypeError(
-        "This function cannot be used under jit, vmap, grad or another JAX transformation: it runs "
-        "its own compiled loop from Python, and returns Python objects. Call it outside the "
-        "transformation, with plain numbers. Inside one, use simulate, which returns the "
-        "replications of one row of coverage as arrays."
+        "This jaxstop function was called inside jit, vmap, grad or another JAX transformation. It "
+        "cannot run there, because it controls its simulation from Python and returns Python "
+        "objects. Call it outside the transformation, with plain numbers. To run a coverage study "
+        "inside jit or vmap, use simulate, which returns each replication's results as arrays."
     )
 
 
@@ -84,10 +84,12 @@ def _refuse_derivative(primals: tuple[Traced], tangents: tuple[Traced]) -> tuple
     if isinstance(tangents[0], ad.Zero):
         return _input.bind(*primals), ad.Zero(_invariant(tangents[0].aval))
     raise TypeError(
-        "simulate cannot be differentiated, by grad, jvp, jacfwd or jacrev. Stopping times and "
-        "coverage change in jumps, so the derivative of a run would miss the change in their "
-        "averages. Take a finite difference on common random numbers: call simulate at two values "
-        "with the same seed. To hold an argument constant, pass it through jax.lax.stop_gradient."
+        "simulate cannot be differentiated, but grad, jvp, jacfwd or jacrev asked for its "
+        "derivative. A replication's stopping time and coverage change in jumps, so their "
+        "derivatives would miss the change in the averages over replications. Take a finite "
+        "difference on common random numbers instead: call simulate at two values of the "
+        "parameter, with the same seed. If you do not need the derivative with respect to an "
+        "argument, pass that argument through jax.lax.stop_gradient."
     )
 
 

@@ -76,7 +76,7 @@ def _horner(coefficients: Sequence[Array | float], x: Array | float) -> Array | 
     return value
 
 
-def _by_series(u: Array, mean: Array, variance: Array, chance: Array | None) -> Array:
+def _quantile_by_series(u: Array, mean: Array, variance: Array, probability: Array | None) -> Array:
     """Return the u-quantile of a binomial distribution, by a Cornish-Fisher expansion.
 
     `probability` is the probability of success. If it is None, the distribution is Poisson. With z
@@ -92,18 +92,18 @@ def _by_series(u: Array, mean: Array, variance: Array, chance: Array | None) -> 
         # uneven probabilities.
         return (2 * u - 1) * variates.normal_ratio(2 * jnp.minimum(u, 1 - u), lambda x: -log(x))
 
-    def quantile(z: Array, mean: Array, variance: Array, chance: Array | None) -> Array:
-        sd, d = jnp.sqrt(variance), 1.0 if chance is None else 1 - 2 * chance
+    def quantile(z: Array, mean: Array, variance: Array, probability: Array | None) -> Array:
+        sd, d = jnp.sqrt(variance), 1.0 if probability is None else 1 - 2 * probability
         corrections = [
             _horner([_horner(row, d * d) for row in rows], z * z) * (d if order % 2 else z)
             for order, rows in enumerate(_CORRECTIONS, 1)
         ]
         return jnp.floor(mean + (0.5 + sd * z + _horner(corrections, sd / variance)))
 
-    return apart(quantile, apart(normal_quantile, u), mean, variance, chance)
+    return apart(quantile, apart(normal_quantile, u), mean, variance, probability)
 
 
-def _by_sums(odds: Array, rise: Array, fall: Array | None) -> Array:
+def _quantile_by_sums(odds: Array, rise: Array, fall: Array | None) -> Array:
     """Return the u-quantile of a distribution on 0, 1, ... by adding up its probabilities.
 
     The probabilities satisfy P(k)/P(k − 1) = rise/k − fall, where a `fall` of None means 0. `odds`
@@ -141,41 +141,43 @@ def poisson(words: Array, rate: Array) -> Array:
 
     def summed() -> Array:
         odds = u * _ALMOST_ONE * moderate_exp(rate)
-        return _by_sums(jnp.where(jnp.abs(rate) < SERIES_FROM, odds, 0), rate, None)
+        return _quantile_by_sums(jnp.where(jnp.abs(rate) < SERIES_FROM, odds, 0), rate, None)
 
     def with_many() -> Array:
-        many = _by_series(u, rate, rate, None)
+        many = _quantile_by_series(u, rate, rate, None)
         return jnp.where(rate >= SERIES_FROM, jnp.where(rate < jnp.inf, many, rate), few)
 
     few = if_any(rate < SERIES_FROM, summed, rate)
     return jnp.where(rate >= 0, if_any(rate >= SERIES_FROM, with_many, few), -1)
 
 
-def binomial(words: Array, trials: Array, chance: Array) -> Array:
+def binomial(words: Array, trials: Array, probability: Array) -> Array:
     """Return a binomial variate for each 64-bit random word.
 
     As in JAX, the result is NaN for parameters outside their range.
     """
-    trials, chance = stored(trials), stored(chance)
+    trials, probability = stored(trials), stored(probability)
     n = apart(
         lambda n, p: jnp.where((n >= 0) & (p >= 0) & (p <= 1), jnp.floor(n), jnp.nan),
         trials,
-        chance,
+        probability,
     )
-    p = apart(lambda p: jnp.where(p < 0.5, p, 1 - p), chance)
+    p = apart(lambda p: jnp.where(p < 0.5, p, 1 - p), probability)
     # If p ≥ ½ we draw the failures from 1 − u, so that the successes still rise with u and with p.
     u = uniform_to_invert(words)
-    u = stored(jnp.where(chance < 0.5, u, 1 - u))
+    u = stored(jnp.where(probability < 0.5, u, 1 - u))
 
     def summed() -> Array:
         odds = u * _ALMOST_ONE * moderate_exp(-n * apart(log_of_complement, p))
         fall = p / (1 - p)
-        return _by_sums(jnp.where(n * p < SERIES_FROM, odds, 0), (n + 1) * fall, fall)
+        return _quantile_by_sums(jnp.where(n * p < SERIES_FROM, odds, 0), (n + 1) * fall, fall)
 
     def with_many() -> Array:
-        return jnp.where(n * p < SERIES_FROM, few, _by_series(u, n * p, n * p * (1 - p), p))
+        return jnp.where(
+            n * p < SERIES_FROM, few, _quantile_by_series(u, n * p, n * p * (1 - p), p)
+        )
 
     few = if_any(n * p < SERIES_FROM, summed, n)
     rarer = if_any(n * p >= SERIES_FROM, with_many, few)
     rarer = jnp.where(rarer < n, rarer, n)
-    return jnp.where(n < jnp.inf, jnp.where(chance < 0.5, rarer, n - rarer), n)
+    return jnp.where(n < jnp.inf, jnp.where(probability < 0.5, rarer, n - rarer), n)

@@ -104,7 +104,7 @@ def _two_to(k: Array) -> Array:
     return float_of(bits_of(k + (2.0**52 + 1023)) << 52)
 
 
-def _leading(x: Array, bits: int) -> Array:
+def _leading_bits(x: Array, bits: int) -> Array:
     """Return x truncated to `bits` significant bits, so that products of such numbers are exact."""
     return float_of(bits_of(x) & (-1 << (53 - bits)))
 
@@ -200,13 +200,13 @@ def log_of_complement(p: Array) -> Array:
     return _log_from(jnp.where(halved, -1.0, 0.0), jnp.where(halved, 1 - 2 * p, -p))
 
 
-def _long_log(x: Array) -> tuple[Array, Array]:
+def _extended_log(x: Array) -> tuple[Array, Array]:
     """Return log x to about 65 bits, as two floats: its leading 26 bits, and the remainder."""
     k, f = _log_parts(x)
     # log(1 + f) = 2 atanh(s) + 2 atanh(d). As s has only 15 bits, the leading terms of its series
     # are exact.
-    s = _leading(f / (2 + f), 15)
-    f_high = _leading(f, 26)
+    s = _leading_bits(f / (2 + f), 15)
+    f_high = _leading_bits(f, 26)
     d = (((f - 2 * s) - s * f_high) - s * (f - f_high)) / ((2 + f) - s * f)
     z = s * s
     cube = z * s
@@ -214,15 +214,15 @@ def _long_log(x: Array) -> tuple[Array, Array]:
     whole, first, third = k * _LN2_HIGH, 2 * s, cube * (171 / 256)
     rest = cube * (z * polynomial(_POW, z) - 1 / 768) + (d * d * d * (2 / 3) + k * _LN2_LOW)
     # `head` depends only on exact terms, so it has the same value wherever XLA recomputes it.
-    head = _leading(whole + (first + third), 26)
+    head = _leading_bits(whole + (first + third), 26)
     return head, ((((whole - head) + first) + third) + 2 * d) + rest
 
 
 def pow(x: Array, y: Array) -> Array:
     """Return x to the power y, treating zeros, infinities and negative x as C's `pow` does."""
     size = jnp.abs(x)
-    head, tail = _long_log(size)
-    y_high = _leading(y, 26)
+    head, tail = _extended_log(size)
+    y_high = _leading_bits(y, 26)
     high, low = y_high * head, (y - y_high) * head + y * tail
     power = y * _log_limits(size, head + tail)
     k = nearest(power * (1 / np.log(2)))
@@ -248,7 +248,7 @@ def _upper_tail(x: Array) -> Array:
     u = x / (x + 4)
     p = u * polynomial(_ERFC, u - 0.5)
     # Split x², since rounding it would cost hundreds of units in the last place for a large x.
-    high = _leading(x, 26)
+    high = _leading_bits(x, 26)
     k, e = _exp_parts(-high * high, (high - x) * (high + x))
     return jnp.where(x > 26.6, 0.0, (1 + (p + e + p * e)) / (1 + 2 * x) * _two_to(k))
 
@@ -327,7 +327,9 @@ def erf_inv(x: Array) -> Array:
     return jnp.copysign(jnp.where(size < 1, y - step / (1 + y * step), outside), x)
 
 
-def _whole(quick: Callable[..., Array], exact: Callable[..., Array], x: Array, y: Array) -> Array:
+def _integer_division(
+    quick: Callable[..., Array], exact: Callable[..., Array], x: Array, y: Array
+) -> Array:
     """Return an int64 quotient or remainder, computed in floats where that is exact.
 
     Processors have no vector instruction for integer division, but below 2⁵⁰ a float quotient
@@ -351,9 +353,9 @@ def _truncated(x: Array, y: Array) -> Array:
 
 def div(x: Array, y: Array) -> Array:
     """Return the quotient of int64 arrays, rounded toward zero."""
-    return _whole(_truncated, lax.div, x, y)
+    return _integer_division(_truncated, lax.div, x, y)
 
 
 def rem(x: Array, y: Array) -> Array:
     """Return the remainder of int64 arrays, with the sign of x."""
-    return _whole(lambda x, y: x - y * _truncated(x, y), lax.rem, x, y)
+    return _integer_division(lambda x, y: x - y * _truncated(x, y), lax.rem, x, y)

@@ -74,6 +74,7 @@ _Ticking = tuple[Lanes, Outcome, Array]
 
 def _until_one_stops(plan: Plan, start: _Ticking, budget: Array) -> _Ticking:
     """Advance all replications on a CPU until one stops or the budget of blocks is spent."""
+
     def nobody_stopped(carry: _Ticking) -> Array:
         _, outcome, work = carry
         return (outcome.status == status.RUNNING).all() & (work[0] < budget)

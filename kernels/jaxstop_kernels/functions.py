@@ -58,7 +58,11 @@ class Trace:
 
     @property
     def has_rounds(self) -> bool:
-        """Return whether the program has a loop of random length that `in_rounds` can run."""
+        """Return whether the program has a `while` loop whose length differs from path to path.
+
+        Only a loop that `in_rounds` can run counts. That function lets a path which leaves the loop
+        early go on to its next step.
+        """
         return self.rewritten and uneven_loop(self.jaxpr) is not None
 
     @property
@@ -106,7 +110,7 @@ class Function:
         return jax.tree.unflatten(self.program.out_tree, [*last, *rows])
 
     def operations(self) -> int:
-        """Return roughly how many operations the function has. A loop, sort or sampler is 64."""
+        """Estimate the function's operations, counting each loop, sort or sampler as 64."""
         names = (e.primitive.name for e in jaxprs.equations(self.program.jaxpr))
         return sum(64 if name in ("lanewise", "while", "scan", "sort") else 1 for name in names)
 

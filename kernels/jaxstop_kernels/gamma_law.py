@@ -20,7 +20,7 @@ _MOST_ROUNDS = 200
 _LOG_REMAINDER = tuple((-1) ** (k + 1) / k for k in range(4, 12))
 
 
-def _tested(x: Array, exponential: Array, c: Array) -> Array:
+def _accepted_or_nan(x: Array, exponential: Array, c: Array) -> Array:
     """Return the normal variate x if Marsaglia and Tsang's gamma sampler accepts it, else NaN.
 
     `exponential` is an independent unit exponential variate, and `c` is 1/√(9·shape − 3).
@@ -43,7 +43,9 @@ def _accepted_normal(words: Array, c: Array) -> Array:
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, found = carry
         exponential = variates.exponential(child(words, 2 * tries + 1))
-        candidate = apart(_tested, variates.normal(child(words, 2 * tries + 2)), exponential, c)
+        candidate = apart(
+            _accepted_or_nan, variates.normal(child(words, 2 * tries + 2)), exponential, c
+        )
         return tries + 1, jnp.where(jnp.isnan(found), candidate, found)
 
     def pending(carry: tuple[Array, Array]) -> Array:

@@ -114,16 +114,16 @@ def _name_of(dtype: np.dtype) -> str:
 _primitives: dict[core.Primitive, bool] = {}
 
 
-def _is_librarys(primitive: core.Primitive) -> bool:
+def _is_library_primitive(primitive: core.Primitive) -> bool:
     """Return whether JAX or jaxstop defines this primitive.
 
     The primitive's name cannot tell us, since users can define primitives under any name.
     """
     if primitive not in _primitives:
         modules = (module for name, module in list(sys.modules.items()) if _in_library(name))
-        held = (x for module in modules for x in list(vars(module).values()))
+        values = (x for module in modules for x in list(vars(module).values()))
         _primitives[primitive] = False
-        _primitives.update((x, True) for x in held if core.Primitive in type(x).__mro__)
+        _primitives.update((x, True) for x in values if core.Primitive in type(x).__mro__)
     return _primitives[primitive]
 
 
@@ -138,8 +138,8 @@ def _attributes(thing: object) -> list[tuple[str, object]] | None:
     if not all("__slots__" in vars(kind) or kind.__module__.startswith("jax.") for kind in kinds):
         return None
     slots = (name for kind in kinds for name in vars(kind).get("__slots__", ()))
-    held = {name: getattr(thing, name, None) for name in slots if not name.startswith("__")}
-    return sorted((held | getattr(thing, "__dict__", {})).items())
+    values = {name: getattr(thing, name, None) for name in slots if not name.startswith("__")}
+    return sorted((values | getattr(thing, "__dict__", {})).items())
 
 
 class _Hasher:
@@ -215,9 +215,9 @@ class _Hasher:
         elif name := _importable_name(thing):
             self._write("named", name)
         elif kind := _importable_name(type(thing)):
-            self._add_librarys_object(kind, thing)
+            self._add_library_object(kind, thing)
         else:
-            self._add_users_object(thing)
+            self._add_user_object(thing)
 
     def _add_array(self, array: Any) -> None:
         if isinstance(array, jax.Array) and is_key(array):
@@ -230,11 +230,11 @@ class _Hasher:
         self._write("array", _name_of(array.dtype), array.shape)
         self.digest.update(array.tobytes())
 
-    def _add_librarys_object(self, kind: str, thing: Any) -> None:
+    def _add_library_object(self, kind: str, thing: Any) -> None:
         if isinstance(thing, enum.Enum):
             self._write(kind, thing.name)
         elif isinstance(thing, core.Primitive):
-            if _is_librarys(thing):
+            if _is_library_primitive(thing):
                 self._write(kind, thing.name)
             else:
                 self._by_identity(thing)
@@ -251,7 +251,7 @@ class _Hasher:
         else:
             self._by_identity(thing)
 
-    def _add_users_object(self, thing: Any) -> None:
+    def _add_user_object(self, thing: Any) -> None:
         """Add a user's object, such as a callback, to the fingerprint by its identity.
 
         The object's contents may change later, so they are not hashed. Each trace creates its
@@ -272,7 +272,7 @@ class _Hasher:
         else:
             self._by_identity(thing)
         for part in parts:
-            self._add_users_object(part)
+            self._add_user_object(part)
 
     def _add_program(self, jaxpr: core.Jaxpr, constants: Iterable[object]) -> None:
         places: dict[core.Var, int] = {}

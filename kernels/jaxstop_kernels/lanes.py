@@ -55,7 +55,7 @@ def _every_section(plan: Plan, flags: Array) -> Array:
     return functools.reduce(jnp.logical_and, rows) if plan.sections <= 64 else rows.all(0)
 
 
-def _fresh(plan: Plan, replication: Array, warmup: Array) -> Lanes:
+def _initial_state(plan: Plan, replication: Array, warmup: Array) -> Lanes:
     """Return the initial state of these replications, without the accumulators' states."""
     section = jnp.repeat(jnp.arange(plan.sections), plan.lanes)
     stream = open_stream(plan.seed, _per_path(plan, replication), section)
@@ -71,7 +71,7 @@ def lane_layout(plan: Plan) -> Lanes:
     """Return the shapes and dtypes of the engine's state for this plan, without allocating it."""
 
     def started(plan: Plan) -> Lanes:
-        lanes = _fresh(plan, jnp.zeros(plan.lanes, jnp.int64), jnp.zeros(plan.lanes))
+        lanes = _initial_state(plan, jnp.zeros(plan.lanes, jnp.int64), jnp.zeros(plan.lanes))
         accumulators = {
             name: t.start(plan.width, lanes.stream) for name, t in plan.accumulators.items()
         }
@@ -92,7 +92,7 @@ def idle_lanes(layout: Lanes, xp: types.ModuleType = jnp) -> Lanes:
 
 def restart(plan: Plan, lanes: Lanes, mask: Array, replication: Array, warmup: Array) -> Lanes:
     """Start the given replications afresh in the lanes (replication slots) that `mask` marks."""
-    fresh, paths = _fresh(plan, replication, warmup), _per_path(plan, mask)
+    fresh, paths = _initial_state(plan, replication, warmup), _per_path(plan, mask)
     accumulators = {
         name: accumulator.restart(lanes.accumulators[name], plan.width, fresh.stream, paths)
         for name, accumulator in plan.accumulators.items()
@@ -103,7 +103,11 @@ def restart(plan: Plan, lanes: Lanes, mask: Array, replication: Array, warmup: A
 
 
 def _next_pause(plan: Plan, lanes: Lanes) -> Array:
-    """Return when each lane must next pause: for a check, `max_time` or an accumulator."""
+    """Return the next time at which each replication must pause.
+
+    That is the earliest of its next check, its `max_time`, and the times at which its accumulators
+    need to update their summaries, such as the end of a batch.
+    """
     pause, time = jnp.minimum(lanes.check, plan.precision.max_time), _per_path(plan, lanes.time)
     for name, accumulator in plan.accumulators.items():
         boundary = accumulator.boundary(lanes.accumulators[name], time)
@@ -127,7 +131,7 @@ def _cuts(plan: Plan, lanes: Lanes, start: Array | None) -> dict[str, Array]:
     return {name: x if start is None else start + x for name, x in cuts.items() if x is not None}
 
 
-def _block(plan: Plan, lanes: Lanes, start: Array | None, end: Array) -> Lanes:
+def _run_block(plan: Plan, lanes: Lanes, start: Array | None, end: Array) -> Lanes:
     """Simulate one block of steps on every path, and add the values to the accumulators.
 
     A path that is still warming up goes no further than `start`, the end of its warm-up, and its
@@ -160,7 +164,7 @@ def _block(plan: Plan, lanes: Lanes, start: Array | None, end: Array) -> Lanes:
     return lanes._replace(path=path, clock=clock, total=total, accumulators=accumulators)
 
 
-def _ends(plan: Plan, lanes: Lanes, pause: Array) -> tuple[Array | None, Array]:
+def _warmup_and_pause_times(plan: Plan, lanes: Lanes, pause: Array) -> tuple[Array | None, Array]:
     """Return the time at which each path's warm-up ends, and the time of its next pause.
 
     Both count from the beginning of the path. The first is None if the plan has no warm-up.
@@ -183,25 +187,27 @@ def _advance(plan: Plan, lanes: Lanes, pause: Array, budget: Array) -> tuple[Lan
     of the lanes that have arrived, and the work done. The work is a pair: the number of blocks, and
     the sum over those blocks of the lanes that advanced.
     """
-    active, (start, end) = lanes.replication != IDLE, _ends(plan, lanes, pause)
+    active, (start, end) = lanes.replication != IDLE, _warmup_and_pause_times(plan, lanes, pause)
     running, most = active.sum(), jnp.minimum(budget, _MOST_BLOCKS_A_TICK)
 
     def step(carry: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
         lanes, busy, (blocks, useful) = carry
-        before, lanes = lanes.clock, _block(plan, lanes, start, end)
+        before, lanes = lanes.clock, _run_block(plan, lanes, start, end)
         if plan.path.waits_for_data:
             starved = (lanes.clock == before).all() & (before < end).any()
             blocks = jnp.where(starved, WHOLE_BUDGET, blocks)
         work = jnp.stack([blocks + 1, useful + busy.sum()])
         return lanes, ~_every_section(plan, lanes.clock >= end), work
 
-    def unhurried(carry: tuple[Lanes, Array, Array]) -> Array:
+    def keep_running(carry: tuple[Lanes, Array, Array]) -> Array:
         _, busy, (blocks, useful) = carry
         waiting = running * (blocks + 1) - useful - busy.sum()
         return busy.any() & (waiting <= plan.waiting * plan.lanes) & (blocks < most)
 
     carry = (lanes, active, jnp.zeros(2, jnp.int64))
-    lanes, busy, work = step(carry) if plan.path.jumps else lax.while_loop(unhurried, step, carry)
+    lanes, busy, work = (
+        step(carry) if plan.path.jumps else lax.while_loop(keep_running, step, carry)
+    )
     return lanes, active & ~busy, work
 
 
@@ -226,8 +232,8 @@ def _status(plan: Plan, lanes: Lanes, decision: LaneDecision, due: Array, capped
     code = jnp.where(
         due & decision.stop, jnp.where(defined & measured, status.CONVERGED, failure), code
     )
-    code = jnp.where(_fitting(plan, lanes), code, status.MEMORY_LIMIT)
-    return jnp.where(_finite(plan, lanes), code, status.NOT_FINITE)
+    code = jnp.where(_within_storage(plan, lanes), code, status.MEMORY_LIMIT)
+    return jnp.where(_all_finite(plan, lanes), code, status.NOT_FINITE)
 
 
 def _in_no_section(plan: Plan, flags: list[Array | None]) -> Array:
@@ -235,20 +241,23 @@ def _in_no_section(plan: Plan, flags: list[Array | None]) -> Array:
     return functools.reduce(jnp.logical_and, clear, jnp.bool_(True))
 
 
-def _fitting(plan: Plan, lanes: Lanes) -> Array:
-    """Return a mask of the lanes in which no accumulator has run out of storage."""
+def _within_storage(plan: Plan, lanes: Lanes) -> Array:
+    """Return a mask of the replications for which no accumulator has run out of storage."""
     kept = plan.accumulators.items()
     return _in_no_section(plan, [a.overflowed(lanes.accumulators[name]) for name, a in kept])
 
 
-def _answering(plan: Plan, lanes: Lanes) -> Array:
-    """Return a mask of the lanes in which no accumulator is waiting for another `prepare`."""
+def _ready_for_check(plan: Plan, lanes: Lanes) -> Array:
+    """Return a mask of the replications whose accumulators can all serve a check now.
+
+    On a GPU, an accumulator may have to wait until its `prepare` has been called again.
+    """
     kept = plan.accumulators.items()
     return _in_no_section(plan, [a.waiting(lanes.accumulators[name]) for name, a in kept])
 
 
 def prepared(plan: Plan, lanes: Lanes) -> Lanes:
-    """Call each accumulator's `prepare`, which a GPU does before each fixed series of ticks."""
+    """Return the state after each accumulator has prepared for a GPU's next series of steps."""
     warmup = _per_path(plan, lanes.warmup)
     time, due = jnp.maximum(lanes.clock - warmup, 0), jnp.zeros(warmup.shape, bool)
     summary = Summary(time, lanes.total, lanes.accumulators, due, warmup, plan.precision.unit)
@@ -256,32 +265,34 @@ def prepared(plan: Plan, lanes: Lanes) -> Lanes:
     return lanes._replace(accumulators=states)
 
 
-def _finite(plan: Plan, lanes: Lanes) -> Array:
+def _all_finite(plan: Plan, lanes: Lanes) -> Array:
     return _every_section(plan, jnp.isfinite(lanes.total.sum).all(0))
 
 
-def _closed(
-    plan: Plan, lanes: Lanes, pause: Array, paused: Array, judged: Array | None
+def _close_accumulators(
+    plan: Plan, lanes: Lanes, pause: Array, paused: Array, checked: Array | None
 ) -> tuple[Lanes, Summary]:
     """Bring the accumulators up to date for the replications that have paused at `pause`.
 
     This calls each accumulator's `close`, and returns the new state and the summary for the
-    stopping rule. `judged` marks the replications that the rule is about to check. If it is None,
+    stopping rule. `checked` marks the replications that the rule is about to check. If it is None,
     no check follows, and only the accumulators that ask for pauses of their own are closed.
     """
     time, warmup, paths = (_per_path(plan, x) for x in (pause, lanes.warmup, paused))
-    due = jnp.zeros_like(paths) if judged is None else _per_path(plan, judged)
+    due = jnp.zeros_like(paths) if checked is None else _per_path(plan, checked)
     summary = Summary(time, lanes.total, lanes.accumulators, due, warmup, plan.precision.unit)
     states = lanes.accumulators | {
         name: accumulator.close(summary.of(accumulator), summary, paths)
         for name, accumulator in plan.accumulators.items()
-        if judged is not None or accumulator.boundary(summary.of(accumulator), time) is not None
+        if checked is not None or accumulator.boundary(summary.of(accumulator), time) is not None
     }
     lanes = lanes._replace(time=jnp.where(paused, pause, lanes.time), accumulators=states)
     return lanes, summary._replace(states=states)
 
 
-def _advance_evenly(plan: Plan, lanes: Lanes, useful: Array) -> tuple[Lanes, Array, Array, Array]:
+def _advance_fixed_blocks(
+    plan: Plan, lanes: Lanes, useful: Array
+) -> tuple[Lanes, Array, Array, Array]:
     """Simulate exactly `plan.blocks` blocks of steps, on a GPU.
 
     The number is fixed so that the GPU need not ask the CPU whether to go on. A lane (one
@@ -304,12 +315,16 @@ def _advance_evenly(plan: Plan, lanes: Lanes, useful: Array) -> tuple[Lanes, Arr
 
     def step(_: Array | int, carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
         pause = _next_pause(plan, carry[0]) if passes_boundaries else first_pause
-        start, end = _ends(plan, carry[0], pause)
-        lanes = _block(plan, carry[0], start, end)
+        start, end = _warmup_and_pause_times(plan, carry[0], pause)
+        lanes = _run_block(plan, carry[0], start, end)
         if passes_boundaries:
-            paused = _has_paused(plan, lanes, pause) & _finite(plan, lanes) & _fitting(plan, lanes)
+            paused = (
+                _has_paused(plan, lanes, pause)
+                & _all_finite(plan, lanes)
+                & _within_storage(plan, lanes)
+            )
             paused &= pause < jnp.minimum(lanes.check, plan.precision.max_time)
-            lanes = _closed(plan, lanes, pause, paused, None)[0]
+            lanes = _close_accumulators(plan, lanes, pause, paused, None)[0]
         return lanes, carry[1] + ~_every_section(plan, carry[0].clock >= end)
 
     carry = lanes, useful
@@ -332,16 +347,16 @@ def tick(plan: Plan, lanes: Lanes, count: Array) -> tuple[Lanes, Outcome, Array]
     """
     lanes = plan.rule.skip_ahead(lanes, plan.precision)
     if plan.accelerated:
-        lanes, pause, paused, work = _advance_evenly(plan, lanes, count)
+        lanes, pause, paused, work = _advance_fixed_blocks(plan, lanes, count)
     else:
         pause = _next_pause(plan, lanes)
         lanes, paused, work = _advance(plan, lanes, pause, count)
     due, capped = paused & (pause >= lanes.check), paused & (pause >= plan.precision.max_time)
-    lanes, summary = _closed(plan, lanes, pause, paused, due | capped)
+    lanes, summary = _close_accumulators(plan, lanes, pause, paused, due | capped)
     summary = summary._replace(states=plan.rule.refined(summary, plan.precision))
     lanes = lanes._replace(accumulators=summary.states)
     if plan.accelerated:
-        paused, due, capped = (x & _answering(plan, lanes) for x in (paused, due, capped))
+        paused, due, capped = (x & _ready_for_check(plan, lanes) for x in (paused, due, capped))
     rule, decision = plan.rule.decide(lanes.rule, summary, plan.precision)
     code = jnp.where(paused, _status(plan, lanes, decision, due, capped), status.RUNNING)
     revised = {

@@ -37,7 +37,7 @@ def _marked_call(function: Callable[..., T], **attributes: str) -> Callable[...,
     return call
 
 
-def _trace_of(leaf: Array) -> Array:
+def _first_number(leaf: Array) -> Array:
     if is_key(leaf):
         leaf = jax.random.key_data(leaf)
     return jnp.ravel(leaf)[0].real.astype(jnp.float64)
@@ -68,8 +68,8 @@ def native(function: Callable[..., T]) -> Callable[..., tuple[T, Array]]:
     def call(*args: PyTree) -> tuple[T, Array]:
         def reading_all(*filled: PyTree) -> tuple[T, Array]:
             fixed, state, *rest = _with_empty(filled, args)
-            traces = map(_trace_of, jax.tree.leaves((filled[0], filled[2:])))
-            return function(fixed, state, *rest), sum(traces, jnp.float64(0))
+            numbers = map(_first_number, jax.tree.leaves((filled[0], filled[2:])))
+            return function(fixed, state, *rest), sum(numbers, jnp.float64(0))
 
         marked = _marked_call(reading_all, inlineable="false", xla_cpu_small_call="true")
         return marked(*_without_empty(args))
@@ -223,7 +223,7 @@ def for_each(mask: Array, step: Callable[[Array, T], T], start: T) -> T:
 
     `step` is not evaluated at the other indices. This loop is for CPUs only.
     """
-    assert not accelerated.value, "an accelerator would visit the lanes one at a time"
+    assert not accelerated.value, "for_each is a serial loop, so GPU code must not call it."
     # The appended True ends the search. With a test of the index in its place, the compiler would
     # unroll the whole search.
     size, mask = len(mask), stored(jnp.append(mask, True))

@@ -60,16 +60,16 @@ class QuantileTable:
     """
 
     link: str = static()
-    cubics: Traced  # [4, pieces], highest power first
+    cubics: Traced  # [4, segments], highest power first
     loc: Traced
     scale: Traced
 
     def __call__(self, words: Array) -> Array:
-        pieces = self.cubics.shape[1]
-        position = (_wide(variates.normal(words)) + SCORE_LIMIT) * (pieces / (2 * SCORE_LIMIT))
-        piece = position.astype(jnp.int32)
-        a, b, c, d = (row.at[piece].get(mode="clip") for row in self.cubics)
-        x = position - piece
+        segments = self.cubics.shape[1]
+        position = (_wide(variates.normal(words)) + SCORE_LIMIT) * (segments / (2 * SCORE_LIMIT))
+        segment = position.astype(jnp.int32)
+        a, b, c, d = (row.at[segment].get(mode="clip") for row in self.cubics)
+        x = position - segment
         inverse = {"sinh": _sinh, "exp": jnp.exp, "expit": jax.nn.sigmoid}[self.link]
         return (self.loc + self.scale * inverse(((a * x + b) * x + c) * x + d))[:, None]
 

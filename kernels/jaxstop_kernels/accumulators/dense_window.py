@@ -148,6 +148,7 @@ class DenseWindow(WindowBase[Brackets]):
 
     def _rebuilt(self, history: StoredPath | Replay, path: Array, anchor: Array) -> Bracket:
         """Build one path's window again from its whole history, around the value `anchor`."""
+
         def feed(bracket: Bracket, values: Array, weights: Array) -> Bracket:
             return self._merged(bracket, values[:, 0], weights, anchor, by_rank=False)
 
@@ -174,8 +175,8 @@ class DenseWindow(WindowBase[Brackets]):
 
             def searched() -> tuple[Bracket, tuple[Array, Array, Array]]:
                 exact = jax.vmap(lambda *x: order_statistic(history, *x))(paths, ranks[paths])
-                new, (_, sums, held) = around(exact)
-                return new, (exact, sums, held)
+                new, (_, sums, is_inside) = around(exact)
+                return new, (exact, sums, is_inside)
 
             # The order statistic is usually just beyond the bound that it crossed. If not, search
             # the history for it.
@@ -188,8 +189,8 @@ class DenseWindow(WindowBase[Brackets]):
                 missed.at[paths].set(False),
             )
 
-        value, sums, held = jax.vmap(self._read)(state.brackets, ranks)
-        start = (state.brackets, value, sums, wanted & ~held)
+        value, sums, is_inside = jax.vmap(self._read)(state.brackets, ranks)
+        start = (state.brackets, value, sums, wanted & ~is_inside)
         brackets, value, sums, _ = lax.while_loop(lambda carry: carry[3].any(), rebuild, start)
         return Brackets(brackets, value, sums.T, state.stream, outgrown)
 

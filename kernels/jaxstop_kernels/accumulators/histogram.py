@@ -45,11 +45,11 @@ class Bins(NamedTuple):
     error: Array
 
 
-def _of(path: Array, tree: Traced) -> Traced:
+def _of_path(path: Array, tree: Traced) -> Traced:
     return jax.tree.map(lambda x: at(x, path), tree)
 
 
-def _with(path: Array, tree: Traced, parts: Traced) -> Traced:
+def _with_path(path: Array, tree: Traced, parts: Traced) -> Traced:
     return jax.tree.map(lambda x, part: paste(x, (path,), part), tree, parts)
 
 
@@ -85,8 +85,8 @@ class Histogram(Accumulator[Bins]):
     def _ranks(self, summary: Summary) -> Array:
         # If the history has overflowed, use the quantile of the part that was stored.
         count = summary.of(self.history).count
-        held = jnp.where(count > self.history.capacity, self.history.capacity / count, 1)
-        return quantile_rank(self.level, summary.time * held)
+        stored_share = jnp.where(count > self.history.capacity, self.history.capacity / count, 1)
+        return quantile_rank(self.level, summary.time * stored_share)
 
     def _counted(
         self, table: Array, history: StoredPath, path: Array, cursor: Cursor
@@ -136,9 +136,9 @@ class Histogram(Accumulator[Bins]):
         old = state.cursor
 
         def follow(path: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            table, cursor = self._counted(carry[0], history, path, _of(path, old))
+            table, cursor = self._counted(carry[0], history, path, _of_path(path, old))
             cursor = self._moved(table, path, cursor, at(ranks, path))
-            return table, *_with(path, carry[1:], cursor[2:])
+            return table, *_with_path(path, carry[1:], cursor[2:])
 
         start: tuple[Array, ...] = (state.weights, *old[2:])
         table, *moved = for_each(summary.due & (old.width > 0), follow, start)
@@ -159,8 +159,8 @@ class Histogram(Accumulator[Bins]):
 
         def find(path: Array, exact: Place) -> Place:
             (value, error, placed, rank), old = (
-                _of(path, (state.value, state.error, state.placed, ranks)),
-                _of(path, exact),
+                _of_path(path, (state.value, state.error, state.placed, ranks)),
+                _of_path(path, exact),
             )
             new = Sample(history, path[None], placed[None]).place(old.value)
             last = Place(old.value, old.below + new.below, old.upto + new.upto)
@@ -171,7 +171,7 @@ class Histogram(Accumulator[Bins]):
                 return sample.order_statistic(rank, ends)
 
             # A quantile at an atom seldom moves, and then only the new entries need to be read.
-            return _with(path, exact, lax.cond(last.holds(rank), lambda: last, search))
+            return _with_path(path, exact, lax.cond(last.holds(rank), lambda: last, search))
 
         exact = for_each(paths, find, state.exact)
         return state._replace(

@@ -101,7 +101,7 @@ class LookaheadWindow(WindowBase[Lookahead]):
         fresh = self.start(width, stream)
         return jax.tree.map(lambda a, b: b if b.ndim > 1 else jnp.where(mask, a, b), fresh, state)
 
-    def _at(
+    def _window_at(
         self, ahead: Ahead, time: Array
     ) -> tuple[Callable[[Array], Array], Array, Array, Array]:
         """Describe one path's sorted window as it stands at `time`, ignoring later draws.
@@ -120,13 +120,13 @@ class LookaheadWindow(WindowBase[Lookahead]):
 
         return keys, sizes[-1], low, index
 
-    def _settled(self, ahead: Ahead, time: Array) -> tuple[Bounds, Array, Array]:
+    def _trimmed(self, ahead: Ahead, time: Array) -> tuple[Bounds, Array, Array]:
         """Trim one path's sorted window to the draws up to `time` that are nearest the quantile.
 
         Return the new bounds, the draws that are kept, and a mask of the slots that are in use.
         """
         old, kept, time = ahead.bounds, self._kept, jnp.minimum(time, ahead.end)
-        keys, count, low, index = self._at(ahead, time)
+        keys, count, low, index = self._window_at(ahead, time)
         excess = jnp.maximum(count - kept, 0)
         dropped = jnp.clip(index - kept // 2, 0, excess)
         floor = jnp.where(dropped > 0, keys(dropped - 1), old.floor)
@@ -134,13 +134,13 @@ class LookaheadWindow(WindowBase[Lookahead]):
         slots = dropped + jnp.arange(kept, dtype=jnp.int32)
         return Bounds(floor, ceiling, low + dropped, time), keys(slots), slots < count
 
-    def _taken_in(self, ahead: Ahead, stream: Stream, time: Array, steps: int, room: int) -> Ahead:
+    def _extended(self, ahead: Ahead, stream: Stream, time: Array, steps: int, room: int) -> Ahead:
         """Trim one path's sorted window at `time`, and then add the next `steps` draws to it.
 
         Only the draws between the window's bounds are stored. If more than `room` of them fall
         there, the window covers only the time before the first that does not fit.
         """
-        bounds, keys, used = self._settled(ahead, time)
+        bounds, keys, used = self._trimmed(ahead, time)
         stream = stream.skip(bounds.time)
 
         def draws(offsets: Array) -> Array:
@@ -163,8 +163,8 @@ class LookaheadWindow(WindowBase[Lookahead]):
 
     def _caught_up(self, ahead: Ahead, stream: Stream, time: Array) -> Ahead:
         """Bring one path's sorted window up to `time`, by making all its missing draws at once."""
-        whole = self._taken_in(ahead, stream, time, self.capacity, self.size)
-        bounds, keys, used = self._settled(whole, time)
+        whole = self._extended(ahead, stream, time, self.capacity, self.size)
+        bounds, keys, used = self._trimmed(whole, time)
         room = 0, self.size - self._kept
         arrivals = (LOOKAHEAD + 1) * ~jnp.pad(used, room)
         return Ahead(
@@ -184,7 +184,7 @@ class LookaheadWindow(WindowBase[Lookahead]):
             state.ahead[:-1],
             caught_up[:-1],
         )
-        ahead = jax.vmap(self._taken_in, (0, 0, 0, None, None))(
+        ahead = jax.vmap(self._extended, (0, 0, 0, None, None))(
             Ahead._make([*changed, state.ahead.below]),
             stream,
             time,
@@ -195,7 +195,7 @@ class LookaheadWindow(WindowBase[Lookahead]):
 
     def close(self, state: Lookahead, summary: Summary, paused: Array) -> Lookahead:
         def read(ahead: Ahead, time: Array) -> tuple[Array, Array, Array]:
-            keys, count, _, index = self._at(ahead, jnp.minimum(time, ahead.end))
+            keys, count, _, index = self._window_at(ahead, jnp.minimum(time, ahead.end))
             return keys(index), count, index
 
         ahead, old = state.ahead, state.ahead.bounds
@@ -207,10 +207,10 @@ class LookaheadWindow(WindowBase[Lookahead]):
         # If the quantile has left its window, start an empty window around the bound that it
         # crossed.
         is_lost, anchor = is_known & ~is_inside, jnp.where(index < 0, old.floor, old.ceiling)
-        reach = (old.ceiling - old.floor) * self._kept / (2 * jnp.maximum(count, 1))
-        reach = jnp.maximum(reach, jnp.abs(anchor) * 2.0**-40)
-        zero = jnp.zeros_like(reach)
-        fresh = Bounds(anchor - reach, anchor + reach, zero, zero), zero
+        radius = (old.ceiling - old.floor) * self._kept / (2 * jnp.maximum(count, 1))
+        radius = jnp.maximum(radius, jnp.abs(anchor) * 2.0**-40)
+        zero = jnp.zeros_like(radius)
+        fresh = Bounds(anchor - radius, anchor + radius, zero, zero), zero
         bounds, end = select(is_lost, fresh, (old, ahead.end))
         outgrown = self._outgrown(summary, paused) | (state.rebuilds > _MOST_REBUILDS)
         # A path that holds an infinity may have no order statistic, and the engine ends it.

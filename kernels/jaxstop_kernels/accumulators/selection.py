@@ -80,6 +80,7 @@ class Sample(NamedTuple):
 
     def place(self, pivot: Array) -> Place:
         """Return `pivot` with the total weights of the values below it and at or below it."""
+
         def weigh(sums: Array, values: Array, weights: Array) -> Array:
             x = values[:, 0]
             return sums + jnp.stack(

@@ -30,7 +30,7 @@ from .history import History, Replay, StoredPath, fold_history, keyed, order_sta
 MOST_STEPS = 56
 _REPLAY_STEPS = 64
 # A rebuilt window extends to each side of its centre by this fraction of the old window's width.
-_REACH = 0.6
+_REBUILT_RADIUS = 0.6
 
 
 class Sorted(NamedTuple):
@@ -161,7 +161,7 @@ class Window(WindowBase[Sorted]):
 
         return lax.while_loop(lambda carry: carry[0] != 0, insert, (flags, table))[1]
 
-    def _sift(self, keys: Array, weights: Array, table: Array) -> tuple[Array, Array]:
+    def _classify_block(self, keys: Array, weights: Array, table: Array) -> tuple[Array, Array]:
         """Compare a block of new values with each path's sorted window.
 
         Return the sums [sums, paths] over the values at or below the window. Also return an integer
@@ -189,7 +189,7 @@ class Window(WindowBase[Sorted]):
 
     def add(self, state: Sorted, block: Block, summary: Summary) -> Sorted:
         keys, weights = keyed(block.values, self.upper_tail), block.weights
-        under, flags = self._sift(keys, weights, state.table)
+        under, flags = self._classify_block(keys, weights, state.table)
         low = state.low + under
         ranks = self.rank(summary.time) - low[0]
 
@@ -208,15 +208,15 @@ class Window(WindowBase[Sorted]):
         return state._replace(table=for_each(flags != 0, insert_all, state.table), low=low)
 
     def _rebuilt(
-        self, table: Array, history: StoredPath | Replay, path: Array, anchor: Array, reach: Array
+        self, table: Array, history: StoredPath | Replay, path: Array, anchor: Array, radius: Array
     ) -> tuple[Array, Array]:
         """Build one path's sorted window again from its history, within `anchor ± radius`.
 
         Return the updated table of all the windows, and the sums over this path's values that fell
         below its window.
         """
-        reach = jnp.maximum(reach, jnp.abs(anchor) * 2.0**-40 + 1e-300)
-        table = paste(table, (path,), self._empty(anchor - reach, anchor + reach))
+        radius = jnp.maximum(radius, jnp.abs(anchor) * 2.0**-40 + 1e-300)
+        table = paste(table, (path,), self._empty(anchor - radius, anchor + radius))
 
         def feed(carry: tuple[Array, Array], values: Array, weights: Array) -> tuple[Array, Array]:
             table, keys = carry[0], values[:, 0]
@@ -253,7 +253,9 @@ class Window(WindowBase[Sorted]):
                 anchor = lax.cond(
                     attempt == 0, lambda: edge, lambda: order_statistic(history, path, rank)
                 )
-                table, low = self._rebuilt(table, history, path, anchor, (ceiling - floor) * _REACH)
+                table, low = self._rebuilt(
+                    table, history, path, anchor, (ceiling - floor) * _REBUILT_RADIUS
+                )
                 by_rank = self._tables.search(table, path, 1, rank - low[0])
                 by_key = self._tables.search(table, path, 0, anchor)
                 return table, low, jnp.where(attempt == 0, by_rank, by_key), attempt + 1

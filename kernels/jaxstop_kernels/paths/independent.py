@@ -12,7 +12,10 @@ from ..structs import Traced, kernel
 
 
 def draw(sampler: Sampler, stream: Stream, first: Array, steps: int) -> Array:
-    """Return `steps` draws a path, from draw number `first` on, as [steps, outputs, paths]."""
+    """Return `steps` independent draws for each path, as an array [steps, outputs, paths].
+
+    The draws begin at position `first` of each path's random stream.
+    """
     return sampler(apart(Stream.skip, stream, first).words(steps))
 
 

@@ -64,28 +64,30 @@ class JumpProcess(Path[Holding], Generic[State]):
         self, state: Holding, stream: Stream, now: Array, until: Array, steps: int
     ) -> tuple[Holding, Block, Array]:
         def hold(carry: tuple[Holding, Array], _: Array) -> tuple[tuple[Holding, Array], Block]:
-            held, now = carry
-            begins = (held.end <= now) & (now < until)
-            following, value, duration, renews = self.step(held.state, stream, held.count, begins)
-            end = held.end + duration
-            stalled = jnp.where(end > held.end, 0, held.stalled + 1)
+            current, now = carry
+            begins = (current.end <= now) & (now < until)
+            following, value, duration, renews = self.step(
+                current.state, stream, current.count, begins
+            )
+            end = current.end + duration
+            stalled = jnp.where(end > current.end, 0, current.stalled + 1)
             # If the duration is negative or NaN, or the clock has stalled, the output becomes NaN
             # for ever. The engine reports that.
             broken = ~(duration >= 0) | (stalled > self.MOST_STALLED_STEPS)
             drawn = Holding(
                 None,
                 jnp.where(broken, jnp.nan, value),
-                renews | held.renews,
+                renews | current.renews,
                 jnp.where(broken, jnp.inf, end),
-                held.count + 1,
+                current.count + 1,
                 stalled,
             )
-            held = select(begins, drawn, held._replace(state=None))._replace(state=following)
-            reached = jnp.minimum(held.end, until)
-            row = Block(held.value, reached - now, held.renews, begins)
+            current = select(begins, drawn, current._replace(state=None))._replace(state=following)
+            reached = jnp.minimum(current.end, until)
+            row = Block(current.value, reached - now, current.renews, begins)
             # Report the start of a cycle exactly once, even if the step is interrupted or takes no
             # time.
-            return (held._replace(renews=held.renews & (reached <= now)), reached), row
+            return (current._replace(renews=current.renews & (reached <= now)), reached), row
 
         (state, now), block = scan_rows(hold, (state, now), jnp.arange(steps))
         return state, block, now

@@ -37,13 +37,13 @@ def _sweep(
     # The loop is unrolled, so that each running sum stays in a register.
     length = area = square = jnp.zeros_like(count)
     for gap in (gaps[half][pair] for pair in range(_PAIRS) for half in range(2)):
-        held = jnp.abs(gap)
+        duration = jnp.abs(gap)
         if room is not None:
-            held = jnp.where(
-                room - length < held, jnp.where(room - length > 0, room - length, 0), held
+            duration = jnp.where(
+                room - length < duration, jnp.where(room - length > 0, room - length, 0), duration
             )
-        area, length = area + count * held, length + jnp.abs(gap)
-        square, count = square + count * count * held, after_event(count, gap)
+        area, length = area + count * duration, length + jnp.abs(gap)
+        square, count = square + count * count * duration, after_event(count, gap)
     return count, length, [area, square][: 1 + squares]
 
 
@@ -66,7 +66,7 @@ def _square_of_average(area: Array, span: Array) -> Array:
     return jnp.where(span > 0, area * area / span, 0)
 
 
-def _before(totals: Array) -> Array:
+def _with_zero_row(totals: Array) -> Array:
     """Prepend a row of zeros to cumulative sums, so that row g is the sum before item g."""
     return jnp.pad(totals, ((1, 0), (0, 0)))
 
@@ -96,7 +96,7 @@ class _Cuts(NamedTuple):
     head: Array
 
 
-def _squares_of_pieces(
+def _squares_of_segments(
     start: _Cuts, ends: _Cuts, clocks: Array, totals: list[Array], areas: Array
 ) -> Array:
     """Return the integral of the squared local average of a queue, over each part of a path.
@@ -233,7 +233,9 @@ class QueueAverages(Path[_Cursor]):
         net, lowest = both >> 8, -(both & 255)
         level = lax.cumsum(net)
         lift = lax.cummax(net - level - lowest)
-        return _before(level) + jnp.maximum(state.count.astype(jnp.float32), _before(lift))
+        return _with_zero_row(level) + jnp.maximum(
+            state.count.astype(jnp.float32), _with_zero_row(lift)
+        )
 
     def _groups(
         self, state: _Cursor, stream: Stream, now: Array, ends: Array, steps: int
@@ -250,7 +252,7 @@ class QueueAverages(Path[_Cursor]):
         wholes = self._swept(stream, groups, counts[:-1], None)
         if not self.squares and len(ends) > 1:
             wholes.append(_square_of_average(wholes[1], wholes[0]))
-        totals = [_before(lax.cumsum(whole)) / rate for whole in wholes]
+        totals = [_with_zero_row(lax.cumsum(whole)) / rate for whole in wholes]
         # Without these barriers XLA takes minutes to compile the look-ups into the totals.
         clocks, *totals = unshared([state.clock + totals[0], *totals[1:]])
         times = jnp.minimum(ends, clocks[-1])
@@ -266,7 +268,7 @@ class QueueAverages(Path[_Cursor]):
         if len(totals) > len(heads):
             first = _Cuts(0 * done[0], now, state.areas[0])
             cuts = _Cuts(done, times, heads[0])
-            areas.append(_squares_of_pieces(first, cuts, clocks, totals, areas[0]))
+            areas.append(_squares_of_segments(first, cuts, clocks, totals, areas[0]))
         words = state.words + (_PAIRS * done[-1]).astype(jnp.uint64)
         following = _Cursor(count[-1].astype(jnp.float64), clock[-1], words, [x[-1] for x in heads])
         return following, *unshared((spans, areas)), times[-1]

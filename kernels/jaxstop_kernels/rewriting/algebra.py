@@ -24,7 +24,7 @@ _LARGEST_PRODUCT, _LARGEST_MATRIX = 2**14, 8
 _LONGEST_UNROLLED = 16
 
 
-def _kept(x: Array) -> Array:
+def _stored(x: Array) -> Array:
     """Return x unchanged, but make XLA store it instead of recomputing it for each later use."""
     return lanewise(stored, x, dtypes=(x.dtype,))[0]
 
@@ -63,7 +63,7 @@ def cholesky(equation: core.JaxprEqn, matrix: Array) -> list[Array] | None:
     index, factor, definite = np.arange(len(matrix)), jnp.zeros_like(matrix), jnp.bool_(True)
     for j in index:
         definite &= matrix[j, j] > 0
-        column = _kept(jnp.where(index >= j, matrix[:, j] / jnp.sqrt(matrix[j, j]), 0))
+        column = _stored(jnp.where(index >= j, matrix[:, j] / jnp.sqrt(matrix[j, j]), 0))
         factor = jnp.where(index == j, column[:, None], factor)
         matrix = matrix - column[:, None] * column
     return [jnp.where(definite, factor, jnp.nan)]
@@ -73,7 +73,7 @@ def _substituted(a: Array, b: Array, lower: bool, unit: bool = False) -> Array:
     """Solve a·x = b for a triangular matrix a, whose diagonal counts as ones if `unit`."""
     index = np.arange(len(a))
     for j in index if lower else index[::-1]:
-        row = _kept(b[j] if unit else b[j] / a[j, j])
+        row = _stored(b[j] if unit else b[j] / a[j, j])
         later = (index > j if lower else index < j)[:, None]
         b = jnp.where((index == j)[:, None], row, jnp.where(later, b - a[:, j, None] * row, b))
     return b
@@ -119,11 +119,11 @@ def solve(equation: core.JaxprEqn, matrix: Value, right: Value) -> list[Value] |
     index = np.arange(n)[:, None]
     rows = jnp.concatenate([a, b.reshape(n, -1)], 1, dtype=found.dtype)
     for j in range(n - 1):
-        best = _kept(j + jnp.argmax(jnp.abs(rows[j:, j])))
-        pivot = _kept(rows[best])
+        best = _stored(j + jnp.argmax(jnp.abs(rows[j:, j])))
+        pivot = _stored(rows[best])
         rows = jnp.where(index == best, rows[j], rows)
         reduced = rows - rows[:, j, None] / pivot[j] * pivot
-        rows = _kept(jnp.where(index == j, pivot, jnp.where(index > j, reduced, rows)))
+        rows = _stored(jnp.where(index == j, pivot, jnp.where(index > j, reduced, rows)))
     return [_substituted(rows[:, :n], rows[:, n:], lower=False).reshape(found.shape)]
 
 

@@ -29,7 +29,7 @@ _TABULATED = 128
 
 
 class UnalignedError(Exception):
-    """Raised if a call of a JAX sampler cannot be replaced, because `vmap` may have moved its axes.
+    """A signal that a JAX sampler cannot be replaced, because `vmap` may have moved its axes.
 
     Every call of that sampler in the function is then left to JAX. Otherwise two calls with the
     same key and parameters could give different values.
@@ -52,7 +52,7 @@ def bits(equation: core.JaxprEqn, key: Words) -> list[Value]:
     return [keys.bits(key.array, equation.params["bit_width"], equation.params["shape"])]
 
 
-def _standard(
+def _replace_standard_sampler(
     sampler: Callable[[Array], Array], equation: core.JaxprEqn, key: Words
 ) -> list[Value] | None:
     """Replace a float64 call of JAX's normal or exponential sampler by a call of `sampler`.
@@ -71,8 +71,8 @@ def _standard(
     return [lanewise(sampler, words, dtypes=(np.float32,))[0]]
 
 
-normal = functools.partial(_standard, variates.normal_quantile)
-exponential = functools.partial(_standard, variates.exponential_quantile)
+normal = functools.partial(_replace_standard_sampler, variates.normal_quantile)
+exponential = functools.partial(_replace_standard_sampler, variates.exponential_quantile)
 
 
 def _words(key: Words, shape: tuple[int, ...]) -> Array:
@@ -83,7 +83,7 @@ def _words(key: Words, shape: tuple[int, ...]) -> Array:
     return keys.bits(key.array, 64, shape[key.array.ndim :])
 
 
-def _aligned(equation: core.JaxprEqn) -> bool:
+def _axes_line_up(equation: core.JaxprEqn) -> bool:
     """Return whether a sampler's keys and parameters surely line up with the axes of its result.
 
     A user's `vmap` may reorder the axes. With an array of keys, we can therefore be sure only if
@@ -129,7 +129,7 @@ def _tabulated(
     return count_before(Known(cumulative[:-1] / cumulative[-1]), 1 - u if reverse else u)
 
 
-def _fixed(value: Value) -> float:
+def _constant_value(value: Value) -> float:
     """Return the value of a constant whose elements are all equal, and NaN for anything else."""
     if isinstance(value, Known) and len(values := np.unique(value.value)) == 1:
         return float(values[0])
@@ -139,17 +139,21 @@ def _fixed(value: Value) -> float:
 def poisson(equation: core.JaxprEqn, key: Words, rate: Value) -> list[Value] | None:
     # Only the jitted function needs this test, since a primitive's keys always run along the
     # leading axes.
-    if equation.primitive.name == "jit" and not _aligned(equation):
+    if equation.primitive.name == "jit" and not _axes_line_up(equation):
         raise UnalignedError
-    words, mean = _words(key, equation.outvars[0].aval.shape), _fixed(rate)
+    words, mean = _words(key, equation.outvars[0].aval.shape), _constant_value(rate)
     found = _tabulated(words, mean, math.inf, lambda k: mean / (k + 1))
     return [
         lanewise(count_laws.poisson, words, jnp.float64(read(rate)))[0] if found is None else found
     ]
 
 
-def binomial(equation: core.JaxprEqn, key: Words, trials: Value, chance: Value) -> list[Value]:
-    words, n, p = _words(key, equation.outvars[0].aval.shape), _fixed(trials) // 1, _fixed(chance)
+def binomial(equation: core.JaxprEqn, key: Words, trials: Value, probability: Value) -> list[Value]:
+    words, n, p = (
+        _words(key, equation.outvars[0].aval.shape),
+        _constant_value(trials) // 1,
+        _constant_value(probability),
+    )
     if n > 0 and 0 < p < 1:
         q = min(p, 1 - p)
         found = _tabulated(
@@ -158,11 +162,13 @@ def binomial(equation: core.JaxprEqn, key: Words, trials: Value, chance: Value) 
         if found is not None:
             return [found if p < 0.5 else read(Known(np.array(n))) - found]
     return [
-        lanewise(count_laws.binomial, words, *(jnp.float64(read(x)) for x in (trials, chance)))[0]
+        lanewise(
+            count_laws.binomial, words, *(jnp.float64(read(x)) for x in (trials, probability))
+        )[0]
     ]
 
 
-def _high_half(a: Array, b: Array) -> Array:
+def _high_half_of_product(a: Array, b: Array) -> Array:
     """Return the upper 64 bits of the 128-bit product of two uint64 arrays."""
     mask = np.uint64(2**32 - 1)
     middle = (a >> 32) * (b & mask) + (((a & mask) * (b & mask)) >> 32)
@@ -180,14 +186,14 @@ def randint(equation: core.JaxprEqn, key: Words, *bounds: Value) -> list[Value] 
     signed = all(atom.aval.dtype.kind == "i" for atom in equation.invars[1:])
     if not (signed and found.dtype == np.int64):
         return None
-    if not _aligned(equation):
+    if not _axes_line_up(equation):
         raise UnalignedError
     low, high = (jnp.int64(read(bound)) for bound in bounds)
     span = jnp.where(high > low, high - low, 1).astype(jnp.uint64)
-    return [low + _high_half(child(_words(key, found.shape), 1), span).astype(jnp.int64)]
+    return [low + _high_half_of_product(child(_words(key, found.shape), 1), span).astype(jnp.int64)]
 
 
-def _cumulated(xp: types.ModuleType, logits: Traced) -> Traced:
+def _cumulative_probabilities(xp: types.ModuleType, logits: Traced) -> Traced:
     """Return the cumulative probabilities of softmax(logits) along the last axis.
 
     `xp` is NumPy or `jax.numpy`. If the logits define no distribution, all the probability goes to
@@ -209,9 +215,11 @@ def categorical(equation: core.JaxprEqn, key: Words, logits: Value) -> list[Valu
         table = logits.table if isinstance(logits, Row) else logits.value[None]
         if table[0].size == table.shape[1 + axis] > 1:
             with np.errstate(invalid="ignore"):
-                edges = _cumulated(np, table.reshape(len(table), -1).astype(float))[:, :-1]
+                edges = _cumulative_probabilities(np, table.reshape(len(table), -1).astype(float))[
+                    :, :-1
+                ]
             entries = Row(edges, logits.index) if isinstance(logits, Row) else Known(edges[0])
             if (found := count_before(entries, u)) is not None:
                 return [found]
-    edges = _cumulated(jnp, jnp.moveaxis(jnp.float64(read(logits)), axis, -1))
+    edges = _cumulative_probabilities(jnp, jnp.moveaxis(jnp.float64(read(logits)), axis, -1))
     return [(edges[..., :-1] < u[..., None]).sum(-1)]

@@ -102,7 +102,7 @@ def on_paths(
     found = layout.run(closed, inputs)
     if moving is not None:
         found[:kept] = layout.where(moving, found[:kept], inputs[len(inputs) - kept :])
-    return layout.matched(found, [True] * len(found))
+    return layout.as_arrays(found, [True] * len(found))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,17 +125,17 @@ class Layout:
         for equation in equations:
             found = self.applied(equation, list(map(value_of, equation.invars)))
             for variable, x in zip(equation.outvars, found, strict=True):
-                values[variable] = _once(x) if uses[id(variable)] > 1 else x
+                values[variable] = _stored_if_costly(x) if uses[id(variable)] > 1 else x
         return list(map(value_of, jaxpr.outvars))
 
-    def lifted(self, x: Mapped, shape: tuple[int, ...] | None = None) -> Array:
+    def with_paths(self, x: Mapped, shape: tuple[int, ...] | None = None) -> Array:
         """Return x as an array with a last axis of paths, even if it is the same for all paths.
 
         If `shape` is given, each path's value is also broadcast to that shape.
         """
         own = jnp.shape(x.array)[:-1] if x.varies else jnp.shape(x.array)
         shape = own if shape is None else shape
-        x = _once(x) if math.prod(shape) > math.prod(own) else x
+        x = _stored_if_costly(x) if math.prod(shape) > math.prod(own) else x
         axes = (*range(len(own)), *([len(shape)] if x.varies else []))
         return lax.broadcast_in_dim(x.array, (*shape, self.paths), axes)
 
@@ -153,18 +153,18 @@ class Layout:
         # Our samplers and expansions need an axis of paths, whatever their inputs.
         if not any(x.varies for x in inputs) and name not in ("lanewise", *table.ON_ARRAYS):
             results = jaxprs.bind(equation, *(x.array for x in inputs))
-            return [self.described(equation, inputs, Mapped(x, False)) for x in results]
-        if (found := self.directly(equation, inputs)) is not None:
+            return [self.annotated(equation, inputs, Mapped(x, False)) for x in results]
+        if (found := self.by_rule(equation, inputs)) is not None:
             kept = name == "lanewise" or _is_elementary(equation)
             work = 0 if kept else sum(x.work for x in inputs) + (name in _ELEMENTWISE)
-            return [self.described(equation, inputs, Mapped(x, True, work)) for x in found]
+            return [self.annotated(equation, inputs, Mapped(x, True, work)) for x in found]
         if (expansion := _expansion(equation)) is not None:
             return self.run(expansion, inputs)
         axes = [-1 if x.varies else None for x in inputs]
         mapped = jax.vmap(functools.partial(jaxprs.bind, equation), axes, -1, axis_size=self.paths)
         return [Mapped(x, True) for x in mapped(*(x.array for x in inputs))]
 
-    def described(self, equation: core.JaxprEqn, inputs: list[Mapped], x: Mapped) -> Mapped:
+    def annotated(self, equation: core.JaxprEqn, inputs: list[Mapped], x: Mapped) -> Mapped:
         """Annotate x, the result of an equation, with any structure that later steps can use.
 
         We record whether x is a broadcast scalar, or a few pending updates of another array.
@@ -177,14 +177,14 @@ class Layout:
         if name == "select_n" and all(case.varies for case in others):
             which = first.repeated if equation.invars[0].aval.shape else first
             cases = [case.as_edits() for case in others]
-            return x._replace(edited=which and edits.chosen(self.lifted(which), cases))
+            return x._replace(edited=which and edits.chosen(self.with_paths(which), cases))
         in_order = name == "reshape" and equation.params["dimensions"] is None
         same = name in ("copy", "convert_element_type") and x.array.dtype == first.array.dtype
         return x._replace(edited=first.as_edits()) if in_order or same else x
 
     def put(self, flat: Mapped, place: Mapped, value: Mapped) -> Mapped:
-        edit = Edit(*(self.lifted(_once(x)) for x in (place, value)))
-        old = flat if flat.varies else Mapped(self.lifted(flat), True)
+        edit = Edit(*(self.with_paths(_stored_if_costly(x)) for x in (place, value)))
+        old = flat if flat.varies else Mapped(self.with_paths(flat), True)
         rows = lax.broadcasted_iota(edit.place.dtype, old.array.shape, 0)
         base, earlier = old.as_edits()
         array = jnp.where(rows == edit.place, edit.value, old.array)
@@ -195,11 +195,11 @@ class Layout:
             if new.array is old.array:
                 return old
             edited = new.edited and edits.chosen(mask, [old.as_edits(), new.edited])
-            return Mapped(jnp.where(mask, self.lifted(new), old.array), True, edited=edited)
+            return Mapped(jnp.where(mask, self.with_paths(new), old.array), True, edited=edited)
 
         return list(map(one, new, old))
 
-    def directly(self, equation: core.JaxprEqn, inputs: list[Mapped]) -> Sequence[Array] | None:
+    def by_rule(self, equation: core.JaxprEqn, inputs: list[Mapped]) -> Sequence[Array] | None:
         """Evaluate an equation by a rule for its primitive, or return None if there is none."""
         name, params = equation.primitive.name, equation.params
         shape = equation.outvars[0].aval.shape if equation.outvars else ()
@@ -208,9 +208,9 @@ class Layout:
             (found,) = jaxprs.bind(equation, jnp.moveaxis(inputs[0].array, -1, 0))
             return [jnp.moveaxis(found, 0, -1)]
         if name in _ELEMENTWISE or name == "bitcast_convert_type":
-            return _elementwise(equation, [self.lifted(x, shape) for x in inputs])
+            return _elementwise(equation, [self.with_paths(x, shape) for x in inputs])
         if name in _BY_AXIS:
-            return jaxprs.bind(equation, *map(self.lifted, inputs))
+            return jaxprs.bind(equation, *map(self.with_paths, inputs))
         if name in _EXTENDED:
             rank = equation.invars[0].aval.ndim
             more = {
@@ -223,11 +223,13 @@ class Layout:
             axes = (*params["broadcast_dimensions"], len(shape))
             (x,), grows = inputs, math.prod(shape) > equation.invars[0].aval.size
             return [
-                lax.broadcast_in_dim((_once(x) if grows else x).array, (*shape, self.paths), axes)
+                lax.broadcast_in_dim(
+                    (_stored_if_costly(x) if grows else x).array, (*shape, self.paths), axes
+                )
             ]
         if name == "lanewise":
             tables = [x.array for x in inputs[: params["tables"]]]
-            operands = map(self.lifted, inputs[len(tables) :])
+            operands = map(self.with_paths, inputs[len(tables) :])
             return jax.tree.leaves(
                 params["function"](*tables, *operands, **dict(params["options"]))
             )
@@ -240,7 +242,7 @@ class Layout:
     def take(self, flat: Mapped, index: Mapped) -> Array:
         if flat.edited and flat.edited.edits:
             found = self.take(Mapped(flat.edited.flat, True), index)
-            return flat.edited.seen_through(found, self.lifted(index))
+            return flat.edited.seen_through(found, self.with_paths(index))
         if not index.varies:
             return _looked_up(flat.array, index.array)
         if len(flat.array) > _FEW:
@@ -249,7 +251,7 @@ class Layout:
             return apart(_looked_up, flat.array.ravel(), edits.cells(index.array, len(flat.array)))
         shape = index.array.shape[:-1]
         rows = (Mapped(x, flat.varies) for x in lax.unstack(flat.array))
-        found, *others = (self.lifted(row, shape) for row in rows)
+        found, *others = (self.with_paths(row, shape) for row in rows)
         for place, row in enumerate(others, 1):
             found = lax.select(index.array == place, row, found)
         return found
@@ -265,16 +267,16 @@ class Layout:
         starts, params = [x.array for x in inputs[count:]], dict(equation.params)
         if "slice_sizes" in params:
             params["slice_sizes"] = (*params["slice_sizes"], self.paths)
-        arrays = (*map(self.lifted, inputs[:count]), *starts, jnp.zeros_like(starts[0]))
+        arrays = (*map(self.with_paths, inputs[:count]), *starts, jnp.zeros_like(starts[0]))
         return jaxprs.bind(equation.replace(params=params), *arrays)
 
-    def matched(self, found: Sequence[Mapped], varying: Sequence[bool]) -> list[Array]:
+    def as_arrays(self, found: Sequence[Mapped], varying: Sequence[bool]) -> list[Array]:
         """Convert values to plain arrays, writing any pending element updates in place.
 
         The arrays that `varying` marks get a last axis of paths.
         """
         written = [x.edited if x.edited and x.edited.is_worth_writing() else None for x in found]
-        arrays = [self.lifted(x) if y else x.array for x, y in zip(found, varying, strict=True)]
+        arrays = [self.with_paths(x) if y else x.array for x, y in zip(found, varying, strict=True)]
         return edits.written(arrays, written) if any(written) else arrays
 
     def loop(self, equation: core.JaxprEqn, inputs: list[Mapped]) -> Loop:
@@ -287,9 +289,9 @@ class Layout:
         def step(mask: Array, carry: list[Array]) -> list[Array]:
             old = list(map(Mapped, carry, varying))
             new = self.run(body, [*for_body, *old])
-            return self.matched(self.where(mask, new, old) if uneven else new, varying)
+            return self.as_arrays(self.where(mask, new, old) if uneven else new, varying)
 
-        return Loop(self.matched(start, varying), varying, going, step)
+        return Loop(self.as_arrays(start, varying), varying, going, step)
 
     def while_loop(self, equation: core.JaxprEqn, inputs: list[Mapped]) -> list[Mapped]:
         start, varying, going, step = self.loop(equation, inputs)
@@ -305,17 +307,17 @@ class Layout:
             found = self.run(
                 body, [*fixed, *map(Mapped, carry, varying), *map(Mapped, row, by_row)]
             )
-            arrays = self.matched(found, [*varying, *[True] * (len(found) - len(start))])
+            arrays = self.as_arrays(found, [*varying, *[True] * (len(found) - len(start))])
             return arrays[: len(start)], arrays[len(start) :]
 
         options = equation.params["length"], equation.params["reverse"]
         end, stacked = lax.scan(
-            step, self.matched(start, varying), [x.array for x in rows], *options
+            step, self.as_arrays(start, varying), [x.array for x in rows], *options
         )
         return [*map(Mapped, end, varying), *(Mapped(x, True) for x in stacked)]
 
 
-def _once(x: Mapped) -> Mapped:
+def _stored_if_costly(x: Mapped) -> Mapped:
     """Return x, stored in memory if XLA would otherwise repeat much work for each use of it."""
     repeats = x.work > _MOST_REPEATED and not is_key(x.array)
     return x._replace(array=stored(x.array), work=0) if repeats else x

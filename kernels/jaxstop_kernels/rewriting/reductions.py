@@ -1,4 +1,4 @@
-"""Reductions and cumulative sums whose order of operations does not depend on the path count.
+"""Reductions and cumulative sums that always combine their elements in the same order.
 
 They replace JAX's own in users' functions, so that rounding does not change with the number of
 paths that run side by side.
@@ -51,7 +51,11 @@ def along_an_axis(equation: core.JaxprEqn, x: Array) -> list[Array] | None:
     rows = jnp.moveaxis(x, axes, range(len(axes)))
     rows = rows.reshape(length, *rows.shape[len(axes) :])
     if name.startswith("arg"):
-        return [_best(rows, lax.gt if name == "argmax" else lax.lt).astype(params["index_dtype"])]
+        return [
+            _index_of_best(rows, lax.gt if name == "argmax" else lax.lt).astype(
+                params["index_dtype"]
+            )
+        ]
     if name.startswith("reduce_"):
         return [_folded(_FOLDS[kind], rows)]
     rows = rows[::-1] if params["reverse"] else rows
@@ -82,7 +86,7 @@ def _folded(step: Callable[[PyTree, PyTree], PyTree], rows: PyTree) -> PyTree:
     return lax.fori_loop(0, groups, group, total) if groups else total
 
 
-def _best(rows: Array, better: Callable[[Array, Array], Array]) -> Array:
+def _index_of_best(rows: Array, better: Callable[[Array, Array], Array]) -> Array:
     """Return the index of the first best element along axis 0, or of the first NaN if any.
 
     `better(a, b)` says whether a beats b, so `lax.gt` gives `argmax` and `lax.lt` gives `argmin`.

@@ -66,11 +66,11 @@ class _Round(Layout):
             mask = going(carry := step(mask, carry)) & self.active
             return carry, mask, (count := mask.sum()), waited + wanted - count
 
-        def unhurried(state: PyTree) -> Array:
+        def keep_running(state: PyTree) -> Array:
             return (state[2] > 0) & (state[3] <= self.patience * self.paths)
 
         mask = going(start) & self.active
-        end, mask, *_ = lax.while_loop(unhurried, one_pass, (start, mask, mask.sum(), 0))
+        end, mask, *_ = lax.while_loop(keep_running, one_pass, (start, mask, mask.sum(), 0))
         self.left[:] = end, mask
         return list(map(Mapped, end, varying))
 
@@ -102,7 +102,7 @@ def in_rounds(
         carry, inside = layout.left
         ended = layout.active & ~inside
         found[: len(old)] = layout.where(ended, found[: len(old)], old)
-        arrays = layout.matched(found, [True] * len(found))
+        arrays = layout.as_arrays(found, [True] * len(found))
         state, results = arrays[: len(old)], arrays[len(old) :]
 
         def noted(row: Array, result: Array) -> Array:

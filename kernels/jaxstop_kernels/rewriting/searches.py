@@ -70,7 +70,7 @@ def _sorted_rows(*operands: Array, keys: int) -> list[Array]:
     return [apart(arranged, place, x) for x in operands]
 
 
-def _exchanged(x: Array) -> list[Array]:
+def _sorted_by_swaps(x: Array) -> list[Array]:
     """Sort a short array stably along its first axis, by a fixed sequence of neighbour swaps."""
 
     def network(x: Array) -> list[Array]:
@@ -88,7 +88,7 @@ def _exchanged(x: Array) -> list[Array]:
 def _sorted_along(axis: int, keys: int, *operands: Array) -> list[Array]:
     moved, dtypes = (jnp.moveaxis(x, axis, 0) for x in operands), tuple(x.dtype for x in operands)
     if len(operands) == 1 and operands[0].shape[axis] <= _LONGEST_NETWORK:
-        return [jnp.moveaxis(lanewise(_exchanged, *moved, dtypes=dtypes)[0], 0, axis)]
+        return [jnp.moveaxis(lanewise(_sorted_by_swaps, *moved, dtypes=dtypes)[0], 0, axis)]
     return [
         jnp.moveaxis(x, 0, axis) for x in lanewise(_sorted_rows, *moved, dtypes=dtypes, keys=keys)
     ]

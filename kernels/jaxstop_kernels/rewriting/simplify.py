@@ -57,8 +57,8 @@ def simplified(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """
 
     def function(*arguments: Array) -> list[Array]:
-        found = _run(closed, list(map(_entered, arguments)))
-        return [_plain(*pair) for pair in zip(found, closed.jaxpr.outvars, strict=True)]
+        found = _run(closed, list(map(_as_value, arguments)))
+        return [_as_traced(*pair) for pair in zip(found, closed.jaxpr.outvars, strict=True)]
 
     left = frozenset(missed_samplers(closed.jaxpr))
     while True:
@@ -71,7 +71,7 @@ def simplified(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
             _left_to_jax.reset(token)
 
 
-def _entered(x: Traced, literal: bool = False) -> Value:
+def _as_value(x: Traced, literal: bool = False) -> Value:
     """Wrap an array as `Words` if it is one of our keys, or as `Known` if it is not traced."""
     if is_key(x) and keys.is_splitmix(x):
         return Words(keys.word_of(x))
@@ -86,10 +86,10 @@ def _constant(x: Traced) -> Value:
     The result is cached, and the user might later change the original array in place.
     """
     opaque = isinstance(x, jax.core.Tracer) or is_key(jax.typeof(x))
-    return _entered(x if opaque else np.array(x))
+    return _as_value(x if opaque else np.array(x))
 
 
-def _plain(value: Value, atom: jaxprs.Atom) -> Array:
+def _as_traced(value: Value, atom: jaxprs.Atom) -> Array:
     """Convert a `Value` back to the ordinary array or random key that JAX traced for `atom`."""
     return keys.key_like(value.array, atom.aval) if isinstance(value, Words) else read(value)
 
@@ -107,11 +107,11 @@ def _run(closed: core.ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
     def value_of(atom: jaxprs.Atom) -> Value:
         if isinstance(atom, core.Literal):
             if is_key(atom.aval):
-                return _entered(atom.val, True)
+                return _as_value(atom.val, True)
             fixed = _in_library.get() or not (
                 atom.aval.dtype.kind == "f" or atom.aval.dtype == np.int64
             )
-            return _entered(np.array(atom.val, atom.aval.dtype), fixed)
+            return _as_value(np.array(atom.val, atom.aval.dtype), fixed)
         return values[atom]
 
     for equation in jaxprs.needed(jaxpr):
@@ -124,7 +124,7 @@ def _run(closed: core.ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
     return list(map(value_of, jaxpr.outvars))
 
 
-def _fits(rewrite: table.Rewrite, equation: core.JaxprEqn) -> bool:
+def _matches_signature(rewrite: table.Rewrite, equation: core.JaxprEqn) -> bool:
     """Return whether an equation has the inputs that `rewrite` takes, and a single result.
 
     The name alone is not enough. The derivative of a function has the function's name, but has
@@ -141,7 +141,7 @@ def _rewritten(name: str, equation: core.JaxprEqn, inputs: list[Value]) -> list[
     """Apply the replacement that is listed under `name`, or return None if none applies."""
     on_our_key = bool(inputs) and isinstance(inputs[0], Words)
     rewrite = (table.ON_OUR_KEYS if on_our_key else table.WITH_CONSTANTS).get(name)
-    if not rewrite or name in _left_to_jax.get() or not _fits(rewrite, equation):
+    if not rewrite or name in _left_to_jax.get() or not _matches_signature(rewrite, equation):
         return None
     try:
         found = rewrite(equation, *inputs)
@@ -176,7 +176,7 @@ def _applied(equation: core.JaxprEqn, inputs: list[Value]) -> Sequence[Value]:
             equation, *(x.array if isinstance(x, Words) else read(x) for x in inputs)
         )
         return list(map(Words, moved))
-    return list(map(_entered, jaxprs.bind(equation, *map(_plain, inputs, equation.invars))))
+    return list(map(_as_value, jaxprs.bind(equation, *map(_as_traced, inputs, equation.invars))))
 
 
 def _folded(equation: core.JaxprEqn, inputs: list[Value]) -> list[Value] | None:
@@ -200,7 +200,7 @@ def _folded(equation: core.JaxprEqn, inputs: list[Value]) -> list[Value] | None:
     arrays = [x.table if isinstance(x, Row) else x.value for x in inputs]  # type: ignore[union-attr]
     if not rows:
         literal = all(x.literal for x in inputs)  # type: ignore[union-attr]
-        return [_entered(x, literal) for x in _on_host(equation, arrays)]
+        return [_as_value(x, literal) for x in _on_host(equation, arrays)]
     if any(row.index is not rows[0].index for row in rows):
         return None
     if all(row.table[0].size == 1 for row in rows):

@@ -56,7 +56,7 @@ def read(value: Value) -> Array:
             return value.value
         return lax.reshape(value.value[None], ())  # as a scalar, JAX would make it a literal
     if isinstance(value, Words):
-        raise TypeError("a key is no array")
+        raise TypeError("A random key cannot be read as an ordinary array.")
     return value
 
 
