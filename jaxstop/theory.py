@@ -1,7 +1,8 @@
-"""Limits as eps → 0 for sequential sectioning.
+"""Formulas for the run length and coverage of the rule `Sectioning`, in the limit as eps → 0.
 
-From Dong and Glynn, "A New Approach to Sequential Stopping for Stochastic Simulation". `variance`
-is σ², the limit of time × the variance of one section's estimate, and times are per section. For
+They come from Dong and Glynn, "A New Approach to Sequential Stopping for Stochastic Simulation".
+The rule runs m independent paths, called sections, and all times here are those of one section. The
+argument `variance` is σ², the limit of time × the variance of one section's estimate. For a
 relative precision, pass `eps × abs(truth)` as `eps`.
 """
 
@@ -26,18 +27,24 @@ def _sequential(sections: int) -> int:
         "sections",
         sections,
         4,
-        hint="With 3 or fewer, the sections' spread returns to zero again and again, so the rule "
-        "stops too early however small eps is. Use 10 to 30.",
+        hint=(
+            "With 3 or fewer sections, their spread returns to zero again and again, so the rule "
+            "stops too early however small eps is. Use 10 to 30 sections."
+        ),
     )
 
 
 def scaling_constant(sections: int = 10, *, confidence: float = 0.95, naive: bool = False) -> float:
-    """r = √((m − 1)/(m − 3))·t_{m−3}, or t_{m−1} for the naive rule.
+    """Return the constant r by which `Sectioning` multiplies the standard error.
+
+    For m sections, r = √((m − 1)/(m − 3))·t, where t is the two-sided Student quantile with m − 3
+    degrees of freedom. This constant makes the coverage tend to the nominal level as eps → 0.
 
     Args:
         sections: The number m of independent sections.
         confidence: The nominal coverage.
-        naive: Whether to use r = t_{m−1}, which under-covers.
+        naive: Whether the rule uses the usual Student quantile, with m − 1 degrees of freedom, as
+            its constant r. The coverage is then below the nominal level.
 
     Examples:
         >>> import jaxstop as js
@@ -67,17 +74,23 @@ def expected_time(
     confidence: float = 0.95,
     naive: bool = False,
 ) -> float:
-    """E[T], where eps²·T·m(m − 1)/(r²σ²) is χ² with m − 3 degrees of freedom.
+    """Return the mean time at which `Sectioning` stops, in the limit of a small eps.
+
+    Let T be the stopping time with m sections, and let r be the `scaling_constant`. In the limit,
+    eps²·T·m(m − 1)/(r²σ²) has a χ² distribution with m − 3 degrees of freedom. Therefore
+
+        E[T] = r²σ²·(m − 3)/(eps²·m(m − 1)).
 
     Args:
         variance: σ², the limit of time × the variance of one section's estimate.
         eps: The half-width. For relative precision, pass eps × abs(truth).
         sections: The number m of independent sections.
         confidence: The nominal coverage.
-        naive: Whether to use r = t_{m−1}, which under-covers.
+        naive: Whether the rule uses the usual Student quantile, with m − 1 degrees of freedom, as
+            its constant r. The coverage is then below the nominal level.
 
     Returns:
-        The time per section.
+        The run length of one section. The total cost is m times as large.
 
     Examples:
         >>> import jaxstop as js
@@ -100,14 +113,17 @@ def std_time(
     confidence: float = 0.95,
     naive: bool = False,
 ) -> float:
-    """The standard deviation of T: E[T]·√(2/(m − 3)).
+    """Return the standard deviation of the time at which `Sectioning` stops, for a small eps.
+
+    With m sections, it is `expected_time` × √(2/(m − 3)). The time is that of one section.
 
     Args:
         variance: σ², the limit of time × the variance of one section's estimate.
         eps: The half-width. For relative precision, pass eps × abs(truth).
         sections: The number m of independent sections.
         confidence: The nominal coverage.
-        naive: Whether to use r = t_{m−1}, which under-covers.
+        naive: Whether the rule uses the usual Student quantile, with m − 1 degrees of freedom, as
+            its constant r. The coverage is then below the nominal level.
 
     Examples:
         >>> import jaxstop as js
@@ -125,7 +141,10 @@ def std_time(
 def fixed_sample_time(
     variance: float, eps: float, *, sections: int = 10, confidence: float = 0.95
 ) -> float:
-    """The time at which the fixed-sample interval's expected half-width is eps.
+    """Return the fixed run length at which m independent sections give a mean half-width of eps.
+
+    The interval is Student's interval on the m sections' estimates, as in `FixedSample(time,
+    sections=m)`. Compare the result with `expected_time` to see what sequential stopping costs.
 
     Args:
         variance: σ², the limit of time × the variance of one section's estimate.
@@ -134,7 +153,7 @@ def fixed_sample_time(
         confidence: The nominal coverage.
 
     Returns:
-        The time per section.
+        The run length of one section. The total cost is m times as large.
 
     Examples:
         >>> import jaxstop as js
@@ -152,7 +171,11 @@ def fixed_sample_time(
 
 
 def naive_coverage(sections: int = 10, *, confidence: float = 0.95) -> float:
-    """The limiting coverage of the rule that uses t_{m−1}: P(|t_{m−3}| < t_{m−1}·√((m−3)/(m−1))).
+    """Return the coverage of `Sectioning(naive=True)` in the limit as eps → 0.
+
+    The naive rule uses the usual Student quantile t, with m − 1 degrees of freedom for m sections.
+    Its coverage tends to P(|T| < t·√((m − 3)/(m − 1))), where T has Student's distribution with m −
+    3 degrees of freedom. That is below the nominal level.
 
     Args:
         sections: The number m of independent sections.

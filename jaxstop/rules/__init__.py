@@ -1,1 +1,1 @@
-"""When to stop."""
+"""The stopping rules, which decide when a simulation has run for long enough."""

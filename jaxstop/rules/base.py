@@ -1,4 +1,4 @@
-"""The base of rules, through which users add their own, and what the built-in rules share."""
+"""The base class `Rule`, which users subclass, and helpers that the built-in rules share."""
 
 import copy
 import dataclasses
@@ -32,22 +32,28 @@ MOST_SECTIONS, _MOST_BATCHES = 256, 10_000
 
 @public
 class Rule(RuleBase):
-    """Subclass this to stop in a new way. Define `decide`, or `init` and `step` for a memory.
+    """The base class of stopping rules. Subclass it to write a rule of your own.
 
-    With `init` and `step`, also define `observe` to keep statistics of your own. The methods are
-    traced by JAX, for one replication.
+    A rule is consulted at times called checks. At each check it says whether to stop, and which
+    interval to report. If your rule needs only the figures of the current check, define `decide`.
+    If it must remember earlier checks, define `init` and `step` instead. To keep statistics of the
+    individual observations, define `observe` as well as `init` and `step`.
+
+    Write the methods for one replication, with `jax.numpy`, because JAX traces and compiles them.
 
     Args:
-        name: what tables and plots call the rule.
+        name: The name that tables and plots show for the rule.
 
     Attributes:
-        variance: the estimator behind `look.half_width`. Left out, it is `SampleVariance()` for
-            output known to be independent, and otherwise `BatchMeans()`.
-        min_time: the time of the first check.
-        check_every: the time between checks. Left out, checks are 0.4% to 0.8% apart.
-        batches: how many entries `look.batch_means` has.
-        sections: how many independent paths to run side by side, for `look.section_estimates`.
-            They are run if the rule reads those estimates or defines `observe`.
+        variance: The variance estimator from which `look.half_width` is computed. The default is
+            `SampleVariance()` if the output is known to be independent, and `BatchMeans()`
+            otherwise.
+        min_time: The time of the first check.
+        check_every: The time between checks. By default, the rule is checked each time that the run
+            has grown by 0.4% to 0.8%.
+        batches: The number of batches in `look.batch_means`.
+        sections: The number of independent paths to run side by side, for `look.section_estimates`.
+            The sections are run only if the rule reads those estimates or defines `observe`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -67,7 +73,8 @@ class Rule(RuleBase):
     min_time: float | None = None
     check_every: float | None = None
     batches: int | None = None
-    # It has no default, which would become that of a required field in a user's dataclass.
+    # `sections` has no default here. A user's dataclass that declares it as a required field would
+    # inherit the default.
     sections: int | None
 
     def __init__(self, *, name: str | None = None) -> None:
@@ -75,74 +82,92 @@ class Rule(RuleBase):
             vars(self).update(name=name, _given_name=name)
 
     def _changed(self, **attributes: object) -> Self:
-        """A copy, of a user's class too, whatever its constructor takes."""
+        """Return a copy of the rule with these attributes set, without calling its constructor."""
         changed = copy.copy(self)
         vars(changed).update(attributes)
         return changed
 
     def _tuned(self, attributes: Mapping[str, object]) -> Self:
-        """Return a copy with settings that are not arguments. Pickles name this method."""
+        """Return a copy of the rule with new values of settings that its constructor does not take.
+
+        Stored pickles refer to this method by name, so it must not be renamed.
+        """
         return with_class_attributes(self, attributes)
 
     def init(self) -> PyTree:
-        """The state before any observation or check: any pytree of arrays."""
+        """Return the rule's state before any observation or check, as any pytree of arrays."""
         return ()
 
     def observe(self, state: PyTree, value: Array, duration: Array) -> PyTree:
-        """The state after one more observation. The next `step` gets it, and may change it.
+        """Return the rule's state, updated with one more observation.
 
-        With `sections`, each section has a state of its own. `step` then gets and returns all of
-        them together, with a first axis of sections on each array.
+        The next call of `step` receives this state, and may change it. If the rule sets `sections`,
+        each section has a separate state. `step` then receives and returns the states of all
+        sections together: each array has an extra first axis, with an entry for each section.
 
         Args:
-            state: what `init`, `observe` or `step` last returned.
-            value: the observation, a number or a 1-D array. The warm-up is left out.
-            duration: how long the value held; 1 in discrete time. A value that holds across a
-                check is seen in two parts, before and after the check.
+            state: The state that `init`, `observe` or `step` last returned.
+            value: The observation, a number or a 1-D array. Observations of the warm-up are not
+                passed.
+            duration: How long the output kept this value, which is 1 in discrete time. A value that
+                lasts across a check is passed twice, with its duration before the check and after
+                it.
         """
         return state
 
     def step(self, state: PyTree, look: RuleLook) -> tuple[PyTree, Decision]:
-        """The state after a check, and the `Decision`. By default it calls `decide`.
+        """Make one check, and return the rule's new state and its `Decision`.
+
+        The default implementation calls `decide`, and leaves the state unchanged.
 
         Args:
-            state: what `init`, `observe` or `step` last returned.
-            look: what is known at this check.
+            state: The state that `init`, `observe` or `step` last returned.
+            look: The figures at this check, such as the time, the estimate and its half-width.
         """
         answer = self.decide(look)
         is_plain = isinstance(answer, tuple | list) and len(answer) in (2, 5)
         if not (is_plain or isinstance(answer, Decision)):
             raise TypeError(
-                f"{type(self).__name__}.decide must return (stop, half_width). To give two "
-                "ends, return jaxstop.Decision(stop, low=..., high=...)."
+                f"{type(self).__name__}.decide must return (stop, half_width), but it returned "
+                "something else. To give the two ends of the interval instead, return "
+                "jaxstop.Decision(stop, low=..., high=...)."
             )
         return state, Decision(*answer)
 
     def decide(self, look: RuleLook) -> tuple[Array, Array] | Decision:
-        """Whether to stop and the half-width to report, or a whole `Decision`.
+        """Return the pair (whether to stop, the half-width to report), or a whole `Decision`.
 
         Args:
-            look: what is known at this check.
+            look: The figures at this check, such as the time, the estimate and its half-width.
         """
         raise NotImplementedError
 
     def _methods(self) -> Methods:
-        """Find the methods to trace. Users' rules may use the other names for their own ends."""
+        """Return the methods of this rule that JAX should trace, after checking their signatures.
+
+        A rule that defines `decide` may have helpers of its own named `init`, `step` or `observe`.
+        Those helpers are not traced.
+        """
         name, has_state = type(self).__name__, defines(self, Rule, "step") and takes(self.step, 2)
         if not has_state and not defines(self, Rule, "decide"):
-            raise TypeError(f"{name} must define decide(look), or step(state, look).")
+            raise TypeError(
+                f"{name} has no method that decides when to stop. It must define decide(look), or "
+                "step(state, look) if it has to remember earlier checks."
+            )
         has_observe = defines(self, Rule, "observe") and callable(self.observe)
         observes = has_observe and has_state and takes(self.observe, 3)
         if has_observe and not observes and "observe" not in mentioned_names(self):
             raise TypeError(
-                f"{name}.observe would never be called. Define it as observe(self, state, value, "
-                "duration), together with init(self) and step(self, state, look)."
+                f"{name}.observe would never be called, because jaxstop calls it only in a rule "
+                "that keeps a state, and passes it three arguments. Define it as observe(self, "
+                "state, value, duration), together with init(self) and step(self, state, look)."
             )
         if has_state and not (
             takes(self.init, 0) and (defines(self, Rule, "init") or not observes)
         ):
             raise TypeError(
-                f"{name} must define init(self), which takes no key and returns the first state."
+                f"{name} keeps a state, so it must define init(self), which takes no key or other "
+                "argument and returns the first state."
             )
         if has_state:
             return Methods(self, self.init, self.observe if observes else None, self.step, "step")
@@ -150,7 +175,11 @@ class Rule(RuleBase):
 
     @property
     def _paths(self) -> int:
-        """Its sections. A rule that makes no use of them may mean something else by the name."""
+        """The number of independent paths (sections) that one replication runs side by side.
+
+        It is 1 if the rule neither reads `look.section_estimates` nor defines `observe`, because
+        such a rule may use an attribute named `sections` for some other purpose.
+        """
         if getattr(self, "sections", None) is None:
             return 1
         methods, batches = self._methods(), self.batches if isinstance(self.batches, int) else 0
@@ -160,12 +189,14 @@ class Rule(RuleBase):
         return checks.whole(f"{type(self).__name__}.sections", self.sections, 2, MOST_SECTIONS)
 
     def _errors(self, context: Context, sections: int) -> BoundVariance:
+        """Return the source of the standard error: the variance estimator, or the sections."""
         if sections == 1:
             return bound_variance(self.variance, context)
         if self.variance is not None:
             raise ValueError(
-                f"{type(self).__name__} sets both sections and variance. With sections, the "
-                "standard error comes from their spread, so leave variance out."
+                f"{type(self).__name__} sets both sections and variance, which are two ways to "
+                "get the standard error. With sections it comes from the spread of their "
+                "estimates, so leave variance out."
             )
         critical = float(critical_values.student(context.confidence, sections - 1))
         return across_sections(self, context, sections, critical)
@@ -181,19 +212,25 @@ class Rule(RuleBase):
             except NeedsBatchesError:
                 if self.batches is None:
                     raise TypeError(
-                        f"look.batch_means needs {name}.batches: set it to their number."
+                        f"The rule reads look.batch_means, which needs {name}.batches to be set. "
+                        "Add the number of batches to the class, as in batches = 20."
                     ) from None
                 batches = checks.whole(f"{name}.batches", self.batches, 2, _MOST_BATCHES)
                 rule = trace(batches, sections)
         except NeedsSectionsError:
-            context.need_scalar("look.section_estimates", "Choose a scalar target.")
+            context.need_scalar(
+                "look.section_estimates",
+                "Choose a target that is one number, such as FunctionOfMeans(lambda m: m[0]).",
+            )
             raise TypeError(
-                f"look.section_estimates needs {name}.sections: set it to their number."
+                f"The rule reads look.section_estimates, which needs {name}.sections to be set. "
+                "Add the number of independent sections to the class, as in sections = 10."
             ) from None
         unused = (
             f"{name}.sections is not read by jaxstop, because the rule neither reads "
-            "look.section_estimates nor defines observe. It runs on one path. To run sections, "
-            "compute the standard error from look.section_estimates; or rename the attribute."
+            "look.section_estimates nor defines observe. The rule therefore runs on one path. To "
+            "run several sections, compute the standard error from look.section_estimates. If "
+            "the attribute means something else, rename it."
         )
         is_unused = sections == 1 and getattr(self, "sections", None) is not None
         return errors.under(
@@ -209,13 +246,18 @@ class Rule(RuleBase):
             checks.positive("check_every", self.check_every)
 
     def _grid(self, context: Context, every: float | None = None) -> Grid:
-        """Checks at `min_time`, or else after one step, and then along the grid."""
+        """Return the schedule of checks, which begins at `min_time` or else after one step.
+
+        `every` is the time between checks to use if the rule has no `check_every`.
+        """
         every = self.check_every or every
         return context.grid(self.min_time or every or context.traits.time_scale, every)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Sequential(Rule, Named):
+    """The base of built-in rules that take the arguments `min_time` and `check_every`."""
+
     min_time: float | None = None
     check_every: float | None = None
 
@@ -233,7 +275,12 @@ def check_variance(variance: object) -> None:
 def bound_variance(
     variance: Variance | None, context: Context, time: float | None = None
 ) -> BoundVariance:
-    """Left out, the estimator is the sample variance if that is known to be valid."""
+    """Set up a variance estimator for one model and target, choosing the default if it is None.
+
+    The default is `SampleVariance()` if the output is known to be independent, or if the target
+    estimates its own standard error. Otherwise the default is `BatchMeans()`. `time` is the run
+    length, if that is fixed in advance.
+    """
     check_variance(variance)
     if variance is None:
         direct = context.traits.independent or context.estimand.errors == "own"
@@ -242,17 +289,22 @@ def bound_variance(
 
 
 def need_scalar_mean(who: object, context: Context) -> None:
+    """Raise an error that names the rule `who`, unless the target is the mean of one output."""
     if not isinstance(context.target, Mean):
         other = "Sectioning()" if context.estimand.errors == "none" else "GlynnWhitt()"
         raise ValueError(
-            f"{who!r} is for the mean of observations, not for {context.target!r}. Use {other}."
+            f"{who!r} is a rule for the mean of the observations, and cannot estimate "
+            f"{context.target!r}. Use {other} as the rule instead."
         )
-    context.need_scalar(who, "For a confidence ellipsoid use GlynnWhitt().")
+    context.need_scalar(who, "To get a joint confidence ellipsoid use GlynnWhitt() as the rule.")
 
 
 def need_counted_observations(who: object, context: Context) -> None:
+    """Raise an error that names the rule `who`, if the output's values have durations."""
     if context.traits.continuous and not context.traits.jumps:
         raise ValueError(
-            f"{who!r} counts observations, and this output has durations. Leave them out, or "
-            "use ChowRobbins() or Auto()."
+            f"{who!r} counts observations and gives each the same weight, but this output's "
+            "values have durations. Use Auto(), or ChowRobbins() if the values are independent: "
+            "both weight each value by its duration. If the durations do not matter, leave them "
+            "out."
         )

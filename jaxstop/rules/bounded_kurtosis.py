@@ -1,4 +1,4 @@
-"""Hickernell, Jiang, Liu and Owen's guaranteed rule, written on the public protocol."""
+"""Hickernell, Jiang, Liu and Owen's two-stage rule, for output with a bounded kurtosis."""
 
 import dataclasses
 from typing import NamedTuple
@@ -14,17 +14,22 @@ from ..public import public
 from .independent_means import IndependentMeanRule
 from .protocol import Decision, RuleLook
 
-# Enough to find any sample size that a float counts exactly.
+# This many bisections find any sample size that a float can represent exactly.
 _BISECTIONS = 60
 
 
 def _sample_size(precision: Array, alpha: float, kurtosis: float) -> Array:
-    """Return the least n at which Chebyshev's or the Berry-Esseen bound on a miss is within alpha.
+    """Return the least n for which the sample mean is within eps with probability 1 − alpha.
 
-    `precision` is eps/σ, and x = precision·√n. Chebyshev's bound on the chance that the mean is
-    further than eps from the truth is 1/x². The Berry-Esseen bound is
-    2·Φ(−x) + 2·min(0.3328·(M + 0.429), 18.1139·M/(1 + x³))/√n, where M = kurtosis^(3/4) bounds the
-    third absolute moment. Both fall as n grows.
+    `precision` is eps/σ. Let x = precision·√n. There are two bounds on the probability that the
+    mean of n observations is further than eps from the truth, and the smaller is used:
+
+    - Chebyshev's bound is 1/x².
+    - The Berry-Esseen bound is 2·Φ(−x) + 2·min(0.3328·(M + 0.429), 18.1139·M/(1 + x³))/√n. Here M =
+      kurtosis^(3/4) bounds the third absolute moment of a standardized observation.
+
+    Both bounds fall as n grows, so n is found by bisection. See Hickernell, Jiang, Liu and Owen
+    (2013), "Guaranteed Conservative Fixed Width Confidence Intervals via Monte Carlo Sampling".
     """
     moment = kurtosis**0.75
 
@@ -42,27 +47,32 @@ def _sample_size(precision: Array, alpha: float, kurtosis: float) -> Array:
 
 class _Pilot(NamedTuple):
     mean: Array | float
-    # The run length that the pilot set, with the pilot itself. It is 0 until the pilot ends.
+    # The total run length, pilot included. It is 0 until the pilot ends.
     end: Array | float
 
 
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class BoundedKurtosis(IndependentMeanRule):
-    """Covers at least nominally at every eps, for independent output whose kurtosis is bounded.
+    """A two-stage rule with guaranteed coverage, for independent output with a bounded kurtosis.
 
-    The pilot's standard deviation times `inflation` is taken as a bound on σ. A second, fresh
-    sample is then sized by the smaller of the Chebyshev and Berry-Esseen bounds. The rule reports
-    the mean of the second sample ± eps, and its time counts both samples. eps must be absolute.
+    The rule first takes a pilot sample. It treats the pilot's standard deviation times `inflation`
+    as an upper bound on the true standard deviation σ. It then takes a second sample, just large
+    enough for the Chebyshev or the Berry-Esseen inequality to guarantee the precision eps. It
+    reports the mean of the second sample ± eps. The reported time counts both samples. eps must be
+    absolute, not relative.
 
-    With α = 1 − confidence, the guarantee holds if the kurtosis is at most
-    (pilot − 3)/(pilot − 1) + pilot·α/(2 − α)·(1 − 1/inflation²)². That is 24.9 by default, and 5.7
-    at a confidence of 0.99. The rule cannot check this condition.
+    Let α = 1 − confidence. The coverage is at least nominal at every eps, provided that
+
+        kurtosis ≤ (pilot − 3)/(pilot − 1) + pilot·α/(2 − α)·(1 − 1/inflation²)².
+
+    With the default arguments this limit is 24.9 at a confidence of 0.95, and 5.7 at 0.99. The rule
+    cannot check that the output meets the condition.
 
     Args:
         pilot: The number of observations in the first sample.
-        inflation: The factor on the pilot's standard deviation.
-        name: What tables and plots call the rule.
+        inflation: The factor by which the pilot's standard deviation is multiplied, to bound σ.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> import jaxstop as js
@@ -86,14 +96,14 @@ class BoundedKurtosis(IndependentMeanRule):
 
     @property
     def min_time(self) -> float:  # type: ignore[override]
-        """The first check is at the end of the pilot."""
+        """The time of the first check, which is the end of the pilot sample."""
         return self.pilot
 
     def _bind(self, context: Context) -> BoundRule:
         if context.relative:
             raise ValueError(
-                f"{self!r} guarantees an absolute precision only. Leave relative out, and give "
-                "eps in the output's own units."
+                f"{self!r} can guarantee only an absolute precision, but a relative one was asked "
+                "for. Leave relative out, and give eps in the output's own units."
             )
         bound, level = super()._bind(context), context.confidence
         if bound.expected_time is None:
@@ -104,18 +114,18 @@ class BoundedKurtosis(IndependentMeanRule):
         return dataclasses.replace(bound, expected_time=self.pilot + second)
 
     def init(self) -> _Pilot:
-        """Nothing is known of the pilot yet."""
+        """Return the state before the pilot ends, in which its mean and the run length are 0."""
         return _Pilot(0.0, 0.0)
 
     def step(self, state: _Pilot, look: RuleLook) -> tuple[_Pilot, Decision]:
-        """Size the second sample at the end of the pilot, and stop at the end of that sample.
+        """Choose the size of the second sample when the pilot ends, and stop when it is complete.
 
         Args:
-            state: the pilot's mean, and the run length that the pilot set.
-            look: what is known at this check.
+            state: The pilot's mean, and the total run length that was chosen from the pilot.
+            look: The figures at this check, such as the time, the estimate and its half-width.
         """
         n, pilot, alpha = look.time, float(self.pilot), 1 - look.confidence
-        # Half of alpha is the chance that the bound on σ fails.
+        # Half of alpha is spent on the probability that the bound on σ fails.
         odds = alpha / (2 - alpha)
         kurtosis = (pilot - 3) / (pilot - 1) + pilot * odds * (1 - self.inflation**-2) ** 2
         sigma = self.inflation * look.standard_error * jnp.sqrt(n)

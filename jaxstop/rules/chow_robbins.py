@@ -1,4 +1,4 @@
-"""Chow and Robbins's rule."""
+"""Chow and Robbins's sequential rule for the mean of independent observations."""
 
 import dataclasses
 
@@ -19,6 +19,8 @@ from .base import Sequential, need_scalar_mean
 
 @kernel
 class ChowRobbinsKernel(StatelessRule):
+    """The compiled check of `ChowRobbins`. It skips checks at which the rule cannot yet stop."""
+
     grid: Grid
     moments: Squares | Steps
     student: Student
@@ -32,8 +34,9 @@ class ChowRobbinsKernel(StatelessRule):
         region = interval(mean, padded / n, self.student(n - 1))
         tolerance = precision.tolerance(mean)
         stop = (region.half_width <= tolerance) & (n >= 2)
-        # SS never falls and t > z, so no n below z·√(SS + 1)/tolerance can stop. In relative
-        # precision the mean may move by δ first, but that adds at least nδ² to SS.
+        # The sum of squares SS never falls, and Student's t exceeds z, so the rule cannot stop at
+        # any n below z·√(SS + 1)/tolerance. A relative tolerance could grow if the mean moved by
+        # some δ, but such a move adds at least nδ² to SS. `drift` allows for that.
         drift = jnp.where(precision.relative, precision.eps / jnp.sqrt(n), 0)
         skips = self.grid.whole and not precision.of_sd
         soonest = self.student.z / (tolerance / padded + drift) if skips else None
@@ -45,16 +48,21 @@ class ChowRobbinsKernel(StatelessRule):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class ChowRobbins(Sequential):
-    """Stops at the first n ≥ 2 with t²_{n−1}·(SS + 1)/n² ≤ eps², and reports the mean ± eps.
+    """The classical sequential rule for the mean of independent observations.
 
-    SS is the centred sum of squares. The rule assumes independent observations, and is checked
-    after each one unless `check_every` says otherwise. Values with durations are weighted by
-    them, and n is still their number.
+    Let SS be the sum of squares of the first n observations about their mean, and t the Student
+    quantile with n − 1 degrees of freedom. The rule stops at the first n ≥ 2 for which
+
+        t²·(SS + 1)/n² ≤ eps²,
+
+    and reports the mean ± eps. The added 1 keeps a few nearly equal values from stopping the run.
+    If the values have durations, they are weighted by duration, and n is still the number of
+    values.
 
     Args:
-        min_time: The fewest observations at which to stop.
-        check_every: The observations between checks. By default, 1.
-        name: What tables and plots call the rule.
+        min_time: The smallest number of observations at which the rule may stop.
+        check_every: The number of observations between checks. The default is 1.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> from scipy import stats

@@ -1,4 +1,4 @@
-"""A run length that is set in advance."""
+"""The rule `FixedSample`, whose run length is set in advance."""
 
 import dataclasses
 import math
@@ -19,20 +19,20 @@ from .base import MOST_SECTIONS, Rule, bound_variance, check_variance
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class FixedSample(Rule, Named):
-    """Runs for `time`, and reports the t or normal interval at that time.
-
-    It is a textbook procedure.
+    """A rule that runs for a fixed time, and then reports the textbook t or normal interval.
 
     Args:
-        time: The run length. Left out, it is where the expected half-width is eps, which needs a
-            model that knows its σ².
-        sections: The number of independent runs that the interval comes from. With `warmup` too,
-            that is replication with deletion.
-        variance: Without `sections`, the estimator of σ² that the interval comes from. By default,
-            `SampleVariance()` for independent output and `BatchMeans()` otherwise. Its batches
-            have about √time steps. If the output stays correlated for longer than that, the
-            interval is too narrow: use `sections`, or `BatchMeans(20)`.
-        name: What tables and plots call the rule.
+        time: The run length. If you leave it out, the rule uses the length at which the expected
+            half-width is eps. That needs a model that knows σ², the limit of time × the variance of
+            the estimate.
+        sections: The number of independent runs, each of length `time`. The interval then comes
+            from the spread of their estimates. Together with `warmup`, this is the method of
+            replication and deletion.
+        variance: The estimator of σ², for use without `sections`. The default is `SampleVariance()`
+            for independent output, and otherwise `BatchMeans()`, whose batches have about √time
+            steps. If the output stays correlated for longer than one batch, the interval is too
+            narrow. In that case use `sections`, or `BatchMeans(20)`.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> import jaxstop as js
@@ -54,9 +54,14 @@ class FixedSample(Rule, Named):
             checks.whole("sections", self.sections, 2, MOST_SECTIONS)
         check_variance(self.variance)
         if self.sections is not None and self.variance is not None:
-            raise ValueError("Give sections or variance, not both: each estimates the error.")
+            raise ValueError(
+                "FixedSample got both sections and variance, which are two ways to get the "
+                "standard error. Give sections to use the spread of independent runs, or "
+                "variance to use one run, but not both."
+            )
 
     def _time(self, context: Context) -> float:
+        """Return the given run length, or else the one at which the expected half-width is eps."""
         if self.time is not None:
             return context.whole_time("time", self.time)
         known = isinstance(self.variance, KnownVariance)
@@ -65,8 +70,11 @@ class FixedSample(Rule, Named):
         )
         if time is None:
             raise ValueError(
-                "FixedSample can choose its time only where σ² is known and eps is a plain "
-                "number. Pass time=, or give the model its variance=."
+                "FixedSample has no time, and cannot work one out. For that, eps must be a plain "
+                "number that JAX does not trace, and the model must know σ², the limit of time × "
+                "the variance of the estimate. With relative=True the true value must be known "
+                "too. Pass time= to FixedSample. For the mean of a Markov or IID model, you can "
+                "instead give the model its σ² as variance=."
             )
         if self.sections is not None:
             settings = {"sections": self.sections, "confidence": context.confidence}
@@ -84,6 +92,8 @@ class FixedSample(Rule, Named):
         time = min(self._time(context), 1e300)
         if self.sections is None:
             return stopping_at(context, time, bound_variance(self.variance, context, time))
-        context.need_scalar(self, "Leave sections out for a confidence ellipsoid.")
+        context.need_scalar(
+            self, "Leave sections out, and FixedSample gives a joint confidence ellipsoid."
+        )
         critical = critical_values.for_estimate(context, self.sections - 1)
         return stopping_at(context, time, across_sections(self, context, self.sections, critical))

@@ -1,4 +1,4 @@
-"""Glynn and Whitt's rule."""
+"""Glynn and Whitt's rule, which stops when an estimated confidence set is small enough."""
 
 import dataclasses
 from collections.abc import Callable
@@ -33,10 +33,12 @@ def reciprocal(time: Array) -> Array:
 
 @kernel
 class GlynnWhittKernel(StatelessRule):
+    """The compiled check of `GlynnWhitt`, which stops if half-width + guard < tolerance."""
+
     grid: Grid
     errors: VarianceKernel
     guard: Function | None
-    # Pass over checks that provably cannot stop the run.
+    # Whether to skip the checks at which the rule provably cannot stop.
     skips: bool = static()
 
     def check(self, summary: Summary, precision: Precision) -> LaneDecision:
@@ -53,18 +55,24 @@ class GlynnWhittKernel(StatelessRule):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class GlynnWhitt(Sequential):
-    """Stops at the first check with half-width + a(t) < eps, and reports that confidence set.
+    """A rule that stops as soon as the interval from a variance estimator is narrow enough.
 
-    In k dimensions the set is an ellipsoid and its half-width is volume^(1/k)/2. The rule is valid
-    as eps → 0 if the estimator is strongly consistent.
+    It stops at the first check at which half-width + a(t) < eps, and reports the interval at that
+    time t. The guard a(t) keeps the rule from stopping very early, on a variance estimate that
+    happens to be small. The coverage tends to the nominal level as eps → 0, provided that the
+    variance estimator is strongly consistent (it converges with probability 1).
+
+    If the estimate is a vector of k numbers, the confidence set is an ellipsoid, and its half-width
+    is defined as volume^(1/k)/2.
 
     Args:
-        variance: The estimator of σ². By default, `SampleVariance()` for independent output and
-            `BatchMeans()` otherwise.
-        guard: The JAX function a(t) ≥ 0, by default 1/t. None leaves it out.
-        min_time: The time of the first check. By default, one step or `check_every`.
-        check_every: The time between checks. By default, 0.4% to 0.8% of the run so far.
-        name: What tables and plots call the rule.
+        variance: The estimator of σ², the limit of time × the variance of the estimate. The default
+            is `SampleVariance()` for independent output, and `BatchMeans()` otherwise.
+        guard: The function a(t) ≥ 0, written in JAX. The default is 1/t, and None means no guard.
+        min_time: The time of the first check. The default is `check_every`, or else one step.
+        check_every: The time between checks. By default, the rule is checked each time that the run
+            has grown by 0.4% to 0.8%.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> import jaxstop as js
@@ -95,7 +103,8 @@ class GlynnWhitt(Sequential):
                 "guard", lambda t: tracing.as_scalar("What guard returns", guard(t)), tracing.REAL
             )
         traits, tolerance = context.traits, context.tolerance
-        # A path that jumps is drawn at the checks, so skipping some would change it with eps.
+        # A path that jumps from check to check (Brownian motion) draws its random numbers at the
+        # checks. Skipping checks would make such a path depend on eps.
         skips = isinstance(context.target, Mean) and traits.width == 1 and not traits.jumps
         return errors.under(
             GlynnWhittKernel(self._grid(context), errors.kernel, traced, skips),

@@ -1,12 +1,16 @@
-"""An empirical Bernstein confidence sequence for bounded i.i.d. output.
+"""The rule `Guaranteed`: an empirical Bernstein confidence sequence for bounded i.i.d. output.
 
-Waudby-Smith and Ramdas, "Estimating means of bounded random variables by betting". For X in
-[0, 1], any predictable bets λ in [0, 1) and guesses m, with ψ(λ) = −log(1 − λ) − λ, at all n at
-once and with probability 1 − δ,
+Let the observations X lie in [0, 1] and have the mean μ. Before each observation, choose a weight λ
+in [0, 1), called the bet, and a guess m of the observation. Both may depend only on the past. Let
+ψ(λ) = −log(1 − λ) − λ. Then, with probability 1 − δ, the inequality
 
-    |Σλ·(X − μ)| ≤ log(2/δ) + Σψ(λ)·(X − m)².
+    |Σλ·(X − μ)| ≤ log(2/δ) + Σψ(λ)·(X − m)²
 
-Bets and guesses change only at checks, so the sums follow from the running moments.
+holds for all sample sizes at once. Solving it for μ gives an interval that is valid whenever the
+run stops. Here the bet and the guess change only at checks, so both sums can be computed from the
+running sum and sum of squares of the observations.
+
+See Waudby-Smith and Ramdas (2024), "Estimating means of bounded random variables by betting".
 """
 
 import dataclasses
@@ -34,7 +38,12 @@ _LARGEST_BET = 0.75
 
 
 class _Bets(NamedTuple):
-    """In units of the range; sums are about the path's origin, as of the last check."""
+    """The running sums of the confidence sequence, up to the last check.
+
+    Each observation X is measured from the path's origin (a reference value that is subtracted for
+    accuracy), and divided by high − low. With λ the bet and m the guess, `total` is ΣX, `squares`
+    is ΣX², `bets` is Σλ, `weighted` is Σλ·X, and `penalty` is Σψ(λ)·(X − m)².
+    """
 
     time: Array
     total: Array
@@ -46,6 +55,8 @@ class _Bets(NamedTuple):
 
 @kernel
 class Bernstein(RuleKernel[_Bets]):
+    """The compiled check of `Guaranteed`, which updates the confidence sequence and tests it."""
+
     grid: Grid
     squares: Squares
     extremes: Extremes
@@ -57,10 +68,16 @@ class Bernstein(RuleKernel[_Bets]):
         return _Bets(*[jnp.zeros(lanes)] * 6)
 
     def _bet(self, past: _Bets, origin: Array, precision: Precision) -> tuple[Array, Array]:
-        """The bet that reaches the tolerance soonest, and the guess, from the past alone."""
+        """Return the weight λ (the bet) and the guessed mean for the observations since last check.
+
+        Both use only the observations up to the last check, as the confidence sequence requires.
+        The guess is their mean. With v their variance and e the tolerance, both scaled to the range
+        [0, 1], the bet is min(e/(e + v), 3/4). That bet reaches the tolerance soonest.
+        """
         span = self.high - self.low
         middle = ((self.low + self.high) / 2 - origin) / span
-        # One imagined observation, at the middle with variance 1/4, starts both off.
+        # The mean and the variance start from one imaginary observation, which lies in the middle
+        # of the range and has the variance 1/4.
         guess = (middle + past.total) / (past.time + 1)
         variance = (0.25 + middle**2 + past.squares) / (past.time + 1) - guess**2
         past_only = precision.given(span * jnp.sqrt(variance))
@@ -84,7 +101,8 @@ class Bernstein(RuleKernel[_Bets]):
             state.weighted + bet * gained,
             state.penalty - (jnp.log1p(-bet) + bet) * misses,
         )
-        # Widened to be symmetric about the plain mean.
+        # The confidence sequence is centred on the weighted mean Σλ·X/Σλ. Widen the interval so
+        # that it is symmetric about the ordinary mean.
         radius = (self.log_odds + placed.penalty) / placed.bets
         half_width = span * (radius + jnp.abs(placed.weighted / placed.bets - total / n))
         error = jnp.sqrt(jnp.maximum(self.squares.centred(summary)[0, 0], 0)) * summary.unit / n
@@ -99,18 +117,20 @@ class Bernstein(RuleKernel[_Bets]):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Guaranteed(Sequential):
-    """Coverage at least nominal at every eps, for independent observations in [low, high].
+    """A rule with guaranteed coverage, for independent observations between two known bounds.
 
-    Stops when an empirical Bernstein confidence sequence, valid at all times at once, is within
-    eps of the mean. That takes about twice the observations that the normal interval would. A
-    value outside the bounds ends the run with the status "out_of_bounds".
+    The coverage is at least nominal at every eps. The rule uses an empirical Bernstein confidence
+    sequence, which is a series of intervals that are valid at all times at once. It stops when the
+    interval lies within eps of the sample mean. That takes about twice as many observations as the
+    normal interval would. A value outside [low, high] ends the run with the status "out_of_bounds".
 
     Args:
-        low: A bound that no observation is below.
-        high: A bound that no observation is above.
-        min_time: The time of the first check. By default, one step or `check_every`.
-        check_every: The time between checks. By default, 0.4% to 0.8% of the run so far.
-        name: What tables and plots call the rule.
+        low: A known lower bound on every observation.
+        high: A known upper bound on every observation.
+        min_time: The time of the first check. The default is `check_every`, or else one step.
+        check_every: The time between checks. By default, the rule is checked each time that the run
+            has grown by 0.4% to 0.8%.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> from scipy import stats
@@ -134,12 +154,16 @@ class Guaranteed(Sequential):
         need_scalar_mean(self, context)
         traits = context.traits
         if traits.continuous:
-            raise ValueError("Guaranteed needs independent, bounded observations. Use Auto().")
+            raise ValueError(
+                "Guaranteed needs a sequence of independent, bounded observations, but this "
+                "output runs in continuous time. Use Auto() as the rule instead."
+            )
         low, high = traits.marginal.support if traits.marginal else (self.low, self.high)
         if low < self.low or high > self.high:
             raise ValueError(
                 f"Guaranteed needs output between low={self.low:g} and high={self.high:g}, but "
-                f"this model's ranges from {low:g} to {high:g}. Widen them, or use Auto()."
+                f"this model's output ranges from {low:g} to {high:g}. If that range is finite, "
+                "pass its ends as low and high. Otherwise use Auto(), which needs no bounds."
             )
         bounds = float(self.low), float(self.high)
         return Bound(

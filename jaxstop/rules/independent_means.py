@@ -1,4 +1,4 @@
-"""What the published rules for a mean of independent observations share."""
+"""Code that is shared by the published rules for the mean of independent observations."""
 
 import dataclasses
 
@@ -21,7 +21,11 @@ from .base import Rule, need_counted_observations, need_scalar_mean
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class IndependentMeanRule(Rule, Named):
-    """A rule on the public protocol that counts independent, scalar observations."""
+    """The base of built-in rules for the mean of independent, scalar observations.
+
+    Subclasses define `init` and `step`, as a user's rule would. This class refuses other targets,
+    vector output, and values with durations.
+    """
 
     variance = SampleVariance()
 
@@ -33,7 +37,10 @@ class IndependentMeanRule(Rule, Named):
 
 @kernel
 class OutsideUnitInterval(Accumulator[Array]):
-    """Whether any value has been outside [0, 1]; or, if `binary`, other than 0 and 1."""
+    """An accumulator that records whether each path has had a value outside [0, 1].
+
+    If `binary` is true, it records instead whether the path has had a value other than 0 and 1.
+    """
 
     binary: bool = static()
 
@@ -51,7 +58,10 @@ class OutsideUnitInterval(Accumulator[Array]):
 
 @kernel
 class WithinUnitInterval(RuleKernel[PyTree]):
-    """Ends a run as "out_of_bounds" once it has seen a value that its rule does not allow."""
+    """A wrapper for a rule that needs values in [0, 1], or values that are all 0 or 1.
+
+    Once any other value occurs, the wrapper ends the run with the status "out_of_bounds".
+    """
 
     rule: RuleKernel[PyTree]
     outside: OutsideUnitInterval
@@ -84,14 +94,23 @@ class WithinUnitInterval(RuleKernel[PyTree]):
 def within_unit_interval(
     who: object, bound: BoundRule, context: Context, *, binary: bool
 ) -> BoundRule:
-    """Refuse a model that is known to give other values, and watch the values of any other."""
+    """Return the rule `bound`, changed to end any run that has a value outside [0, 1].
+
+    If `binary` is true, only the values 0 and 1 are allowed. If the model's distribution is known
+    to have other values, an error is raised at once.
+    """
     if marginal := context.traits.marginal:
         low, high = marginal.support
         if low < 0 or high > 1 or (binary and marginal.density is not None):
+            needed = (
+                f"{who!r} needs every observation to be exactly 0 or 1."
+                if binary
+                else f"{who!r} needs every observation to lie between 0 and 1."
+            )
             raise ValueError(
-                f"{who!r} needs output {'that is 0 or 1' if binary else 'between 0 and 1'}, but "
-                f"this model's takes values from {low:g} to {high:g}. For other bounded output use "
-                "Guaranteed(low, high), and otherwise Auto()."
+                f"{needed} This model's output can take other values: it ranges from {low:g} to "
+                f"{high:g}. If that range is finite, use Guaranteed(low, high) with its two ends. "
+                "Otherwise use Auto()."
             )
     watched = WithinUnitInterval(bound.kernel, OutsideUnitInterval(binary))
     return bound.under(watched, needs_finite_variance=False, knows_bounds=True)  # type: ignore[arg-type]

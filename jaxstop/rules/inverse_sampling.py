@@ -1,4 +1,4 @@
-"""Dagum, Karp, Luby and Ross's stopping rule, written on the public protocol."""
+"""Dagum, Karp, Luby and Ross's rule, which samples until the sum reaches a threshold."""
 
 import dataclasses
 import math
@@ -13,22 +13,29 @@ from .protocol import Decision, RuleLook
 
 
 def _threshold(eps: Array | float, log_odds: Array | float) -> Array | float:
-    """Return the sum Υ at which the rule stops. `log_odds` is ln(2/α)."""
+    """Return the value Υ that the sum of the observations must reach for the rule to stop.
+
+    Υ = 1 + (1 + eps)·4(e − 2)·log_odds/eps², where `log_odds` is ln(2/α) and α = 1 − confidence.
+    """
     return 1 + (1 + eps) * 4 * (math.e - 2) * log_odds / eps**2
 
 
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class InverseSampling(IndependentMeanRule):
-    """Covers at least nominally at every relative eps, for independent observations in [0, 1].
+    """A rule that guarantees a relative precision, for independent observations in [0, 1].
 
-    With α = 1 − confidence, it stops at the first n at which the observations' sum reaches
-    Υ = 1 + (1 + eps)·4(e − 2)·ln(2/α)/eps². It reports the estimate m = Υ/n, and the interval from
-    m/(1 + eps) to m/(1 − eps). The mean run length is about Υ over the true mean. It needs
-    `relative=True`. A value outside [0, 1] ends the run with the status "out_of_bounds".
+    The coverage is at least nominal at every eps. With α = 1 − confidence, the rule stops at the
+    first n at which the sum of the observations reaches
+
+        Υ = 1 + (1 + eps)·4(e − 2)·ln(2/α)/eps².
+
+    It reports the estimate m = Υ/n, and the interval from m/(1 + eps) to m/(1 − eps). The mean run
+    length is about Υ divided by the true mean. You must pass `relative=True`. A value outside [0,
+    1] ends the run with the status "out_of_bounds".
 
     Args:
-        name: What tables and plots call the rule.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> from scipy import stats
@@ -46,8 +53,9 @@ class InverseSampling(IndependentMeanRule):
     def _bind(self, context: Context) -> BoundRule:
         if context.relative is not True:
             raise ValueError(
-                f"{self!r} stops at a precision relative to the mean. Pass relative=True; or, for "
-                "an absolute eps, use Wilson() or Guaranteed(0, 1)."
+                f"{self!r} works only with a precision that is relative to the mean. Pass "
+                "relative=True, so that eps=0.05 means 5% of the mean. For an absolute eps, use "
+                "Guaranteed(0, 1), or Wilson() if every value is 0 or 1."
             )
         bound = within_unit_interval(self, super()._bind(context), context, binary=False)
         if not context.tolerance:
@@ -56,14 +64,15 @@ class InverseSampling(IndependentMeanRule):
         return dataclasses.replace(bound, expected_time=threshold * context.eps / context.tolerance)
 
     def step(self, state: tuple[()], look: RuleLook) -> tuple[tuple[()], Decision]:
-        """Stop if the sum has reached the threshold.
+        """Stop if the sum of the observations has reached the threshold Υ.
 
         Args:
-            state: nothing, since the rule needs no memory.
-            look: what is known at this check.
+            state: An empty tuple, since the rule remembers nothing between checks.
+            look: The figures at this check, such as the time, the estimate and its half-width.
         """
         n, total = look.time, look.time * look.estimate
-        # While the sum is 0 the tolerance does not show eps, and 1 gives the lowest threshold.
+        # The relative eps is recovered as tolerance/estimate, which is 0/0 while the sum is 0.
+        # Until then use eps = 1, which gives the lowest threshold and so skips no needed check.
         eps = jnp.where(total > 0, look.tolerance / look.estimate, 1)
         threshold = _threshold(eps, jnp.log(2 / (1 - look.confidence)))
         stop = total >= threshold
@@ -73,6 +82,6 @@ class InverseSampling(IndependentMeanRule):
             low=jnp.where(stop, estimate / (1 + eps), estimate - look.half_width),
             high=jnp.where(stop, estimate / (1 - eps), estimate + look.half_width),
             estimate=estimate,
-            # Each observation adds at most 1 to the sum.
+            # Each observation adds at most 1 to the sum, so no earlier check could stop the run.
             next_check=n + jnp.maximum(jnp.floor(threshold - total), 1),
         )

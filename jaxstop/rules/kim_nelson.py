@@ -1,4 +1,4 @@
-"""Kim and Nelson's procedure for choosing the best."""
+"""Kim and Nelson's procedure for choosing the system with the best mean."""
 
 import dataclasses
 
@@ -18,7 +18,11 @@ from .selecting import Selecting, Standing, selecting
 
 @kernel
 class KimNelsonKernel(Selecting):
-    """It keeps h² times the first stage's variances."""
+    """The compiled check of `KimNelson`, which drops systems that trail another by too much.
+
+    At the first check it computes h²·S² for each pair of systems, where S² is the variance of the
+    pair's differences in the pilot. It reuses those numbers at all later checks.
+    """
 
     def kept_at_first(self, lanes: int) -> Array:
         return jnp.zeros((self.systems, self.systems, lanes))
@@ -34,15 +38,25 @@ class KimNelsonKernel(Selecting):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class KimNelson(Rule, Named):
-    """Drops each system that trails another by more than max(0, h²S²/(2·eps·r) − eps/2) at run r.
+    """A rule that chooses the best of several systems, by dropping those that fall behind.
 
-    S² is the variance of the pair's differences in the pilot, and h² = (pilot − 1)·((2α/(k − 1))^
-    (−2/(pilot − 1)) − 1) for k systems. It is for the target `Best`. With normal outputs, a system
-    that is eps ahead of all others is chosen with the stated confidence. A last tie goes to chance.
+    Use it with the target `Best`. After a pilot, all remaining systems are run once more between
+    checks. After r runs, a system is dropped if its mean trails that of another by more than
+
+        max(0, h²·S²/(2·eps·r) − eps/2).
+
+    Here S² is the variance of the differences between the two systems in the pilot. With k systems
+    and α = 1 − confidence, the constant is
+
+        h² = (pilot − 1)·((2α/(k − 1))^(−2/(pilot − 1)) − 1).
+
+    The rule stops when one system is left, and breaks a final tie at random. If the outputs are
+    normal, and one system is at least eps ahead of all the others, that system is chosen with at
+    least the stated confidence.
 
     Args:
         pilot: The number of runs of each system in the first stage.
-        name: What tables and plots call the rule.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> import jax

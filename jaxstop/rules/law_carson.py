@@ -1,4 +1,4 @@
-"""Law and Carson's rule, written on the public protocol."""
+"""Law and Carson's batch means rule for the mean of one long run."""
 
 import dataclasses
 
@@ -12,29 +12,42 @@ from .base import Rule
 from .protocol import Decision, RuleLook
 
 
-def _lag_one(means: Array) -> Array:
+def _lag_one_correlation(means: Array) -> Array:
+    """Return the sample autocorrelation at lag one of a series of batch means."""
     x = means - means.mean()
     x /= jnp.abs(x).max()
     return (x[1:] * x[:-1]).sum() / (x * x).sum()
 
 
-def _jackknifed(means: Array) -> Array:
+def _jackknifed_correlation(means: Array) -> Array:
+    """Return the lag-one autocorrelation of batch means, with its bias reduced by the jackknife.
+
+    With ρ the sample autocorrelation, this is 2·ρ(all) − (ρ(first half) + ρ(second half))/2.
+    """
     first, second = means.reshape(2, -1)
-    return 2 * _lag_one(means) - (_lag_one(first) + _lag_one(second)) / 2
+    return (
+        2 * _lag_one_correlation(means)
+        - (_lag_one_correlation(first) + _lag_one_correlation(second)) / 2
+    )
 
 
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class LawCarson(Rule, Named):
-    """Lengthens the run until 400 batch means are little correlated and 40 give a narrow interval.
+    """A rule that lengthens one run until its batch means are nearly uncorrelated and precise.
 
-    Checks are at 800, 1,200, 1,600, 2,400, ..., each twice the last but one. With ρ the lag-one
-    correlation of 400 batch means, r = 2ρ(all) − (ρ(first half) + ρ(second half))/2. The run goes
-    on if r ≥ 0.4, or if r > 0 and the same figure on 200 batches is no smaller. Otherwise it stops
-    if Student's interval on 40 batches is within eps. It deletes no warm-up.
+    The checks are at the times 800, 1,200, 1,600, 2,400, ..., so the run doubles every two checks.
+    At each check the run is cut into 400 batches. With ρ the lag-one autocorrelation of their
+    means, the rule computes the jackknifed estimate
+
+        r = 2·ρ(all) − (ρ(first half) + ρ(second half))/2.
+
+    The run goes on if r ≥ 0.4. It also goes on if r > 0 and the same estimate from 200 batches is
+    no smaller than r. Otherwise the rule computes Student's interval from 40 batches, and stops if
+    its half-width is at most eps. The rule deletes no warm-up.
 
     Args:
-        name: What tables and plots call the rule.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> import jaxstop as js
@@ -51,17 +64,17 @@ class LawCarson(Rule, Named):
     batches = 400
 
     def init(self) -> float:
-        """The run length before the first."""
+        """Return 600, the first state, which makes the second check fall at twice 600."""
         return 600.0
 
     def step(self, state: Array, look: RuleLook) -> tuple[Array, Decision]:
-        """Test the batches, and ask for the next run length.
+        """Stop if the batch means pass the rule's tests, and otherwise schedule the next check.
 
         Args:
-            state: the run length at the check before.
-            look: what is known at this check.
+            state: The time of the previous check. The next check is at twice that time.
+            look: The figures at this check, such as the time, the estimate and its half-width.
         """
-        r = _jackknifed(look.batch_means)
-        falling = _jackknifed(look.batch_means.reshape(-1, 2).mean(1)) < r
+        r = _jackknifed_correlation(look.batch_means)
+        falling = _jackknifed_correlation(look.batch_means.reshape(-1, 2).mean(1)) < r
         stop = (r < 0.4) & ((r <= 0) | falling) & (look.half_width <= look.tolerance)
         return look.time, Decision(stop, look.half_width, next_check=2 * state)

@@ -1,4 +1,4 @@
-"""Hoad, Robinson and Davies's rule, written on the public protocol."""
+"""Hoad, Robinson and Davies's rule for choosing the number of replications."""
 
 import dataclasses
 
@@ -16,15 +16,18 @@ from .protocol import Decision, RuleLook
 @public
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class LookAhead(Rule, Named):
-    """Stops once Student's interval has stayed within eps for a while, and reports that interval.
+    """A rule that stops once Student's interval has stayed narrow enough for several observations.
 
-    It counts the consecutive n at which the half-width is within the tolerance, and stops when
-    the count exceeds ⌊5·max(n, 100)/100⌋. It assumes independent observations. As published, it
-    stops on output that has been constant so far.
+    After each observation, the rule tests whether the half-width is at most eps. It counts how many
+    tests in a row have passed. After n observations, it stops if that count exceeds ⌊5·max(n,
+    100)/100⌋, which is 5, or 5% of a longer run. It then reports Student's interval.
+
+    The rule assumes independent observations. Like the published rule, it stops on output that has
+    been constant so far.
 
     Args:
-        min_time: the first n that counts.
-        name: What tables and plots call the rule.
+        min_time: The number of observations at the first test.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> import jaxstop as js
@@ -35,8 +38,8 @@ class LookAhead(Rule, Named):
 
     References:
         Hoad, Robinson and Davies (2010), "Automated selection of the number of replications for a
-        discrete-event simulation", as sim-tools 1.3 implements it. That reports the start of the
-        streak, and not its end.
+        discrete-event simulation", as sim-tools 1.3 implements it. However, sim-tools reports the
+        first of the tests that passed in a row, and this rule reports the last.
     """
 
     min_time: float = 3
@@ -49,15 +52,15 @@ class LookAhead(Rule, Named):
         return super()._bind(context)
 
     def init(self) -> int:
-        """No n has passed yet."""
+        """Return the number of consecutive checks that have passed at the start, which is 0."""
         return 0
 
     def step(self, state: Array, look: RuleLook) -> tuple[Array, Decision]:
-        """Count the streak.
+        """Count consecutive checks with a narrow enough interval, and stop when there are enough.
 
         Args:
-            state: how many n in a row have passed.
-            look: what is known at this check.
+            state: The number of consecutive checks so far at which the half-width was at most eps.
+            look: The figures at this check, such as the time, the estimate and its half-width.
         """
         half_width = look.student(look.time - 1) * look.standard_error
         streak = jnp.where(half_width <= look.tolerance, state + 1, 0)

@@ -1,4 +1,4 @@
-"""What a user's rule sees at a check, and what it answers."""
+"""The input (`RuleLook`) and the output (`Decision`) of a user's rule at each check."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from jaxstop_kernels.numerics import Student
 
 from ..public import public
 
-# A rule is traced again for every row of a table, and JAX keeps the trace of this part.
+# A rule is traced again for every row of a table. With `jit`, JAX traces this function only once.
 _student_quantile = jax.jit(Student.between)
 
 
@@ -24,23 +24,30 @@ class Figures(NamedTuple):
 
 
 class NeedsBatchesError(Exception):
-    """The rule read batch means, which are kept only for a rule that reads them."""
+    """A signal that a rule read `look.batch_means` while it was traced without batch means.
+
+    Batch means are kept only for rules that read them, so the caller traces the rule again.
+    """
 
 
 class NeedsSectionsError(Exception):
-    """The rule read the estimates of sections, which are run only for a rule that uses them."""
+    """A signal that a rule read `look.section_estimates` while it was traced with only one path."""
 
 
 class RuleLook(Figures):
-    """What a rule sees at a check.
+    """The figures that a rule's `decide` or `step` receives at a check, as the argument `look`.
+
+    Where the rule sets `sections`, it runs that many independent paths side by side.
 
     Attributes:
-        time: the run length so far, after any warm-up. With sections, it is that of each section.
-        estimate: the target's estimate. With sections, it is the mean of their estimates.
-        half_width: the half-width of the variance estimator's confidence set. With sections, it is
-            the half-width of Student's interval on their estimates.
-        standard_error: the standard error behind `half_width`.
-        tolerance: eps; in relative precision, eps times |estimate| or the standard deviation.
+        time: The run length so far, after any warm-up. With sections, it is the length of each one.
+        estimate: The current estimate of the target. With sections, it is the mean of their
+            estimates.
+        half_width: The half-width of the confidence set from the rule's variance estimator. With
+            sections, it is the half-width of Student's interval on their estimates.
+        standard_error: The standard error from which `half_width` was computed.
+        tolerance: The half-width to reach, in the output's units. It is eps, or eps × |estimate|
+            with `relative=True`, or eps × the output's standard deviation with `relative="sd"`.
     """
 
     _batch_means: Array | None
@@ -50,9 +57,10 @@ class RuleLook(Figures):
 
     @property
     def batch_means(self) -> Array:
-        """The output's means over `Rule.batches` consecutive batches that make up the run.
+        """The means of the output over consecutive batches that together make up the run so far.
 
-        Vector output has a row for each batch, and sections add a first axis. The means are NaN
+        `Rule.batches` sets the number of batches. For vector output there is a row for each batch.
+        If the rule runs sections, the array has an extra first axis for them. The means are NaN
         while the run has fewer observations than batches.
         """
         if self._batch_means is None:
@@ -61,42 +69,47 @@ class RuleLook(Figures):
 
     @property
     def section_estimates(self) -> Array:
-        """The target's estimate from each of the `Rule.sections` independent paths."""
+        """The target's estimate from each of the rule's sections, which are independent paths."""
         if self._section_estimates is None:
             raise NeedsSectionsError
         return self._section_estimates
 
     @property
     def confidence(self) -> float:
-        """The study's confidence level, such as 0.95, for use in JAX's functions or SciPy's.
+        """The confidence level of the study, such as 0.95, as a plain number.
 
-        What you compute from it is an input of the compiled program, so a new level compiles
-        nothing.
+        You can pass it to SciPy's functions as well as to JAX's. Numbers that you compute from it
+        become inputs of the compiled program, so changing the level needs no new compilation.
         """
         return self._confidence
 
     def student(self, dof: ArrayLike) -> Array:
-        """The two-sided t quantile at the study's confidence, for `dof` degrees of freedom.
+        """Return the two-sided quantile of Student's t distribution at the study's confidence.
 
-        With `jnp.inf` degrees of freedom it is the normal quantile.
+        `dof` is the number of degrees of freedom. Pass `jnp.inf` to get the normal quantile.
         """
         return _student_quantile(self._student, jnp.asarray(dof, jnp.float64))
 
 
 @public
 class Decision(NamedTuple):
-    """What a rule's `step` answers. Give the interval by `half_width`, or by `low` and `high`.
+    """A rule's answer at a check: whether to stop, and which interval to report.
+
+    Give the interval either by `half_width`, or by `low` and `high`.
 
     Args:
-        stop: whether the run ends here.
-        half_width: the half-width to report.
-        offset: how far the interval's centre lies above the estimate. It goes with `half_width`.
-        next_check: the time of the next check. Left out, or not ahead, it is the usual one.
-        deleted: time at the start that the rule leaves out, which is reported as warm-up. The
-            offset is then added to the estimate itself, so give the offset that deletion causes.
-        low: the interval's lower end. It may be `-jnp.inf`, for a one-sided interval.
-        high: the interval's upper end. It may be `jnp.inf`, if `low` is finite.
-        estimate: the point estimate to report, if it is not `look.estimate`.
+        stop: Whether the run ends at this check.
+        half_width: The half-width to report.
+        offset: How far the interval's centre lies above the estimate. Use it only with
+            `half_width`.
+        next_check: The time of the next check. If you leave it out, or it is not later than the
+            present time, the usual schedule applies.
+        deleted: The length of the start of the run that the rule leaves out of its estimate. It is
+            reported as warm-up. If it is positive, `offset` moves the estimate as well as the
+            interval, so set `offset` to the change in the estimate that the deletion causes.
+        low: The interval's lower end. It may be `-jnp.inf`, for a one-sided interval.
+        high: The interval's upper end. It may be `jnp.inf`, if `low` is finite.
+        estimate: The point estimate to report, if it differs from `look.estimate`.
 
     Examples:
         >>> import jaxstop as js

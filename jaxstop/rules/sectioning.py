@@ -1,4 +1,8 @@
-"""Sequential sectioning."""
+"""Dong and Glynn's rule `Sectioning`, which runs several independent paths side by side.
+
+Besides the plain check, this module has two faster ones for special cases: `BinnedKernel` for
+quantiles, and `LeapingKernel` for Brownian motion.
+"""
 
 import dataclasses
 import math
@@ -39,6 +43,8 @@ from .base import MOST_SECTIONS, Sequential
 
 @kernel
 class SectioningKernel(StatelessRule):
+    """The compiled check of `Sectioning`, which stops once half-width < tolerance."""
+
     grid: Grid
     errors: Sections
 
@@ -52,29 +58,34 @@ class SectioningKernel(StatelessRule):
 
 @kernel
 class BinnedQuantile(Estimator):
+    """An estimator that reads each path's quantile from a histogram of the path's values."""
+
     histogram: Histogram
 
     def estimate(self, summary: Summary) -> Array:
         return summary.of(self.histogram).value[None]
 
 
-# The bins extend `_REACH` standard deviations to each side of a section's quantile, where the
-# standard deviation is that of the sections when the run stops. While the half-width exceeds
-# `_WIDE` times the tolerance, the bins are wider in proportion.
-_REACH, _WIDE = 12.0, 3.0
+# The bins extend `_RANGE_IN_SDS` standard deviations to each side of a section's quantile. The
+# standard deviation meant is that of the sections' estimates when the run stops. While the
+# half-width exceeds `_WIDE` times the tolerance, the bins are wider in proportion.
+_RANGE_IN_SDS, _WIDE = 12.0, 3.0
 
 
 @kernel
 class BinnedKernel(SectioningKernel):
-    """Sectioning for a quantile of stored paths, which finds it exactly only at a few checks.
+    """A faster check of `Sectioning` for a quantile, which seldom computes the exact quantiles.
 
-    Errors of at most e in the sections' quantiles change their mean by at most e, and its standard
-    error by at most e/√(m − 1). A check that fails by more than that needs only the bins.
+    A histogram gives the quantile of each of the m sections to within some error e. The mean of the
+    m quantiles is then right to within e, and its standard error to within e/√(m − 1). If the check
+    fails by more than those errors could explain, the histogram is enough. Only at the other checks
+    are the exact quantiles computed from the stored paths.
     """
 
     histogram: Histogram
 
     def refined(self, summary: Summary, precision: Precision) -> dict[str, PyTree]:
+        """Compute exact quantiles where a run might end now, and renew any coarse bins."""
         m, histogram, critical = self.errors.sections, self.histogram, self.errors.critical
 
         def in_any_section(flags: Array) -> Array:
@@ -82,7 +93,7 @@ class BinnedKernel(SectioningKernel):
 
         def bin_width(half_width: Array, tolerance: Array) -> Array:
             spread = jnp.maximum(tolerance, half_width / _WIDE) * m**0.5 / critical
-            return jnp.maximum(2 * _REACH * spread / histogram.bins, 1e-300)
+            return jnp.maximum(2 * _RANGE_IN_SDS * spread / histogram.bins, 1e-300)
 
         state, region = summary.of(histogram), self.errors.region(summary)
         error, width = state.error.reshape(m, -1).max(0), state.cursor.width.reshape(m, -1)[0]
@@ -90,7 +101,7 @@ class BinnedKernel(SectioningKernel):
         tolerance = precision.tolerance(jnp.abs(region.estimate) + error)
         too_coarse = width > 2 * bin_width(region.half_width, tolerance)
         needs_bins = too_coarse | ~jnp.isfinite(error)
-        # The engine reports the estimate of a run that it ends.
+        # A run that ends for any other reason also reports its estimate, which must be exact.
         ends = (summary.time >= precision.max_time) | ~jnp.isfinite(summary.total.sum[0])
         ends |= histogram.history.overflowed(summary.of(histogram.history))
         wanted = needs_bins | ~(least >= tolerance) | in_any_section(ends)
@@ -103,9 +114,12 @@ class BinnedKernel(SectioningKernel):
 
 
 def _histogram(context: Context) -> Histogram | None:
-    """Return the histogram that can stand in for the target's window, if there is one."""
+    """Return a histogram for approximating the target quantile, or None if none can be used.
+
+    A histogram is used only on a CPU, for a `Quantile` of a model whose whole path is stored.
+    """
     estimator = context.estimand.estimator
-    # The kernel that supplies the standard deviation wraps the rule, and does not call `refined`.
+    # With relative="sd", another kernel wraps this rule's, and does not call `refined`.
     if context.accelerated or context.relative == "sd":
         return None
     if not (
@@ -122,18 +136,21 @@ _LEAP, _ACCELERATORS_LEAP, _LEAP_MARGIN = 63, 256, 1.001
 
 @kernel
 class LeapingKernel(SectioningKernel):
-    """A fast path for the mean of Brownian motion, with evenly spaced checks.
+    """A faster check of `Sectioning`, for the mean of Brownian motion with evenly spaced checks.
 
-    There every increment is followed by a check, and a full tick for each took 6.8 ns a normal. A
-    leap draws the increments of the next checks as a block, in float32, and passes over those that
-    fail by more than its rounding could explain. The first that might stop is left to the tick.
+    In that case every random increment is followed by a check, and one pass of the engine's main
+    loop for each increment took 6.8 ns per normal draw. This kernel instead "leaps": it draws the
+    increments of the next `leap` checks as one block, in float32. It skips the checks that fail by
+    more than rounding could explain. The first check that might stop the run is left to the main
+    loop, which makes it in full precision.
     """
 
     drift: Traced
     sigma: Traced
     leap: int = static()  # type: ignore[misc]
 
-    # A leap's test runs along the lanes, in float32, and wants sixteen of them.
+    # The leap's test is vectorised over replications in float32, and is fastest with sixteen of
+    # them at once, which is twice the usual number.
     lane_factor = 2
 
     def skip_ahead(self, lanes: Lanes, precision: Precision) -> Lanes:
@@ -142,7 +159,8 @@ class LeapingKernel(SectioningKernel):
         origin, clock = lanes.total.origin[0], lanes.clock
         time = lanes.time
 
-        # In increments: each section's integral beyond the first's, and the first's own.
+        # Both are in standard deviations of one increment. `lead` is each section's integral minus
+        # the first section's, and `level` is the first section's integral.
         rows = (origin.reshape(m, -1), lanes.total.sum.reshape(m, -1))
         lead = (((rows[0] - rows[0][0]) * time + (rows[1] - rows[1][0])) / step).astype(jnp.float32)
         level = (rows[0][0] * time + rows[1][0]) / step
@@ -162,15 +180,16 @@ class LeapingKernel(SectioningKernel):
             return jnp.where(cannot, self.leap, ahead - 1)
 
         # The rule stops when √(sum of squares) falls below this multiple of tolerance × t.
-        reach = precision.eps * _LEAP_MARGIN * (m * (m - 1)) ** 0.5 / self.errors.critical
-        start = reach * jnp.where(precision.relative, level, time / step)
-        slope = reach * every / step * jnp.where(precision.relative, self.drift, 1)
-        bounds = (start, slope, jnp.where(precision.relative, reach, 0))
+        multiple = precision.eps * _LEAP_MARGIN * (m * (m - 1)) ** 0.5 / self.errors.critical
+        start = multiple * jnp.where(precision.relative, level, time / step)
+        slope = multiple * every / step * jnp.where(precision.relative, self.drift, 1)
+        bounds = (start, slope, jnp.where(precision.relative, multiple, 0))
         count = walks.least(
             might_stop, lead.ravel(), *(jnp.asarray(x, jnp.float32) for x in bounds)
         )
         count = count.astype(jnp.float64)
-        # The first check is further off than the others, and the cap needs the tick.
+        # Do not leap before the first check, which is further off than the others. Do not leap to
+        # `max_time` either, since the main loop must end the run there.
         room = jnp.floor((precision.max_time - time) / every) - 1
         count = jnp.where((time > 0) & (lanes.replication >= 0), jnp.clip(room, 0, count), 0)
 
@@ -190,19 +209,24 @@ class LeapingKernel(SectioningKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sectioning(Sequential):
-    """Runs m independent sections, and stops at the first check with r·S/√m < eps.
+    """A rule that runs several independent paths, and stops when their estimates agree closely.
 
-    S is the standard deviation of the sections' estimates, and r = √((m − 1)/(m − 3))·t_{m−3}. The
-    interval is their mean ± eps.
+    The m paths are called sections. Let S be the standard deviation of their m estimates. The rule
+    stops at the first check at which r·S/√m < eps, and reports the mean of the estimates ± eps. The
+    constant is r = √((m − 1)/(m − 3))·t, where t is the Student quantile with m − 3 degrees of
+    freedom. This r exceeds the usual Student quantile, to make up for the rule's tendency to stop
+    when S happens to be small.
 
     Args:
         sections: The number m of independent sections.
-        beta: The exponent in the default `min_time`.
-        naive: Whether to use r = t_{m−1}, which under-covers.
+        beta: The exponent in the default `min_time`, which is eps^(−1/beta). It must exceed 0.5.
+        naive: Whether r is the usual Student quantile, with m − 1 degrees of freedom. The coverage
+            is then below the nominal level.
         min_time: The time before checks begin, which is eps^(−1/beta) if left out. The first check
             is at `min_time + check_every`.
-        check_every: The time between checks. By default, 0.4% to 0.8% of the run so far.
-        name: What tables and plots call the rule.
+        check_every: The time between checks. By default, the rule is checked each time that the run
+            has grown by 0.4% to 0.8%.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> import jaxstop as js
@@ -228,7 +252,15 @@ class Sectioning(Sequential):
         super().__post_init__()
         theory.scaling_constant(self.sections)
         checks.whole("sections", self.sections, 4, MOST_SECTIONS)
-        checks.number("beta", self.beta, 0.5, hint="Otherwise min_time outgrows the run itself.")
+        checks.number(
+            "beta",
+            self.beta,
+            0.5,
+            hint=(
+                "With beta at 0.5 or less, the default min_time, eps^(-1/beta), grows at least as "
+                "fast as the run length that eps needs."
+            ),
+        )
         checks.flag("naive", self.naive)
 
     @property
@@ -242,7 +274,8 @@ class Sectioning(Sequential):
             with np.errstate(over="ignore"):
                 start = eps ** (-1 / self.beta)
         elif start == 0 and self.check_every is None and context.traits.continuous:
-            start = context.traits.time_scale  # a growing grid has no first point after 0
+            # Checks that are spaced in proportion to the time so far cannot start from 0.
+            start = context.traits.time_scale
         r = theory.scaling_constant(self.sections, confidence=context.confidence, naive=self.naive)
         grid = context.grid(start, self.check_every, at_start=False)
         errors = across_sections(self, context, self.sections, r)
@@ -254,8 +287,10 @@ class Sectioning(Sequential):
             binned = dataclasses.replace(errors.kernel, estimator=BinnedQuantile(histogram))
             rule = BinnedKernel(grid, binned, histogram)
         doubt = (
-            "Sectioning's constant assumes an error like B(t)/t, which this estimate lacks, so its "
-            "coverage may not tend to the nominal. GlynnWhitt() is valid here."
+            "Sectioning assumes that the estimate's error behaves like that of a sample mean, as "
+            "B(t)/t for a Brownian motion B. This estimate's error does not, so the coverage may "
+            "not approach the nominal level, however small eps is. Use GlynnWhitt(), which is "
+            "valid for this estimate."
         )
         return errors.under(
             rule,

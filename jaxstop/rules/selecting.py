@@ -1,4 +1,4 @@
-"""What the rules that choose the best share in the engine."""
+"""The compiled code that is shared by the rules which choose the best of several systems."""
 
 from typing import NamedTuple
 
@@ -18,19 +18,27 @@ from ..components.binding import Bound, BoundRule, Context, RuleBase
 from ..inference.selection import Sums, careful_allowances, survivors
 from ..targets.best import Best
 
-# A system that is exactly eps behind is a wrong choice, however its mean was rounded.
+# Choosing a system that is exactly eps behind the best counts as wrong. This factor on eps keeps
+# rounding from making that choice count as right.
 _JUST_UNDER = 1 - 1e-9
 
 
 class Runs(NamedTuple):
+    """The running sums of all systems' outputs and of their pairwise differences."""
+
     sums: Sums
     count: Array  # type: ignore[assignment]
-    # Random, so that ties favour no place in the list.
+    # A random number for each system, which breaks ties without favouring any place in the list.
     ranks: Array
 
 
 @kernel
 class Pairs(Accumulator[Runs]):
+    """An accumulator that sums the systems' outputs, and powers of each pair's differences.
+
+    The outputs are first multiplied by `sign`, which is −1 if the smallest mean is the best.
+    """
+
     sign: Traced
 
     best_steps = 1
@@ -47,7 +55,7 @@ class Pairs(Accumulator[Runs]):
         return fold_rows(step, state, block.rows, unroll=False)
 
     def stored_bytes(self, width: int) -> int:
-        # With what a check works out for each pair.
+        # This includes the temporary arrays that a check computes for each pair of systems.
         return 8 * 8 * width**2
 
     def operations_a_step(self) -> int:
@@ -55,8 +63,10 @@ class Pairs(Accumulator[Runs]):
 
 
 class Standing(NamedTuple):
+    """The state of a selection: which systems are still in contention, and the cost so far."""
+
     alive: Array
-    # At the last check.
+    # The time of the last check, and the number of runs of all systems up to that check.
     time: Array
     cost: Array
     kept: PyTree
@@ -64,6 +74,12 @@ class Standing(NamedTuple):
 
 @kernel
 class Selecting(RuleKernel[Standing]):
+    """The base of compiled rules that drop trailing systems until only one is left.
+
+    The reported estimate is the true mean of the chosen system, with a half-width just below eps.
+    The interval therefore covers the best mean exactly when the choice is less than eps behind.
+    """
+
     grid: Grid
     pairs: Pairs
     means: Traced
@@ -71,12 +87,18 @@ class Selecting(RuleKernel[Standing]):
     systems: int = static()
 
     def kept_at_first(self, lanes: int) -> PyTree:
+        """Return the initial value of the data that `allowed` carries from check to check."""
         return ()
 
     def allowed(
         self, state: Standing, sums: Sums, n: Array, delta: Array, unit: Array
     ) -> tuple[Array, PyTree]:
-        """How far each system may trail each other one, and what to keep for the next check."""
+        """Return how far each system's mean may trail each other's without being dropped.
+
+        The first result has the shape [systems, systems, replications]. The second is any data to
+        carry to the next check. `n` is the number of runs so far, and `delta` is the smallest
+        difference that matters. `delta` and the first result are in multiples of `unit`.
+        """
         raise NotImplementedError
 
     def start(self, lanes: int) -> Standing:
@@ -95,14 +117,18 @@ class Selecting(RuleKernel[Standing]):
         alive = survivors(state.alive, sums.leads(n, unit), allowed, ranks)
         cost = state.cost + state.alive.sum(0) * (n - state.time)
         chosen = self.means[jnp.where(alive, means, -jnp.inf).argmax(0)]
-        reach = precision.tolerance((self.pairs.sign * self.means).max()[None]) * _JUST_UNDER
-        region = interval(chosen[None], jnp.zeros_like(n), 0.0)._replace(half_width=reach + 0 * n)
+        half_width = precision.tolerance((self.pairs.sign * self.means).max()[None]) * _JUST_UNDER
+        region = interval(chosen[None], jnp.zeros_like(n), 0.0)._replace(
+            half_width=half_width + 0 * n
+        )
         decision = LaneDecision(alive.sum(0) == 1, region, self.grid.after(n), cost=cost)
         return Standing(alive, n, cost, kept), decision
 
 
 @kernel
 class Careful(Selecting):
+    """The compiled rule by which `Auto` chooses the best system, using `careful_allowances`."""
+
     def allowed(
         self, state: Standing, sums: Sums, n: Array, delta: Array, unit: Array
     ) -> tuple[Array, PyTree]:
@@ -112,11 +138,19 @@ class Careful(Selecting):
 def selecting(
     rule: RuleBase, context: Context, kind: type[Selecting], first: float, every: float
 ) -> BoundRule:
+    """Set up a selection rule of the class `kind`, after checking the target and the precision.
+
+    The first check is after `first` runs of each system, and later checks are `every` runs apart.
+    """
     if not isinstance(target := context.target, Best):
-        raise ValueError(f"{rule!r} chooses among systems. Pass target=Best().")
+        raise ValueError(
+            f"{rule!r} chooses the best of several systems, and cannot estimate {target!r}. Pass "
+            "target=Best()."
+        )
     if context.relative == "sd":
         raise ValueError(
-            "With Best, eps is absolute or a share of the best mean. Drop relative='sd'."
+            "The target Best() does not support relative='sd'. Leave relative out to give eps in "
+            "the output's units, or pass relative=True to make eps a share of the best mean."
         )
     means, pairs = target._means(context), Pairs(-1.0 if target.minimize else 1.0)
     found = kind(context.grid(first, every), pairs, means, context.confidence, len(means))

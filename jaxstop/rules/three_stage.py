@@ -1,4 +1,4 @@
-"""Hall's three-stage rule, written on the public protocol."""
+"""Hall's three-stage rule for the mean of independent observations."""
 
 import dataclasses
 
@@ -14,17 +14,25 @@ from .protocol import Decision, RuleLook
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class ThreeStage(IndependentMeanRule):
-    """Runs a pilot, then part of what the pilot asks for, then the rest. It reports the mean ± eps.
+    """A rule that samples in three stages, and estimates the variance again after the second.
 
-    Let n(S) = (z·S/eps)² be the sample size that a standard deviation S asks for. The second stage
-    ends at M = max(pilot, ⌈fraction·n(S_pilot)⌉) observations. The third ends at
-    max(M, ⌈n(S_M) + k⌉), where k = (5 + z² − fraction)/(2·fraction). On independent normal
-    observations, those k further ones make the coverage nominal to second order.
+    If the standard deviation is S, the precision eps needs n(S) = (z·S/eps)² observations, where z
+    is the normal quantile. The stages are:
+
+    - The pilot, which gives a first estimate S₁.
+    - The second stage, which runs on to M = max(pilot, ⌈fraction·n(S₁)⌉) observations. These give a
+      better estimate S₂.
+    - The third stage, which runs on to max(M, ⌈n(S₂) + k⌉) observations, where k = (5 + z² −
+      fraction)/(2·fraction).
+
+    The rule reports the mean ± eps. For independent normal observations, the k extra observations
+    make the coverage nominal to second order.
 
     Args:
         pilot: The number of observations in the first stage.
-        fraction: The share of the pilot's sample size at which the variance is estimated again.
-        name: What tables and plots call the rule.
+        fraction: The share of n(S₁), the sample size that the pilot calls for, at which the
+            variance is estimated again.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> from scipy import stats
@@ -47,19 +55,19 @@ class ThreeStage(IndependentMeanRule):
 
     @property
     def min_time(self) -> float:  # type: ignore[override]
-        """The first check is at the end of the pilot."""
+        """The time of the first check, which is the end of the pilot sample."""
         return self.pilot
 
     def init(self) -> tuple[float, float]:
-        """The ends of the second and third stages, which are 0 until they are known."""
+        """Return the times at which stages two and three end, which are 0 until they are chosen."""
         return 0.0, 0.0
 
     def step(self, state: tuple[Array, Array], look: RuleLook) -> tuple[tuple, Decision]:
-        """Plan the next stage, or stop at the end of the third.
+        """Choose the length of the next stage, or stop if the third stage is complete.
 
         Args:
-            state: the ends of the second and third stages.
-            look: what is known at this check.
+            state: The times at which the second and third stages end, or 0 if not yet chosen.
+            look: The figures at this check, such as the time, the estimate and its half-width.
         """
         (second, third), n, z = state, look.time, look.student(jnp.inf)
         needed = n * (z * look.standard_error / look.tolerance) ** 2

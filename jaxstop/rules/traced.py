@@ -1,4 +1,8 @@
-"""A rule that is written on the public protocol, traced into a kernel for the engine."""
+"""The translation of a `Rule` subclass into a kernel, the form that the compiled engine runs.
+
+A user writes `decide`, or `init`, `observe` and `step`, for one replication. This module traces
+those methods with JAX, checks what they return, and maps them over many replications at once.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,14 +27,21 @@ from ..inference import critical_values
 from ..variance.sections import Sections
 from .protocol import Decision, Figures, NeedsSectionsError, RuleLook
 
-# So that batches are nearly equal, without a pause of the engine every few observations.
+# The batches of `look.batch_means` are assembled from short stored stretches, the micro-batches.
+# These numbers keep the batches nearly equal in length, without making the engine pause every few
+# observations to close a micro-batch.
 _MICRO_BATCHES_A_BATCH, _FEWEST_A_BATCH, _ENOUGH_MICRO_BATCHES = 32, 8, 2048
-# In continuous time, checks that a rule asks for are at least this share of a time scale apart.
+# In continuous time, `Decision.next_check` is at least this share of the model's time scale ahead.
 _LEAST_STEP = 2.0**-10
 
 
 def _reported(region: Region, decision: Decision, deletes: Array) -> Region:
-    """Replace the variance estimator's interval by the one that the rule gave."""
+    """Return the interval to report, which is the one in the rule's `Decision`.
+
+    `region` is the variance estimator's interval. It supplies the standard error, and the estimate
+    if the decision has none. Where `deletes` is true, the rule has deleted a warm-up, and the
+    decision's offset moves the estimate as well as the interval.
+    """
     estimate = region.estimate if decision.estimate is None else jnp.asarray(decision.estimate)
     if decision.half_width is not None:
         # An interval with no centre, or whose ends are swapped, must not count as a success.
@@ -48,6 +59,8 @@ def _reported(region: Region, decision: Decision, deletes: Array) -> Region:
 
 @kernel
 class UserRuleKernel(RuleKernel[PyTree]):
+    """The compiled form of a rule that defines `decide`, or `init` and `step`."""
+
     grid: Grid
     errors: VarianceKernel
     micro_batches: MicroBatches | None
@@ -67,7 +80,10 @@ class UserRuleKernel(RuleKernel[PyTree]):
         return jax.vmap(lambda _: self.first(), out_axes=-1)(jnp.zeros(lanes))
 
     def _by_lane(self, of_paths: PyTree) -> PyTree:
-        """Turn arrays [..., paths] into [sections, ..., lanes], if there are sections."""
+        """Reshape arrays from [..., paths] to [sections, ..., lanes], if the rule has sections.
+
+        A lane is one replication's slot in the vectorised loop, and has one path for each section.
+        """
 
         def split(x: Array) -> Array:
             return jnp.moveaxis(x.reshape(*x.shape[:-1], self.sections, -1), -2, 0)
@@ -75,6 +91,8 @@ class UserRuleKernel(RuleKernel[PyTree]):
         return of_paths if self.sections == 1 else jax.tree.map(split, of_paths)
 
     def _by_path(self, of_lanes: PyTree) -> PyTree:
+        """Reshape arrays from [sections, ..., replications] back to [..., paths]."""
+
         def join(x: Array) -> Array:
             return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
 
@@ -107,21 +125,29 @@ class UserRuleKernel(RuleKernel[PyTree]):
 
 
 def _parts(name: str, decision: Decision, dimension: int) -> dict[str, Array]:
-    """Check a decision, and return the parts that it gives as float64 arrays."""
+    """Check the `Decision` that a rule returned, and return its given fields as float64 arrays.
+
+    `name` is the rule's method, for messages, and `dimension` is the length of the estimate.
+    """
     given = {field: part for field, part in decision._asdict().items() if part is not None}
     if getattr(decision.half_width, "dtype", type(decision.half_width)) == bool:  # noqa: E721
-        raise TypeError(f"{name} gives True or False as the half-width. Return stop first.")
+        raise TypeError(
+            f"{name} gives True or False as the half-width, so its two results are probably "
+            "swapped. Return stop first, and the half-width second."
+        )
     has_offset = tracing.is_traced(decision.offset) or decision.offset != 0
     form = {"half_width", "low", "high"} & given.keys()
     if form not in ({"half_width"}, {"low", "high"}) or (has_offset and "low" in form):
         raise TypeError(
-            f"{name} must give its interval in one way: Decision(stop, half_width), with an offset "
-            "if you like, or Decision(stop, low=..., high=...) with both ends."
+            f"{name} must give its interval in one way, and completely. Return either "
+            "Decision(stop, half_width), with an optional offset, or Decision(stop, low=..., "
+            "high=...) with both ends and no offset."
         )
     if dimension > 1 and (has_offset or "low" in form or "estimate" in given):
         raise ValueError(
-            f"{name} gives an offset, two ends or an estimate, each of which needs a scalar "
-            "target. For a vector, give the half-width alone."
+            f"{name} returns a Decision with offset, low, high or estimate. Those fields work "
+            f"only for a target that is one number, and this estimate is a vector of {dimension}. "
+            "Give the half-width alone, as in Decision(stop, half_width)."
         )
     parts = {x: tracing.as_scalar(f"The {x} that {name} returns", given[x]) for x in given}
     return parts | ({"estimate": parts["estimate"][None]} if "estimate" in parts else {})
@@ -129,13 +155,13 @@ def _parts(name: str, decision: Decision, dimension: int) -> dict[str, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Methods:
-    """A rule's own methods, each written for one replication."""
+    """The methods of a user's rule that JAX is to trace, each written for one replication."""
 
     rule: object
     init: Callable[[], PyTree]
     observe: Callable[[PyTree, Array, Array], PyTree] | None
     step: Callable[[PyTree, RuleLook], tuple[PyTree, Decision]]
-    # What the user called `step`: "step" or "decide".
+    # The name of the method that the user wrote, for messages: "step" or "decide".
     step_name: str
 
     def _name(self, method: str) -> str:
@@ -144,6 +170,7 @@ class Methods:
     def _answer(
         self, confidence: float, state: PyTree, figures: PyTree, means: PyTree, estimates: PyTree
     ) -> tuple[PyTree, Decision]:
+        """Build the `RuleLook` for a check, call the rule's `step`, and return its results."""
         time, estimate, *others = figures
         look = RuleLook(time, tracing.natural(estimate), *others)
         look._batch_means = None if means is None else tracing.natural(means.T).T
@@ -154,21 +181,27 @@ class Methods:
         if isinstance(answer, tuple | list) and len(answer) == 2 and type(answer[1]) is Decision:
             return answer[0], answer[1]
         raise TypeError(
-            f"{self._name(self.step_name)} must return (state, jaxstop.Decision(stop, half_width))."
+            f"{self._name(self.step_name)} must return (state, jaxstop.Decision(stop, "
+            "half_width)), a pair of the rule's new state and its decision. It returned "
+            "something else."
         )
 
     def reads_sections(self, batches: int) -> bool:
-        """Trace a check of a scalar output, to find whether the rule reads sections' estimates."""
+        """Return whether the rule reads `look.section_estimates`, by tracing one trial check."""
         seen = _shapes_seen(1, 1, batches, 1)
         try:
             tracing.shapes_of("step", lambda *x: self._answer(0.95, self.init(), *x)[0], *seen)
-        except Exception as error:  # Any other mistake is reported when the rule meets its model.
+        except Exception as error:  # Other errors are reported later, by `kernel`.
             return isinstance(error, NeedsSectionsError)
         return False
 
     def kernel(
         self, context: Context, grid: Grid, errors: VarianceKernel, batches: int, sections: int
     ) -> UserRuleKernel:
+        """Trace the rule's methods for one model and target, and return the kernel that runs them.
+
+        `batches` is the length of `look.batch_means`, or 0 if no batch means are to be kept.
+        """
         name, dimension = self._name(self.step_name), context.estimand.dimension
         seen = _shapes_seen(dimension, context.traits.width, batches, sections)
         observation = tracing.vector(context.traits.width), tracing.REAL
@@ -194,7 +227,7 @@ class Methods:
             return _settled(self._name("observe"), observed, state, *observation)
 
         def following(state: PyTree) -> PyTree:
-            """Return the types that the state has after a check and further observations."""
+            """Return the state's shapes and dtypes after a check and further observations."""
             after = _settled(name, lambda *x: checked(*x)[0], stack(state), *seen)
             state = jax.tree.map(lambda x, y: jax.ShapeDtypeStruct(x.shape, y.dtype), state, after)
             return with_observations(state)
@@ -234,11 +267,16 @@ class Methods:
 
 
 def _settled(name: str, method: Callable[..., PyTree], state: PyTree, *others: PyTree) -> PyTree:
+    """Return the shapes and dtypes that the state keeps when `method` updates it repeatedly."""
     return tracing.settled_state(name, state, lambda x: tracing.shapes_of(name, method, x, *others))
 
 
 def _shapes_seen(dimension: int, width: int, batches: int, sections: int) -> tuple[PyTree, ...]:
-    """Return the shapes of a check's figures, batch means and sections' estimates."""
+    """Return the shapes of the inputs with which a rule's check is traced.
+
+    The three results are for the numbers in `Figures`, the batch means, and the sections'
+    estimates. Each of the last two is None if the rule does not get it.
+    """
     real, axis = tracing.REAL, (sections,) if sections > 1 else ()
     figures = tuple(tracing.vector(dimension) if x == "estimate" else real for x in Figures._fields)
     means = jax.ShapeDtypeStruct((*axis, batches, width), real.dtype) if batches else None

@@ -1,4 +1,4 @@
-"""Copies of a rule with another value of one setting."""
+"""Functions that copy a rule with one setting changed, which `calibrate` uses to tune rules."""
 
 import dataclasses
 import functools
@@ -21,7 +21,7 @@ def _annotation(rule: object, name: str) -> str | None:
 
 
 def numeric_fields(rule: object) -> list[str]:
-    """Return the names of the settings that hold a number, or that may be set to one."""
+    """Return the names of the rule's settings that hold a number, or that may be set to one."""
     names = [*own_members(rule), *getattr(rule, "__dataclass_fields__", ())]
     if not dataclasses.is_dataclass(built_in_class(rule)):
         names += ["min_time", "check_every"]
@@ -37,17 +37,21 @@ def numeric_fields(rule: object) -> list[str]:
 
 
 def is_whole(rule: object, name: str, bounds: Sequence[object]) -> bool:
-    """Return whether a setting takes whole numbers only, by its annotation or else its values."""
+    """Return whether the rule's setting `name` takes only whole numbers.
+
+    The setting's type annotation decides. If there is none, the setting counts as whole if its
+    current value and the search's `bounds` are all integers.
+    """
     if (annotation := _annotation(rule, name)) is not None:
         return bool(re.search(r"\bint\b", annotation)) and "float" not in annotation
     return all(isinstance(x, numbers.Integral) for x in (getattr(rule, name), *bounds))
 
 
 def with_field(rule: Any, name: str, value: float) -> Any:
-    """Return a copy in which this attribute has this value.
+    """Return a copy of the rule in which the attribute `name` has this value.
 
-    If the attribute is an argument of the constructor, the constructor is called again, so that
-    it checks the value and computes whatever depends on it.
+    If the attribute is an argument of the constructor, the constructor is called again, so that it
+    checks the value and computes whatever depends on it.
     """
     fields = getattr(rule, "__dataclass_fields__", None)
     if fields is not None and name not in fields:
@@ -74,7 +78,7 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def _state(rule: object) -> dict[str, Any]:
-    """Return the instance's attributes, with those that it keeps in slots."""
+    """Return the rule's instance attributes by name, including any that are kept in `__slots__`."""
     state = object.__getstate__(rule)
     parts = state if isinstance(state, tuple) else (state,)
     return {name: value for part in parts for name, value in (part or {}).items()}  # type: ignore[attr-defined]
@@ -88,10 +92,12 @@ def _instance(cls: type, state: Mapping[str, object]) -> Any:
 
 
 def with_class_attributes(rule: R, attributes: Mapping[str, object]) -> R:
-    """Return a copy whose class is a subclass of the rule's, with these attributes.
+    """Return a copy of the rule, as an instance of a new subclass that has these attributes.
 
-    A dataclass prints, compares and replaces its fields alone, and would lose any other attribute
-    of the instance. It does keep its class, and compares unequal to an instance of another class.
+    This is the way to change a setting that is not a dataclass field. A dataclass ignores other
+    instance attributes when it is printed or compared, and `dataclasses.replace` drops them. An
+    attribute of the class survives `replace`, and the new class makes the copy compare unequal to
+    the original.
     """
     plain, earlier = vars(type(rule)).get("_tuned_from", (type(rule), ()))
     state = {name: value for name, value in _state(rule).items() if name not in attributes}

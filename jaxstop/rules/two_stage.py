@@ -1,4 +1,4 @@
-"""Stein's rule: the run length is set after a pilot."""
+"""Stein's two-stage rule, which sets the run length from a pilot sample."""
 
 import dataclasses
 
@@ -22,12 +22,14 @@ from .base import Rule, need_scalar_mean
 
 @kernel
 class TwoStageKernel(RuleKernel[Array]):
+    """The compiled check of `TwoStage`. Its state is the run length that the pilot has set."""
+
     grid: Grid
     pilot: Traced
     errors: SampleCovariance
 
     def start(self, lanes: int) -> Array:
-        """The run length; 0 until the pilot has set it."""
+        """Return each replication's planned run length, which is 0 until its pilot has ended."""
         return jnp.zeros(lanes)
 
     def decide(
@@ -42,7 +44,8 @@ class TwoStageKernel(RuleKernel[Array]):
         )
         planned = jnp.ceil(time / scale * (region.half_width / tolerance) ** 2) * scale
         planned = jnp.where(jnp.isnan(planned), jnp.inf, jnp.maximum(planned, time))
-        # With durations, the time at which the pilot is complete has to be searched for.
+        # If values have durations, the time at which the pilot has enough values is not known in
+        # advance, so the rule keeps checking until the count is reached.
         needed = jnp.where(state > 0, state, jnp.where(count >= self.pilot, planned, 0))
         stop = (needed > 0) & (time >= needed)
         following = jnp.where(needed > 0, needed, time + scale * (self.pilot - count))
@@ -52,14 +55,16 @@ class TwoStageKernel(RuleKernel[Array]):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class TwoStage(Rule, Named):
-    """Runs max(pilot, ⌈(t_{pilot−1}·S/eps)²⌉) observations, and reports the mean ± eps.
+    """A rule that takes a pilot sample, and sets the whole run length from the pilot's variance.
 
-    S comes from the pilot alone, and so does the mean in relative precision. Coverage is at least
-    nominal for independent normal observations.
+    Let S be the pilot's standard deviation, and t the Student quantile with pilot − 1 degrees of
+    freedom. The rule takes max(pilot, ⌈(t·S/eps)²⌉) observations in all, and reports their mean ±
+    eps. With `relative=True`, the run length uses the pilot's mean to convert eps to the output's
+    units. The coverage is at least nominal for independent normal observations.
 
     Args:
         pilot: The number of observations in the first stage.
-        name: What tables and plots call the rule.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> from scipy import stats

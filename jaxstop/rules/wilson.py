@@ -1,4 +1,4 @@
-"""Wilson's score interval as a stopping rule, written on the public protocol."""
+"""A stopping rule for a probability, which uses Wilson's score interval."""
 
 import dataclasses
 
@@ -14,16 +14,21 @@ from .protocol import Decision, RuleLook
 @public
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Wilson(IndependentMeanRule):
-    """Stops when the score interval of a chance is within eps, and reports that interval.
+    """A rule for estimating a probability, which stops when Wilson's interval is narrow enough.
 
-    After n independent observations that are 0 or 1, with mean p, the interval is
-    (p + z²/2n ± z·√(p(1 − p)/n + z²/4n²))/(1 + z²/n). The estimate is p. Any other value ends the
-    run with the status "out_of_bounds".
+    The observations must be independent, and each must be 0 or 1. Any other value ends the run with
+    the status "out_of_bounds". After n observations with the mean p, the estimate is p, and
+    Wilson's score interval is
+
+        (p + z²/2n ± z·√(p(1 − p)/n + z²/4n²))/(1 + z²/n),
+
+    where z is the normal quantile. The rule stops when the half-width is at most eps, and reports
+    this interval.
 
     Args:
-        min_time: The fewest observations at which to stop.
-        check_every: The observations between checks.
-        name: What tables and plots call the rule.
+        min_time: The smallest number of observations at which the rule may stop.
+        check_every: The number of observations between checks.
+        name: The name that tables and plots show for the rule.
 
     Examples:
         >>> from scipy import stats
@@ -48,17 +53,17 @@ class Wilson(IndependentMeanRule):
         return within_unit_interval(self, super()._bind(context), context, binary=True)
 
     def step(self, state: tuple[()], look: RuleLook) -> tuple[tuple[()], Decision]:
-        """Stop if the interval is narrow enough.
+        """Stop if the half-width of Wilson's score interval is at most the tolerance.
 
         Args:
-            state: nothing, since the rule needs no memory.
-            look: what is known at this check.
+            state: An empty tuple, since the rule remembers nothing between checks.
+            look: The figures at this check, such as the time, the estimate and its half-width.
         """
         p, share = look.estimate, look.student(jnp.inf) ** 2 / look.time
         root = jnp.sqrt(share * p * (1 - p) + share**2 / 4)
 
         def lower_end(p: Array) -> Array:
-            # In this form the end is exactly 0 when p is.
+            # This form of the formula gives exactly 0 when p is 0, with no rounding error.
             return p * p / (p + share / 2 + root)
 
         stop = root / (1 + share) <= look.tolerance

@@ -1,1 +1,1 @@
-"""What is estimated."""
+"""The targets: the quantities that can be estimated, such as a mean or a quantile."""

@@ -1,4 +1,4 @@
-"""The base of targets, through which users add their own."""
+"""The base class `Target`, which users subclass to estimate a quantity of their own."""
 
 from typing import TYPE_CHECKING
 
@@ -18,7 +18,11 @@ PERCENT_HINT = "For the 90th percentile, write 0.9."
 
 @public
 class Target(TargetBase):
-    """Subclass this to estimate something new. The methods are traced by JAX, for one path.
+    """The base class of targets, the quantities to estimate. Subclass it to add your own.
+
+    Define `init` and `update` to keep statistics of the observations, and `estimate` to turn those
+    statistics into an estimate. Write the methods for one path, with `jax.numpy`, because JAX
+    traces and compiles them.
 
     Examples:
         >>> import jaxstop as js
@@ -35,29 +39,30 @@ class Target(TargetBase):
     """
 
     def init(self, key: "Array") -> PyTree:
-        """The state before any observation: any pytree of arrays.
+        """Return the target's state before any observation, as any pytree of arrays.
 
         Args:
-            key: A random key, for a target that makes draws of its own.
+            key: A `jax.random` key, for a target that draws random numbers of its own.
         """
         return ()
 
     def update(self, state: PyTree, value: "Array", duration: "Array") -> PyTree:
-        """The state after one more observation.
+        """Return the target's state, updated with one more observation.
 
         Args:
-            state: The state so far.
+            state: The state that `init` or `update` last returned.
             value: The observation.
-            duration: How long it held. In discrete time this is 1.
+            duration: How long the output kept this value, which is 1 in discrete time.
         """
         return state
 
     def estimate(self, state: PyTree, time: "Array") -> "Array":
-        """The estimate at this time: a number or a 1-D array.
+        """Return the estimate from the observations so far, as a number or a 1-D array.
 
         Args:
-            state: The state so far.
-            time: The time that the state covers.
+            state: The state that `init` or `update` last returned.
+            time: The run length so far, which is the total duration of the observations in the
+                state.
         """
         raise NotImplementedError
 

@@ -1,4 +1,4 @@
-"""The choice of the best of several systems."""
+"""The target `Best`, which is the choice of the best of several systems."""
 
 import dataclasses
 
@@ -14,11 +14,15 @@ from .estimators.mean import MeanEstimator
 @public
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Best(Target):
-    """Which of a model's outputs has the largest mean, for measuring rules that choose.
+    """A target for measuring how often a rule picks the system with the largest mean.
 
-    Each output is a system. A replication is covered if the mean of the one chosen is less than eps
-    from the best. Its estimate is that true mean, so a row's bias is the mean loss; and its cost
-    counts the systems that were still in. This is the textbook problem of ranking and selection.
+    This is the textbook problem of ranking and selection. Each of the model's outputs stands for
+    one system. In `coverage`, a replication counts as covered if the true mean of the chosen system
+    is less than eps from the best mean.
+
+    A replication's estimate is the true mean of the system that it chose, so the reported bias is
+    the average loss from wrong choices. The cost counts each system's runs until that system is
+    dropped. To choose among your own models, use `select` instead.
 
     Args:
         minimize: Whether the smallest mean is the best.
@@ -41,15 +45,20 @@ class Best(Target):
         checks.flag("minimize", self.minimize)
 
     def _means(self, context: Context) -> np.ndarray:
+        """Return each system's true mean, after checking that the model suits `Best`."""
         traits = context.traits
         if traits.on_host or traits.continuous or traits.width < 2:
             raise ValueError(
-                "Best needs a JAX model with an output for each of two or more systems, and no "
-                "durations. To choose among models in plain Python, use select."
+                "The target Best() needs a JAX model that returns a vector, with an output for "
+                "each of two or more systems, and no durations. This model does not. To choose "
+                "among models written in plain Python, use select."
             )
         means = traits.mean if context.truth is None else context.truth
         if means is None or len(means) != traits.width:
-            raise ValueError(f"Best needs truth=, with the mean of each of {traits.width} systems.")
+            raise ValueError(
+                f"The target Best() needs the true mean of each of the {traits.width} systems, to "
+                f"tell whether a choice is right. Pass truth= with a list of {traits.width} means."
+            )
         return means
 
     def _bind(self, context: Context) -> Estimand:

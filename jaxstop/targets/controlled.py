@@ -1,4 +1,4 @@
-"""Control variates: a mean, adjusted by other outputs whose true means are known."""
+"""Control variates: a mean that is adjusted by other outputs whose true means are known."""
 
 import dataclasses
 import math
@@ -24,24 +24,30 @@ if TYPE_CHECKING:
     from ..components.binding import Context, Estimand
 
 MOST_CONTROLS = 50
-# A variance that is this share of the whole is the rounding error of 32-bit numbers.
+# A residual variance below this share of the total is no more than the rounding error of 32-bit
+# numbers.
 _NOTHING_LEFT = 1e-10
-# A rule waits for this many more independent values for each control.
+# Before a rule may stop, it needs this many extra independent values for each control.
 _VALUES_A_CONTROL = 5
-# Skewed controls bias the estimate by a share of its error that grows with their number over n.
+# Skewed controls bias the estimate, by a share of its standard error that grows with controls/n.
+# The half-width is multiplied by 1 + this allowance × controls/n.
 _ALLOWANCE_A_CONTROL = 2.5
-# A control's average is doubted beyond this many standard errors, which chance gives once in 1,000.
+# A control's stated mean is doubted if its average is more than this many standard errors away.
+# With a correct mean, that happens once in 1,000.
 _DOUBTED = 3.3
-# Its stated mean is plainly wrong at twice that distance, once there are this many values.
+# The stated mean counts as wrong at twice that distance, once there are this many values.
 _ENOUGH_TO_TELL = 100
-# The mean of a control that has one rare event has a skewness of 1, and of two, 0.7.
+# A rule waits while the average of any control is more skewed than this. The skewness is 1 if the
+# control has had one rare event, and 0.7 if it has had two.
 _MOST_SKEWNESS = 0.7
 
 
 def _inverted(correlation: Traced) -> tuple[Traced, Traced]:
-    """Return the inverse, without the controls that add nothing, and whether there are any such.
+    """Return the inverse of the controls' correlation matrix, and whether any are collinear.
 
-    It is the sweep operator, written out, since a native kernel cannot call LAPACK.
+    A control that is constant, or is a linear function of earlier controls, is left out of the
+    inverse. The method is the sweep operator. It is written out here because a native CPU kernel
+    cannot call LAPACK.
     """
     xp, size = namespace(correlation), len(correlation)
     matrix, collinear = correlation, xp.bool_(False)
@@ -56,17 +62,28 @@ def _inverted(correlation: Traced) -> tuple[Traced, Traced]:
 
 @kernel
 class ControlledStatistic(Joint):
-    """The intercept of the regression of the first output on the others less their true means."""
+    """The control variates estimate of the first output's mean, with its interval and checks.
+
+    The first output is regressed on the other outputs (the controls), each minus its true mean. The
+    estimate is the intercept. See Lavenberg and Welch (1981), "A Perspective on the Use of Control
+    Variables to Increase the Efficiency of Monte Carlo Simulations".
+    """
 
     means: Traced
 
     estimates_the_mean = True
 
     def _gaps(self, columns: Columns) -> Traced:
-        """Return how far each control's average lies above its mean, in standard deviations."""
+        """Return (average − true mean)/standard deviation for each control."""
         return (columns.mean[1:] - self.means) * inverse(columns.sd[1:])
 
     def fit(self, columns: Columns) -> Fit:
+        """Regress the first output on the controls, and return the adjusted mean and its errors.
+
+        The estimate is mean(Y) − βᵀ·(mean(C) − μ), where β holds the least-squares coefficients of
+        the output Y on the controls C, and μ holds their true means. An observation's contribution
+        to the error is its leave-one-out residual, times its weight in the intercept.
+        """
         xp, n, gaps = namespace(columns.mean), columns.n, self._gaps(columns)
         precision, collinear = _inverted(columns.correlation[1:, 1:])
         coefficients = along(columns.correlation[0, 1:], precision)
@@ -76,7 +93,8 @@ class ControlledStatistic(Joint):
         def term(scores: Traced) -> Traced:
             solved = matrix_product(precision, scores[1:])
             leverage = (1 + (solved * scores[1:]).sum(0)) / n
-            # Plain residuals are too small, because the fit has seen each of them.
+            # Ordinary residuals are too small, because each observation pulls the fit toward
+            # itself. Dividing by 1 − leverage gives the leave-one-out residuals.
             residuals = along(slopes, scores) / xp.maximum(1 - leverage, 1e-6)
             return (1 - along(gaps, solved)) * residuals
 
@@ -84,7 +102,7 @@ class ControlledStatistic(Joint):
         size = abs(slopes * inverse(columns.sd) * columns.mean).sum()
         exact = left <= xp.maximum(math.sqrt(_NOTHING_LEFT) * columns.sd[0], ROUNDING * size)
         diagnoses = [
-            # A constant output is judged as it would be without controls.
+            # A constant or non-finite output gets the diagnosis that it would get without controls.
             (~(columns.sd[0] > 0) | ~xp.isfinite(columns.mean).all(), Diagnosis.NONE),
             (n < len(slopes) + 2, Diagnosis.CORRELATED),
             (collinear, Diagnosis.COLLINEAR_CONTROLS),
@@ -94,9 +112,11 @@ class ControlledStatistic(Joint):
         return Fit(value, slopes, term, output, first_true(diagnoses, Diagnosis.NONE))
 
     def _excess(self, fit: Fit, columns: Columns, errors: Errors, criteria: Criteria) -> Traced:
-        """Return how far the controls are from their means, as a multiple of what chance allows.
+        """Return a test statistic that exceeds 1 if the controls' stated means look wrong.
 
-        Each is tested, and so is the combination of them by which the estimate is adjusted.
+        Each control's average is compared with its stated mean, in standard errors. So is the
+        combination of controls by which the estimate is adjusted. The result is the largest of
+        these distances, divided by a limit that correct means exceed about once in 1,000.
         """
         xp, count, gaps = namespace(fit.slopes), len(self.means), self._gaps(columns)
         covariance, skewness = errors.covariance[1:, 1:], abs(errors.skewness[1:])
@@ -117,9 +137,14 @@ class ControlledStatistic(Joint):
         errors: Errors,
         criteria: Criteria,
     ) -> IntervalEstimate:
+        """Return the interval, widened for the number of controls, after checking their means.
+
+        The result also records the share of the variance that the controls removed.
+        """
         xp, n = namespace(fit.slopes), columns.n
         excess = self._excess(fit, columns, errors, criteria)
-        # A drift or a start that has not faded moves the controls too.
+        # A drift or an unfinished warm-up also moves the controls' averages. In that case report
+        # the drift, and do not blame the stated means.
         steady = (interval.diagnosis <= Diagnosis.TOO_EARLY_TO_STOP) | (
             interval.diagnosis == Diagnosis.SKEWED
         )
@@ -142,16 +167,17 @@ class ControlledStatistic(Joint):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Controlled(Target):
-    """The mean of an output, adjusted by control variates: outputs whose true means are known.
+    """The mean of an output, estimated with control variates to reduce its variance.
 
-    The estimate is the intercept of the output's regression on the controls, less their true
-    means. Its `note` says how much of the variance that removed. If a control's average is far
-    from the mean that you give, the status is "wrong_control". The rule must be `Auto`.
+    A control is another output whose true mean you know. The output is regressed on the controls,
+    each minus its true mean, and the estimate is the intercept. The result's `note` says how much
+    of the variance the controls removed. If a control's average is far from the mean that you gave,
+    the status is "wrong_control". This target works only with the rule `Auto`.
 
     Args:
-        means: The controls' true means. Where outputs have names, it is a dict by name. Otherwise
-            it is a list: the first output is then the one to estimate, and the rest are the
-            controls.
+        means: The controls' true means. If the outputs have names, give a dict from each control's
+            name to its mean. Otherwise give a list. The first output is then the one to estimate,
+            and the other outputs are the controls, in the order of the list.
 
     Examples:
         >>> import numpy as np
@@ -194,18 +220,23 @@ class Controlled(Target):
         return ControlledStatistic(np.hstack(list(self._by_name.values() or self.means)))
 
     def _check_width(self, width: int) -> None:
+        """Raise an error unless there is a list of means, one for each output but the first."""
         if self._by_name:
             raise ValueError(
-                "These outputs have no names, so give Controlled a list of means. The first output "
-                "is the one to estimate, and the rest are the controls."
+                "Controlled was given a dict of means by name, but these outputs have no names. "
+                "Give it a list of means instead, such as Controlled([0.5]). The first output is "
+                "then the one to estimate, and the other outputs are the controls, in the order "
+                "of the list."
             )
         if width != len(self.means) + 1:
             raise ValueError(
                 f"Controlled has {len(self.means)} mean(s), so it needs {len(self.means) + 1} "
-                f"outputs: the one to estimate, and then each control. There are {width}."
+                "outputs: first the one to estimate, and then each control. The number of "
+                f"outputs here is {width}. Give exactly one mean for each output after the first."
             )
 
     def _among(self, names: Sequence[str]) -> tuple[Statistic, list[int]]:
+        """Return the control variates statistic, and the controls' positions in `names`."""
         if not self._by_name:
             if len(names) <= len(self.means):
                 self._check_width(len(names))
@@ -214,25 +245,35 @@ class Controlled(Target):
         for name, mean in self._by_name.items():
             own = [i for i, x in enumerate(names) if x == name or x.startswith(f"{name}[")]
             if not own:
-                raise ValueError(f"Controlled names {name!r}, but the outputs are {listed(names)}.")
+                raise ValueError(
+                    f"Controlled names {name!r} as a control, but there is no such output. The "
+                    f"outputs are {listed(names)}. Use one of those names."
+                )
             if np.size(mean) not in (1, len(own)):
                 raise ValueError(
-                    f"Controlled has {np.size(mean)} means for {name!r}, which has {len(own)} "
-                    "value(s). Give one for each, or one for all."
+                    f"Controlled has {np.size(mean)} means for the output {name!r}, which has "
+                    f"{len(own)} element(s). Give one mean for each element, or a single mean for "
+                    "all of them."
                 )
             places, means = places + own, means + list(np.broadcast_to(mean, len(own)))
         _check_count(len(means))
         return ControlledStatistic(np.array(means)), places
 
     def _of_columns(self, names: Sequence[str] | int) -> tuple[Statistic, list[int]]:
+        """Return the statistic for `analyze`, and the positions of the columns that it uses.
+
+        The output to estimate comes first, and then the controls. `names` holds the columns' names,
+        or is their number if they have no names.
+        """
         if isinstance(names, int) or not self._by_name:
             self._check_width(width := names if isinstance(names, int) else len(names))
             return self._statistic, list(range(width))
         statistic, controls = self._among(names)
         if len(rest := [i for i in range(len(names)) if i not in controls]) != 1:
             raise ValueError(
-                f"analyze takes one column besides the controls, and there are {len(rest)}. For "
-                "several, use summary."
+                "analyze estimates exactly one column besides the controls, but the data have "
+                f"{len(rest)} such columns. Pass only that column and the controls. To estimate "
+                "several columns, use summary."
             )
         return statistic, rest + controls
 
@@ -245,4 +286,7 @@ class Controlled(Target):
 
 def _check_count(count: int) -> None:
     if not 1 <= count <= MOST_CONTROLS:
-        raise ValueError(f"means must be for 1 to {MOST_CONTROLS} controls, not {count}.")
+        raise ValueError(
+            f"Controlled takes the true means of 1 to {MOST_CONTROLS} controls, but was given "
+            f"{count}. Pass one mean for each control, as in Controlled([0.5])."
+        )

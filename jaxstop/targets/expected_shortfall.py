@@ -1,4 +1,4 @@
-"""The mean of the output's upper tail."""
+"""The target `ExpectedShortfall`, which is the mean of the output's upper tail."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -28,7 +28,12 @@ def _excess_over(q: Traced) -> Term:
 
 @kernel
 class ShortfallStatistic(Statistic):
-    """To first order, the error of the quantile drops out, and that of the mean excess is left."""
+    """The estimate of an expected shortfall, q + mean((X − q)₊)/(1 − p), with its interval.
+
+    Here q is the sample p-quantile. To first order, the error in q does not affect the estimate.
+    The interval is therefore the one for the mean of the excesses (X − q)₊, divided by 1 − p. See
+    Rockafellar and Uryasev (2000), "Optimization of Conditional Value-at-Risk".
+    """
 
     p: Traced
 
@@ -52,6 +57,11 @@ class ShortfallStatistic(Statistic):
     def _from_excesses(
         self, interval: IntervalEstimate, q: Traced, varies: Traced
     ) -> IntervalFamily:
+        """Turn an interval for the mean excess over the quantile `q` into one for the shortfall.
+
+        `varies` says whether the output has varied. If it has, and the excesses are constant or too
+        skewed, the diagnosis is that too few values lie beyond the quantile.
+        """
         xp = namespace(interval.value)
         few = (interval.diagnosis == Diagnosis.SKEWED) | (
             (interval.diagnosis == Diagnosis.CONSTANT) & varies
@@ -80,12 +90,14 @@ class ShortfallStatistic(Statistic):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class ExpectedShortfall(Target):
-    """The mean beyond the p-quantile q, also called CVaR: q + E[(X − q)₊]/(1 − p).
+    """The mean of the output's values beyond its p-quantile, also called CVaR.
 
-    It is of the upper tail, as of losses. For the lower tail, negate the output.
+    With q the p-quantile, the expected shortfall is q + E[max(X − q, 0)]/(1 − p). It describes the
+    upper tail, as suits a loss. For the lower tail, negate the output.
 
     Args:
-        p: The level, strictly between 0 and 1.
+        p: The quantile's level, strictly between 0 and 1. With 0.95, the target is the mean of the
+            highest 5% of values.
 
     Examples:
         >>> from scipy import stats

@@ -1,4 +1,4 @@
-"""Smooth functions of means, by the delta method or the jackknife."""
+"""The target `FunctionOfMeans`, a smooth function of the means of several outputs."""
 
 import dataclasses
 import math
@@ -22,16 +22,21 @@ if TYPE_CHECKING:
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class FunctionOfMeans(Target):
-    """g(mean of the output), for a differentiable function of the vector of means.
+    """A differentiable function g of the vector of the outputs' means, such as a ratio of means.
 
-    Standard errors follow by the delta method, ∇gᵀ·C·∇g. `Auto` also allows for the curvature of g,
-    and does not stop while a denominator may be 0. With `jackknife=True` the estimate is
-    n·g(mean) − (n − 1)·(the average over i of g(mean without i)), which removes the bias of order
-    1/n. That keeps every observation, and passes over them at each check.
+    The estimate is g of the sample means. Its variance comes from the delta method: it is ∇gᵀ·C·∇g,
+    where C is the covariance of the sample means. The rule `Auto` also allows for the curvature of
+    g, and does not stop while a denominator might be 0.
+
+    That estimate has a bias of order 1/n, which `jackknife=True` removes. The estimate is then
+
+        n·g(mean) − (n − 1)·(the average over i of g(mean without observation i)).
+
+    The jackknife keeps every observation, and passes over all of them at each check.
 
     Args:
-        g: A JAX function from the vector of means to a number or a 1-D array. For `analyze` it may
-            be plain NumPy, and must give one number.
+        g: A function, written in JAX, from the vector of means to a number or a 1-D array. In
+            `analyze`, it may use plain NumPy, and must return one number.
         jackknife: Whether to use the jackknife estimate.
 
     Examples:
@@ -54,6 +59,7 @@ class FunctionOfMeans(Target):
         checks.flag("jackknife", self.jackknife)
 
     def _number(self, means: np.ndarray) -> float:
+        """Return g at these means as one float, or NaN where g is undefined."""
         try:
             try:
                 found: Any = np.asarray(self.g(means), np.float64)  # type: ignore[arg-type]
@@ -65,11 +71,15 @@ class FunctionOfMeans(Target):
             if is_out_of_domain(error):
                 return math.nan
             raise ValueError(
-                f"g failed on the means of {len(means)} output(s) with {type(error).__name__}: "
-                f"{error}. It gets a vector with the mean of each column."
+                f"The function g of FunctionOfMeans failed with {type(error).__name__}: {error}. "
+                "It is called with one argument, a vector that holds the mean of each column. "
+                f"That vector has the length {len(means)} here."
             ) from error
         if found.size != 1:
-            raise ValueError(f"g must give one number here, and gave {found.size}.")
+            raise ValueError(
+                "The function g of FunctionOfMeans must give one number here, but it gave "
+                f"{found.size}. Estimate each number separately, with a function of its own."
+            )
         return found.item()
 
     @property
@@ -78,8 +88,9 @@ class FunctionOfMeans(Target):
 
     def _among(self, names: Sequence[str]) -> tuple[Statistic, list[int]]:
         raise TypeError(
-            "FunctionOfMeans takes outputs by position. Here they have names, so pass "
-            "derived={'ratio': lambda m: m['a'] / m['b']} in place of this target."
+            "FunctionOfMeans takes outputs by position, but these outputs have names. In place "
+            "of this target, pass a function of the named means in derived=, as in "
+            "derived={'ratio': lambda m: m['a'] / m['b']}."
         )
 
     def _of_columns(self, names: Sequence[str] | int) -> tuple[Statistic, list[int]]:
@@ -88,12 +99,19 @@ class FunctionOfMeans(Target):
         return self._statistic, list(range(width))  # type: ignore[return-value]
 
     def _check_indices(self, width: int) -> None:
-        """JAX would clamp `means[2]` of two outputs in silence; NumPy does not."""
+        """Raise an error if g reads an index beyond the `width` means that it will be given.
+
+        The trial call uses a NumPy array, because JAX would silently clamp such an index.
+        """
         try:
             with np.errstate(all="ignore"):
                 self.g(np.ones(width))  # type: ignore[arg-type]
         except IndexError as error:
-            raise ValueError(f"g reads more means than the model's {width} output(s).") from error
+            raise ValueError(
+                f"The function g reads more means than the model's {width} output(s). In "
+                "FunctionOfMeans(g), g gets one mean for each output, so its indices must run "
+                f"from 0 to {width - 1}."
+            ) from error
         except Exception:
             return  # g may need a JAX array, or other means than these
 

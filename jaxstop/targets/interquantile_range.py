@@ -1,4 +1,4 @@
-"""The distance between two quantiles."""
+"""The target `InterquantileRange`, which is the distance between two quantiles."""
 
 import dataclasses
 
@@ -27,9 +27,9 @@ class RangeEstimator(Estimator):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class InterquantileRange(Target):
-    """The `high`-quantile minus the `low`-quantile.
+    """The distance between two quantiles of the output, a textbook measure of spread.
 
-    It is a textbook measure of spread.
+    It is the `high`-quantile minus the `low`-quantile. The defaults give the interquartile range.
 
     Args:
         low: The level of the lower quantile.

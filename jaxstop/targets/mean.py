@@ -1,4 +1,4 @@
-"""The mean of the output."""
+"""The target `Mean`, which is the default target."""
 
 import dataclasses
 from typing import TYPE_CHECKING
@@ -14,11 +14,11 @@ if TYPE_CHECKING:
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Mean(Target):
-    """The mean of the output: a time average in continuous time, and a vector for vector output.
+    """The mean of the output, estimated by the textbook sample mean. This is the default target.
 
-    With `RobbinsMonro` and `KieferWolfowitz` it stands for the point that they seek.
-
-    Its estimate is the textbook sample mean.
+    In continuous time it is the time average, and for vector output it is the vector of means. With
+    the models `RobbinsMonro` and `KieferWolfowitz`, it stands instead for the point that the
+    algorithm is searching for.
 
     Examples:
         >>> import jaxstop as js

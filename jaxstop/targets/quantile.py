@@ -1,4 +1,4 @@
-"""A quantile of the output."""
+"""The target `Quantile`, and the confidence interval that `Auto` gives for it."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -25,7 +25,11 @@ if TYPE_CHECKING:
 def _between(
     interval: IntervalEstimate, low: Traced, high: Traced, bounded: Traced
 ) -> IntervalEstimate:
-    """Give the look at a quantile these two ends, or none if too few values lie beyond them."""
+    """Return a quantile's interval with the ends `low` and `high`, and the matching half-width.
+
+    The half-width is the distance from the estimate to the further end. Where `bounded` is false,
+    too few values lie beyond the quantile, and the interval is infinite.
+    """
     xp, q = namespace(bounded), interval.value
     return interval._replace(
         half_width=xp.where(bounded, xp.maximum(q - low, high - q), xp.inf),
@@ -36,7 +40,13 @@ def _between(
 
 @kernel
 class QuantileStatistic(Statistic):
-    """Woodruff's interval: one for the share beyond the quantile, turned into order statistics."""
+    """The estimate of the p-quantile, with Woodruff's confidence interval.
+
+    First find the half-width w of an interval for the share of values below the quantile. That
+    share is a mean, so the methods for means apply. The interval for the quantile then runs from
+    the sample quantile at p − w to the one at p + w. See Woodruff (1952), "Confidence Intervals for
+    Medians and Other Position Measures".
+    """
 
     p: Traced
 
@@ -51,20 +61,31 @@ class QuantileStatistic(Statistic):
         return ["quantile", self.p]
 
     def terms(self, law: Law) -> tuple[float, Term]:
-        """The terms are 0 outside the quantile's own tail, where likelihood ratios are wild."""
+        """Return the sample quantile, and the indicator function of the tail beyond it.
+
+        The indicator is 1 in the upper tail if p ≥ 1/2, and otherwise −1 in the lower tail. It is 0
+        elsewhere. Under importance sampling, that keeps the erratic likelihood ratios outside the
+        tail from affecting the error.
+        """
         q = float(law.for_level(self.p).quantile(self.p))
-        sign, chance = (1, 1 - self.p) if self.p >= 0.5 else (-1, self.p)
+        sign, tail_share = (1, 1 - self.p) if self.p >= 0.5 else (-1, self.p)
         terms: list[Term] = [lambda x: 1.0 * (x > q), lambda x: 1.0 * (x >= q)]
         if sign < 0:
             terms = [lambda x: -1.0 * (x <= q), lambda x: -1.0 * (x < q)]
         if np.count_nonzero(law.values == q) > 1:
-            # An atom has two edges. The one in doubt is nearer p, and has values beyond it.
+            # The quantile is a repeated value, which the indicator may count or leave out. Choose
+            # the indicator whose mean is nearer the tail's share, unless that indicator is
+            # constant.
             shares = [sign * law.average(term(law.values)) for term in terms]
-            gaps = [abs(share - chance) + (share in (0, 1)) for share in shares]
+            gaps = [abs(share - tail_share) + (share in (0, 1)) for share in shares]
             return q, terms[int(gaps[1] < gaps[0])]
         return q if np.isfinite(q) else np.nan, terms[0]
 
     def from_terms(self, interval: IntervalEstimate, value: float, law: Law) -> IntervalFamily:
+        """Turn an interval for the share of values in the tail into an interval for the quantile.
+
+        The result is a function that takes a factor by which to widen the share's interval.
+        """
         p, law = self.p, law.for_level(self.p)
 
         def interval_of(widening: float) -> IntervalEstimate:
@@ -86,8 +107,14 @@ class QuantileStatistic(Statistic):
         return interval_of
 
     def independent(self, values: Independent) -> IntervalFamily:
-        """The ends are at the binomial law's ranks, and a little beyond: a run is apt to stop when
-        the few values between them happen to lie close together."""
+        """Return the confidence interval for a quantile of independent values.
+
+        The ends are the order statistics at the levels p ± z·√(p(1 − p)/n), from the binomial
+        distribution, moved slightly further out. The extra margin is needed because a sequential
+        run tends to stop when the few values between the ends happen to lie close together.
+
+        The result is a function that takes a factor by which to widen z, and gives the interval.
+        """
         xp, n, p, criteria = namespace(values.n), values.n, self.p, values.criteria
         error = xp.sqrt(p * (1 - p) / n)
 
@@ -111,26 +138,32 @@ class QuantileStatistic(Statistic):
         return interval_of
 
     def correlated(self, values: Correlated) -> IntervalFamily:
+        """Return the quantile's interval for correlated values, as a function of a widening factor.
+
+        The share of values below the quantile is computed in each batch. The interval for the mean
+        of those shares gives a margin, and the ends are the order statistics at p ± margin.
+        """
         (edge, shares), p, criteria = values.edge(self.p), self.p, values.criteria
         xp, batches, first = namespace(shares), values.batches, values.first
         found = assess(Batches(shares, batches.weights), first, edge.sd, values.steps, criteria)
         diagnosis = diagnose(found, batches.after(first), criteria, shares)
 
         def interval_of(widening: Traced) -> IntervalEstimate:
-            # Only about p(1 - p) / error independent observations lie in the bracket on either
-            # side, so its width is noisy too. The second term is Student's correction for that few.
+            # Only about p(1 − p)/error independent observations lie between the quantile and each
+            # end, so the interval's width is itself noisy. The second term is Student's correction
+            # for so few observations.
             margin = found.half_width + criteria.student.z * found.typical_error**2 / (p * (1 - p))
             margin *= widening
             levels = p + xp.array([-1, 1]) * margin
             bounded = (levels[0] > 0) & (levels[1] < 1) & (batches.finished >= 2)
             low, high = values.quantile(levels)
-            # An indicator is skewed just when few values lie beyond its edge.
+            # The indicator's mean is skewed exactly when few values lie beyond the quantile.
             few = (diagnosis == Diagnosis.SKEWED) | (
                 ~bounded & (diagnosis <= Diagnosis.TOO_EARLY_TO_STOP)
             )
             error = (high - low) / 2 * xp.where(edge.sd > 0, found.standard_error / margin, 0)
-            hindrance = xp.where(few, Diagnosis.FEW_BEYOND_QUANTILE, diagnosis)
-            interval = IntervalEstimate(edge.quantile, error, None, hindrance, found.inflation)
+            reported = xp.where(few, Diagnosis.FEW_BEYOND_QUANTILE, diagnosis)
+            interval = IntervalEstimate(edge.quantile, error, None, reported, found.inflation)
             return _between(interval, low, high, bounded)
 
         return interval_of
@@ -139,14 +172,15 @@ class QuantileStatistic(Statistic):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Quantile(Target):
-    """The exact ⌈np⌉-th order statistic; in continuous time, the time-weighted quantile.
+    """The p-quantile of the output, such as its median or its 90th percentile.
 
-    For independent draws with density f, σ² = p(1 − p)/f² at the quantile.
-
-    It is a textbook estimator.
+    The estimate is the textbook one, the ⌈np⌉-th smallest of the n observations, and is computed
+    exactly. In continuous time, each value is weighted by its duration. For independent
+    observations with the density f at the quantile, n × the variance of the estimate tends to p(1 −
+    p)/f².
 
     Args:
-        p: The level, strictly between 0 and 1.
+        p: The quantile's level, strictly between 0 and 1. For the median, it is 0.5.
 
     Examples:
         >>> from scipy import stats

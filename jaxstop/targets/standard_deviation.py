@@ -1,4 +1,4 @@
-"""The standard deviation of the output."""
+"""The target `StandardDeviation`, and the confidence interval that `Auto` gives for it."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -22,16 +22,21 @@ if TYPE_CHECKING:
 
 _NO_FOURTH_MOMENT = Finding(
     Status.HEAVY_TAILS,
-    "the tail is too heavy for a fourth moment",
-    "has a tail too heavy for a fourth moment, as far as its values show, so its standard "
-    "deviation has no normal interval",
-    "Estimate quantiles instead",
+    "the tail is too heavy for a finite fourth moment",
+    "{subject} has a tail so heavy that its fourth moment appears to be infinite. The confidence "
+    "interval for a standard deviation assumes a finite fourth moment, so it cannot be trusted.",
+    "Describe the spread by quantiles instead, such as the quartiles, with "
+    "target=js.Quantile(0.25) and target=js.Quantile(0.75).",
 )
 
 
 @kernel
 class SdStatistic(Statistic):
-    """To first order its error is that of the mean square about the mean, over twice itself."""
+    """The estimate of the output's standard deviation s, with its interval by the delta method.
+
+    To first order, the error of s is the error of the mean of (X − mean)², divided by 2s. The
+    interval for the mean of those squares is therefore scaled by 1/(2s).
+    """
 
     needs_squares = True
     moment = 4
@@ -51,7 +56,8 @@ class SdStatistic(Statistic):
         sd = xp.sqrt(interval.value * n / xp.maximum(n - 1, 1))
         slope = xp.where(sd > 0, unit * sd / (2 * interval.value), 0)
         varied = sd * unit > ROUNDING * abs(values.mean)
-        # Two levels that have come equally often give squares that are all the same.
+        # If the output has two values that have occurred equally often, all the squares are equal
+        # although the output is not constant.
         diagnosis = xp.where(
             interval.diagnosis == Diagnosis.CONSTANT, Diagnosis.SKEWED, interval.diagnosis
         )
@@ -65,7 +71,8 @@ class SdStatistic(Statistic):
         batches, first, criteria = values.batches, values.first, values.criteria
         xp, kept = namespace(batches.means), batches.after(first)
         squares, unit = kept.mean_squares()
-        # The batches do not tell how much single squares vary, and this is seldom too much.
+        # `assess` needs the standard deviation of single squares, which the batches do not give.
+        # The mean square stands in for it, and is seldom an overestimate.
         typical = (squares * kept.weights).sum() / kept.weights.sum()
         series = Batches(squares, batches.weights)
         found = assess(series, first, typical, values.steps, criteria, faded=True)
@@ -84,9 +91,10 @@ class SdStatistic(Statistic):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class StandardDeviation(Target):
-    """The output's standard deviation: with the divisor n − 1, or weighted by time or by weights.
+    """The standard deviation of the output, estimated in the textbook way.
 
-    It is a textbook estimator. Its interval needs a fourth moment.
+    The estimate has the divisor n − 1. If the values have durations or weights, it is weighted by
+    them. The confidence interval is valid only if the output has a finite fourth moment.
 
     Examples:
         >>> from scipy import stats

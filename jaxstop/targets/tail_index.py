@@ -1,4 +1,4 @@
-"""The index of a power tail."""
+"""The target `TailIndex`, which is the exponent of a tail that decays as a power."""
 
 import dataclasses
 
@@ -22,14 +22,21 @@ from .order_statistics import need_observations, window
 
 @kernel
 class Hill(Estimator):
-    """The tail index α = 1/H, with H the mean log excess of the k largest over the next one."""
+    """Hill's estimator of the tail index α, from the k largest observations.
+
+    The estimate is 1/H, where H is the mean of log(X/T) over the k largest values X, and T is the
+    next largest value. `window` tracks the values by their keys, which are −log X. See Hill (1975),
+    "A Simple General Approach to Inference About the Tail of a Distribution".
+    """
 
     window: WindowBase[PyTree]
 
     def used(self, time: Array) -> Array:
+        """Return k, the number of largest observations that are used at this run length."""
         return jnp.minimum(whole_power(time, self.window.level), time - 1)
 
     def threshold(self, summary: Summary) -> Array:
+        """Return the (k + 1)-th largest observation, or NaN if it is not positive."""
         key = self.window.statistic(summary)[0]
         return jnp.where(key < NOT_POSITIVE, jnp.exp(-key), jnp.nan)
 
@@ -50,7 +57,9 @@ def hill_estimator(who: object, context: Context, power: float) -> Hill:
     need_observations(who, context)
     if context.traits.continuous:
         raise ValueError(
-            f"{who!r} counts observations, so it needs a discrete-time model like IID."
+            f"{who!r} estimates the tail from the largest of n separate observations, but this "
+            "output's values have durations. Use a discrete-time model like IID, or leave the "
+            "durations out."
         )
     return Hill(window(context, "tail", power, upper_tail=True))
 
@@ -58,13 +67,15 @@ def hill_estimator(who: object, context: Context, power: float) -> Hill:
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class TailIndex(Target):
-    """α in P(X > x) ~ A·x^−α, by Hill's estimator on the k = ⌊n^power⌋ largest observations.
+    """The tail index α of output whose upper tail decays as a power, P(X > x) ~ A·x^−α.
 
-    The estimate is 1/H, where H is the mean of log(X₍ᵢ₎/X₍ₖ₊₁₎) over i ≤ k, and √k(1/H − α) tends
-    to N(0, α²). A larger power is faster, and more biased unless the tail is exactly Pareto.
+    It is estimated by Hill's estimator, from the k = ⌊n^power⌋ largest of n observations. With X₍ᵢ₎
+    the i-th largest, let H be the mean of log(X₍ᵢ₎/X₍ₖ₊₁₎) over i ≤ k. The estimate is 1/H, and
+    √k·(1/H − α) tends to a normal distribution with the mean 0 and the variance α².
 
     Args:
-        power: The exponent at which k grows.
+        power: The exponent in k = ⌊n^power⌋. A larger power converges faster, but gives more bias
+            unless the tail is exactly Pareto.
 
     Examples:
         >>> from scipy import stats

@@ -1,1 +1,1 @@
-"""How an estimate's error is estimated."""
+"""The variance estimators, which give the standard error of an estimate from one run."""

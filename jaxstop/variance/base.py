@@ -1,4 +1,4 @@
-"""The base of variance estimators, through which users add their own."""
+"""The base class `Variance`, which users subclass, and helpers that the estimators share."""
 
 import dataclasses
 import math
@@ -36,13 +36,22 @@ BoundVariance = Bound[VarianceKernel]
 
 @kernel
 class CovarianceKernel(VarianceKernel):
-    """Estimates the output's time-average covariance, which the delta method carries on."""
+    """The base of compiled variance estimators for a mean, or for a function of means.
+
+    A subclass estimates the output's time-average covariance, which is the limit of time × the
+    covariance of the sample mean. This class turns that matrix into a normal confidence set. For a
+    function of means it uses the delta method.
+    """
 
     estimator: MeanEstimator
     critical: Traced
 
     def covariance(self, summary: Summary) -> Array:
-        """[k, k, P] in `summary.unit`²; infinite until there is enough data."""
+        """Return the estimate of σ², the limit of time × the covariance of the sample mean.
+
+        The shape is [outputs, outputs, paths], and the unit is `summary.unit` squared. The estimate
+        is infinite until a path has enough data.
+        """
         raise NotImplementedError
 
     def mean(self, summary: Summary) -> Array:
@@ -61,6 +70,8 @@ class CovarianceKernel(VarianceKernel):
 
 @kernel
 class UserCovariance(CovarianceKernel):
+    """The compiled form of a user's `Variance` that defines `covariance`."""
+
     accumulator: UserAccumulator
     read: Function  # state, time -> [k, k]
 
@@ -76,6 +87,8 @@ class UserCovariance(CovarianceKernel):
 
 @kernel
 class UserScale(VarianceKernel):
+    """The compiled form of a user's `Variance` that defines `scale`."""
+
     estimator: Estimator
     accumulator: UserAccumulator
     read: Function  # state, time -> Γ/φ: a number, or a matrix [d, d]
@@ -95,12 +108,19 @@ class UserScale(VarianceKernel):
 
 @public
 class Variance(Component):
-    """Subclass this to estimate errors in a new way. Define `covariance`, or else `scale`.
+    """The base class of variance estimators. Subclass it to write an estimator of your own.
 
-    `covariance` describes the output, and gives a normal interval. `scale` describes the estimate:
-    if φ(t)·(estimate − truth) tends to Γ·L, and L lies in the set A with the stated confidence,
-    the confidence set is estimate − Γ(t)·A/φ(t). All methods but `limit_set` are traced by JAX,
-    for one path.
+    Define `init` and `update` to keep whatever statistics you need of the observations. Then define
+    one of these two methods:
+
+    - `covariance` returns σ² of the output, the limit of time × the variance of its sample mean.
+      The interval is then the normal one. This is the usual choice.
+    - `scale` describes the error of the estimate itself, and allows other rates of convergence and
+      other limit distributions. Suppose that φ(t)·(estimate − truth) tends to Γ·L, where the random
+      variable L lies in the set A with the stated confidence. The confidence set is then estimate −
+      Γ(t)·A/φ(t). `scale` gives Γ(t), `rate` gives φ(t), and `limit_set` gives A.
+
+    Write the methods for one path. JAX traces all of them except `limit_set`, so use `jax.numpy`.
 
     Examples:
         >>> import jaxstop as js
@@ -116,75 +136,97 @@ class Variance(Component):
     """
 
     def init(self, key: Array) -> PyTree:
-        """The state before any observation: any pytree of arrays.
+        """Return the estimator's state before any observation, as any pytree of arrays.
 
         Args:
-            key: a `jax.random` key, independent of the model's.
+            key: A `jax.random` key, independent of the model's random numbers.
         """
         return ()
 
     def update(self, state: PyTree, value: Array, duration: Array) -> PyTree:
-        """The state after one more observation.
+        """Return the estimator's state, updated with one more observation.
 
         Args:
-            state: the state so far.
-            value: the observation, a number or a 1-D array.
-            duration: how long it held; 1 in discrete time.
+            state: The state that `init` or `update` last returned.
+            value: The observation, a number or a 1-D array.
+            duration: How long the output kept this value, which is 1 in discrete time.
         """
         return state
 
     def covariance(self, state: PyTree, time: Array) -> Array:
-        """σ² of the output, or its matrix. A function of means gets the delta method from it.
+        """Return the estimate of σ², the limit of time × the variance of the output's sample mean.
+
+        For vector output, return the covariance matrix. If the target is a function of means,
+        jaxstop applies the delta method to your result.
 
         Args:
-            state: the state at this time.
-            time: the run length so far.
+            state: The state that `update` last returned.
+            time: The run length so far.
         """
         raise NotImplementedError
 
     def scale(self, state: PyTree, time: Array) -> Array:
-        """Γ(t): a number, or for a vector estimate a matrix with Γ·Γᵀ the covariance.
+        """Return Γ(t), the scale of the estimate's error after multiplication by `rate(time)`.
+
+        For a scalar estimate, return a number: the standard error is then scale/rate. For a vector
+        estimate, return a matrix Γ such that Γ·Γᵀ is the covariance of rate × error.
 
         Args:
-            state: the state at this time.
-            time: the run length so far.
+            state: The state that `update` last returned.
+            time: The run length so far.
         """
         raise NotImplementedError
 
     def rate(self, time: Array) -> Array:
-        """φ(t), which goes with `scale`. By default it is √t.
+        """Return φ(t), such that the estimate's error shrinks as 1/φ(t). The default is √t.
+
+        This method is used only if the estimator defines `scale`.
 
         Args:
-            time: the run length so far.
+            time: The run length so far.
         """
         return jnp.sqrt(time)
 
     def limit_set(self, confidence: float) -> tuple[float, float]:
-        """The ends of A, which goes with `scale`. For a vector, A is the normal law's ball.
+        """Return the interval that holds the standardized error with the given probability.
+
+        The standardized error is (estimate − truth)·rate/scale, in the limit of a long run. The
+        default is (−z, z), for a normal limit. This method is used only if the estimator defines
+        `scale` and the estimate is one number. A vector is always taken to have a normal limit.
 
         Args:
-            confidence: the probability that the limit lies in A.
+            confidence: The probability that the standardized error lies in the interval.
         """
         z = critical_values.normal(confidence)
         return -z, z
 
     def __call__(self, values: ArrayLike, durations: ArrayLike | None = None) -> float | np.ndarray:
-        """σ² of a recorded run; a matrix for an array with a column for each output.
+        """Estimate σ², the limit of time × the variance of the sample mean, from a recorded run.
+
+        The result is a number, or a covariance matrix if `values` has a column for each of several
+        outputs.
 
         Args:
-            values: the run, with a row for each observation.
-            durations: how long each value held, for time-weighted output.
+            values: The recorded run, with a row for each observation.
+            durations: How long the output kept each value, for time-weighted output.
         """
         return variance_of(self, values, durations)
 
     def _bind(self, context: Context, time: float | None) -> BoundVariance:
-        """`time` is the run length, where that is set in advance."""
+        """Return the compiled form of this estimator for one model and target.
+
+        `time` is the run length if that is fixed in advance, and None in a sequential run.
+        """
         name, estimand, k = type(self).__name__, context.estimand, context.traits.width
         accumulator, state = user_accumulator(self, "variance", self.init, self.update, k)
         # An estimator that has `scale` may use the other name for a method of its own.
         if defines(self, Variance, "covariance") and not defines(self, Variance, "scale"):
             if idle := [m for m in ("rate", "limit_set") if defines(self, Variance, m)]:
-                raise TypeError(f"{name}.{idle[0]} goes with scale, and covariance ignores it.")
+                raise TypeError(
+                    f"{name}.{idle[0]} would never be called: it is used only together with "
+                    f"scale, and {name} defines covariance. Remove {idle[0]}, or define "
+                    "scale(state, time) in place of covariance."
+                )
 
             def matrix(state: PyTree, time: Array) -> Array:
                 return _square(f"{name}.covariance", self.covariance(state, time), k).reshape(k, k)
@@ -199,7 +241,11 @@ class Variance(Component):
                 )
             )
         if not defines(self, Variance, "scale"):
-            raise TypeError(f"{name} must define scale, or covariance.")
+            raise TypeError(
+                f"{name} has no method that gives the error of the estimate. It must define "
+                "covariance(state, time), which returns σ² of the output, or else scale(state, "
+                "time)."
+            )
 
         def error(state: PyTree, time: Array) -> Array:
             scale = _square(f"{name}.scale", self.scale(state, time), estimand.dimension)
@@ -212,9 +258,9 @@ class Variance(Component):
             low = checks.number(f"The lower end of {name}.limit_set", low)
             high = checks.number(f"The upper end of {name}.limit_set", high, low)
         doubt = (
-            f"{name}.scale is taken as the scale of {context.target!r} itself, and gets no delta "
-            "method. If it describes the output, the intervals are wrong: define "
-            "covariance(state, time) in its place."
+            f"{name}.scale is taken to describe the error of {context.target!r} itself, so no "
+            "delta method is applied to it. If it describes the model's output instead, the "
+            "intervals are wrong. In that case define covariance(state, time) in its place."
         )
         return Bound(
             UserScale(estimand.estimator, accumulator, read, low, high),
@@ -224,40 +270,51 @@ class Variance(Component):
 
 
 def _square(name: str, value: Any, size: int) -> Array:
+    """Return a user's result as an array, which must be size × size, or a number if size is 1."""
     array = jnp.asarray(value, jnp.float64)
     if array.shape != ((size, size) if size > 1 else ()):
         wanted = f"a {size} × {size} matrix" if size > 1 else "a number"
-        raise ValueError(f"{name} must return {wanted}, not shape {array.shape}.")
+        raise ValueError(
+            f"{name} must return {wanted}, but it returned an array of shape {array.shape}."
+        )
     return array
 
 
 def means_of(who: object, context: Context) -> MeanEstimator:
-    """The target's estimator, which must be a mean or a function of means."""
+    """Return the target's point estimator, which must be a mean or a function of means.
+
+    For any other target, raise an error that names the variance estimator `who`.
+    """
     if isinstance(context.estimand.estimator, MeanEstimator):
         return context.estimand.estimator
     remedy = (
-        "Leave the variance estimator out, as in GlynnWhitt(), or use KnownVariance(...)."
+        "This target supplies its own standard error, so leave the variance estimator out, as in "
+        "GlynnWhitt(). If you know the variance, use KnownVariance(value)."
         if context.estimand.errors == "own"
-        else "Use Sectioning(), FixedSample(sections=10) or KnownVariance(...)."
+        else "Use Sectioning() or FixedSample(time, sections=10) as the rule: they compare "
+        "independent runs, and need no variance estimator. If you know the variance, use "
+        "KnownVariance(value) as the estimator."
     )
     if isinstance(context.estimand.estimator, QuantileEstimator):
         remedy = "For a quantile of one path, use BatchMeans() in its place."
     raise ValueError(
-        f"{who!r} estimates the variance of means, not that of {context.target!r}. {remedy}"
+        f"{who!r} estimates the variance of means, and cannot give a standard error for "
+        f"{context.target!r}. {remedy}"
     )
 
 
 def need_scalar_output(who: object, context: Context) -> None:
+    """Raise an error that names the variance estimator `who`, if the model has several outputs."""
     if context.traits.width != 1:
         raise ValueError(
-            f"{who!r} needs scalar output, but the model has {context.traits.width} outputs. "
-            "Use BatchMeans()."
+            f"{who!r} needs scalar output, but the model has {context.traits.width} outputs. Use "
+            "BatchMeans(), which handles several outputs, or make the model return only one."
         )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _AtTheEnd(RuleBase):
-    """Reads a variance estimator once, at a given time."""
+    """A rule that stops at a given time, used to apply a variance estimator to a recorded run."""
 
     variance: Variance
     time: float
@@ -275,16 +332,23 @@ def variance_of(
     durations: ArrayLike | None,
     regenerations: ArrayLike | None = None,
 ) -> float | np.ndarray:
+    """Apply a variance estimator to a recorded run, and return σ² as a number or a matrix."""
     refuse_idle_overrides(estimator)
     run = read_run(values, durations, regenerations)
     found = interval_of(run, _AtTheEnd(estimator, run.time)).columns
     error, width = float(found["standard_errors"][0]), run.layout[0]
     if not math.isfinite(error):
-        cause = ", or some of its columns are linear in the others" if width > 1 else ""
-        raise ValueError(
-            f"values holds fewer than two batches or cycles for {estimator!r}, or gives it no "
-            f"positive estimate{cause}. Use a longer run, or another estimator."
+        message = (
+            f"{estimator!r} cannot estimate the variance from these values. Either they hold "
+            "fewer than two batches or cycles, or the estimate is not positive. Use a longer run, "
+            "or another estimator."
         )
+        if width > 1:
+            message += (
+                " The same happens if one column is a linear function of the others. In that "
+                "case, leave that column out."
+            )
+        raise ValueError(message)
     if width == 1:
         return error * error * run.time
     shape = found["shapes"][0]

@@ -1,4 +1,4 @@
-"""Batch means, growing or fixed in number."""
+"""The batch means estimator, with either a growing or a fixed number of batches."""
 
 import dataclasses
 import math
@@ -23,13 +23,19 @@ from .base import BoundVariance, CovarianceKernel, Variance, means_of
 from .batching import Batching, ExactBatches, lugsail
 from .quantiles import is_quantile, quantile_errors
 
-# The ladder's batch size keeps growing up to this many steps.
+# In a sequential run, the batch size keeps growing until the run has this many steps.
 _LONGEST_RUN = 2.0**42
 MICRO_BATCHES_A_BATCH = 16
 
 
 @kernel
 class GrowingBatches(CovarianceKernel):
+    """Compiled batch means whose batch size grows with the run, computed from running sums.
+
+    `ladder` keeps the sums for each batch size that the run may use. `fine` keeps the sums for the
+    shorter batches of the lugsail correction, and is None without that correction.
+    """
+
     ladder: Ladder
     fine: Ladder | None
 
@@ -47,12 +53,18 @@ class GrowingBatches(CovarianceKernel):
 def batch_covariance(
     series: Array, path: Array, centre: Array, unit: Array, length: Array, gap: Array, count: Array
 ) -> Array:
-    """`length` × the covariance (divisor `count`) of `count` batch means that start `gap` apart."""
+    """Return `length` × the covariance matrix of the batch means of one path.
+
+    `series` has the shape [paths, steps, outputs], and `path` is an index into its first axis.
+    There are `count` batches of `length` steps each. Their starts are `gap` steps apart, so they
+    overlap if gap < length. The covariance has the divisor `count`, and is in `unit` squared.
+    `centre` is subtracted from the values first, to limit rounding errors.
+    """
 
     shrink = 1 / (length * unit)
 
     if accelerated.value:
-        # Every batch at once, from the running totals.
+        # On an accelerator, compute all the batch means at once from cumulative sums.
         index = jnp.arange(series.shape[1])[:, None]
         used = jnp.where(index < (count - 1) * gap + length, at(series, path) - centre, 0)
         totals = jnp.pad(used.cumsum(0), ((1, 0), (0, 0)))
@@ -83,7 +95,11 @@ def batch_covariance(
 
 @kernel
 class FixedBatches(CovarianceKernel):
-    """`batches` batches of whole steps of the store, as long as the run allows."""
+    """Compiled batch means with a fixed number of batches.
+
+    `store` holds the run as entries of equal length: single observations, or means of short
+    stretches. Each batch takes as many whole entries as the run allows.
+    """
 
     store: History | MicroBatches
     batches: Traced
@@ -114,25 +130,31 @@ class FixedBatches(CovarianceKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class BatchMeans(Variance):
-    """σ² ≈ b × the sample variance of the means of consecutive batches of length b.
+    """The textbook batch means estimator of the variance, for correlated output.
 
-    By default b grows as n^power, with power 1/2, which is strongly consistent. Where the run
-    length is known (a recorded array, `FixedSample`), b = ⌊n^power⌋. In a sequential run b is the
-    power of two nearest n^power, so that only a few sums need be kept, unless `exact` is True.
+    It estimates σ², the limit of time × the variance of the sample mean. The run is cut into
+    consecutive batches of length b. The estimate S(b) is b times the sample variance of the
+    batches' means.
 
-    For a `Quantile` it estimates σ² of the indicator 1(x ≤ q) at the current estimate q, and
-    divides that by the squared density at q. Every check then reads the whole path.
+    By default b grows with the run length n, as n^power with power 1/2. The estimate then converges
+    to σ² with probability 1. If n is known in advance, as for a recorded array or `FixedSample`, b
+    is ⌊n^power⌋. In a sequential run, b is the power of two nearest to n^power, so that only a few
+    sums need to be kept. Pass `exact=True` to use ⌊n^power⌋ there too.
 
-    It is a textbook estimator.
+    If the target is a `Quantile` with the current estimate q, batch means are applied to the
+    indicators 1(x ≤ q), and the result is divided by the squared density at q. Every check then
+    reads the whole path.
 
     Args:
-        batches: A fixed number of batches to keep instead, which gives a t interval. That is not
-            consistent, so a sequential rule under-covers with it, as naive sectioning does.
-        power: The exponent at which b grows. By default, 1/2.
-        lugsail: A ratio r. The estimate is then 2·S(b) − S(⌊b/r⌋), which offsets the usual downward
-            bias.
-        exact: Whether a sequential run uses the published batch size at every check: ⌊n^power⌋, or
-            ⌊n/batches⌋. It then keeps 8 bytes for each observation of each output.
+        batches: A fixed number of batches, in place of a growing number. The interval is then a t
+            interval. The estimate does not converge as the run grows, so a sequential rule that
+            uses it covers less than the nominal level.
+        power: The exponent in the batch length n^power. The default is 1/2.
+        lugsail: The ratio r of the lugsail correction. The estimate is then 2·S(b) − S(⌊b/r⌋),
+            which offsets the usual downward bias of batch means.
+        exact: Whether a sequential run uses the published batch length at every check, which is
+            ⌊n^power⌋ or ⌊n/batches⌋. The run then keeps 8 bytes for each observation of each
+            output.
 
     Examples:
         >>> import jaxstop as js
@@ -153,18 +175,32 @@ class BatchMeans(Variance):
     def __post_init__(self) -> None:
         checks.flag("exact", self.exact)
         if self.batches is not None and self.power is not None:
-            raise ValueError("Give batches (a fixed number) or power (growing batches), not both.")
+            raise ValueError(
+                "BatchMeans got both batches and power, and each of them sets the batch length. "
+                "Give batches for a fixed number of batches, or power for batches that grow with "
+                "the run, but not both."
+            )
         if self.batches is not None:
             checks.whole("batches", self.batches, 2, 10_000)
         if self.power is not None:
             checks.number("power", self.power, 0, 1)
         if self.lugsail is not None:
-            checks.whole("lugsail", self.lugsail, 2, 8, hint="It is the ratio r; 3 is usual.")
+            checks.whole(
+                "lugsail",
+                self.lugsail,
+                2,
+                8,
+                hint=(
+                    "It is the ratio of the long batches' length to the short batches' length. The "
+                    "usual choice is lugsail=3."
+                ),
+            )
 
     def _bind(self, context: Context, time: float | None) -> BoundVariance:
         if time is not None and not context.traits.continuous and time < (self.batches or 0):
             raise ValueError(
-                f"batches={self.batches} needs at least that many observations, not {time:g}."
+                f"BatchMeans with batches={self.batches} needs at least that many observations, "
+                f"but the run has only {time:g}. Use fewer batches, or a longer run."
             )
         if is_quantile(context):
             critical, batching = self._critical(context, time), self._batching(context, time)
@@ -180,7 +216,7 @@ class BatchMeans(Variance):
         return max(math.floor(steps ** (self.power or 0.5) * (1 + 1e-14)), 1)
 
     def _critical(self, context: Context, time: float | None) -> float:
-        """Return t where the number of batches is known in advance, and otherwise z."""
+        """Return Student's quantile if the number of batches is known, or else the normal one."""
         count: float = self.batches or math.inf
         if self.batches is None and time is not None:
             count = time // (context.traits.time_scale * self._steps_a_batch(context, time))
@@ -230,7 +266,8 @@ class BatchMeans(Variance):
             store = context.history()
         else:
             count = batches * (ratio or 1)
-            # A hair short, so that rounding cannot leave the last one open.
+            # Each stretch is made slightly short, so that rounding cannot leave the last one
+            # incomplete.
             size = time / count * (1 - 1e-12) if context.traits.continuous else time // count
             store = MicroBatches(2 * count, size, math.inf)
         return FixedBatches(estimator, self._critical(context, time), store, batches, ratio)

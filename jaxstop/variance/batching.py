@@ -1,4 +1,4 @@
-"""Batch means at any batch size, for estimators that keep the whole path."""
+"""Batch means for any batch size, for the estimators that keep the whole path."""
 
 from collections.abc import Callable
 
@@ -13,28 +13,38 @@ from jaxstop_kernels.structs import Traced, kernel, static
 
 from .base import CovarianceKernel
 
-# How many batches one pass of a loop reads, on a CPU and on an accelerator.
+# The number of batches that one iteration of the loop reads, on a CPU and on an accelerator.
 _CHUNK, _WIDE_CHUNK = 16, 512
 
 
 def lugsail(plain: Array, fine: Array) -> Array:
-    """2·S(b) − S(b/r), or S(b) where that is not positive definite."""
+    """Return the lugsail estimate 2·plain − fine, or `plain` if that is not positive definite.
+
+    `plain` is the batch means estimate of σ², and `fine` is the same estimate from shorter batches.
+    Both have the shape [outputs, outputs, paths]. See Vats and Flegal (2022), "Lugsail lag windows
+    for estimating time-average covariance matrices".
+    """
     corrected = 2 * plain - fine
     return jnp.where((pivots(corrected) > 0).all(0), corrected, plain)
 
 
 @kernel
 class Batching:
-    """The batches of `BatchMeans` at each time. Sizes are in steps, which last `step` each."""
+    """The batch size that `BatchMeans` uses at each run length, and the estimate that results.
+
+    Batch sizes are counted in steps, and one step lasts `step` units of time.
+    """
 
     step: Traced
     power: Traced
     batches: Traced | None
     ratio: Traced | None  # of the lugsail correction
-    # A growing size is `ratio` times a power of two, as in a `Ladder`.
+    # Whether a growing batch size is rounded to `ratio` times a power of two, as it is when
+    # `BatchMeans` keeps only running sums.
     doubling: bool = static()
 
     def size(self, time: Array) -> Array:
+        """Return the number of steps in one batch, for a run of this length."""
         steps, ratio = time / self.step, 1 if self.ratio is None else self.ratio
         if self.batches is not None:
             return jnp.floor(steps) // self.batches
@@ -44,7 +54,10 @@ class Batching:
         return ratio * jnp.round(2 ** jnp.maximum(rung, 0))
 
     def steady_until(self, time: Array) -> Array:
-        """Return the time at which a batch next ends, or an exact growing size next changes."""
+        """Return the next time at which a batch ends, or at which the size ⌊n^power⌋ changes.
+
+        The batch means estimate cannot change before that time.
+        """
         size = self.size(time)
         batch_ends = (jnp.floor(time / self.step) // size + 1) * size
         return jnp.minimum(batch_ends, (size + 1) ** (1 / self.power)) * self.step
@@ -52,10 +65,11 @@ class Batching:
     def covariance(
         self, time: Array, moments: Callable[[Array, Array], tuple[Array, Array]]
     ) -> Array:
-        """Return one path's estimate [k, k] of σ², which is infinite until it has two batches.
+        """Return one path's batch means estimate of σ², a matrix [k, k] for k outputs.
 
-        `moments(size, count)` gives the sum [k] of the totals of the first `count` batches of
-        this size, and the sum [k, k] of their products.
+        The estimate is infinite until the path has two batches. The caller supplies `moments(size,
+        count)`, which reads the first `count` batches of `size` steps. It returns the sum [k] of
+        the batches' totals, and the sum [k, k] of those totals' outer products.
         """
 
         def plain(size: Array, steps: Array) -> Array:
@@ -76,7 +90,11 @@ class Batching:
 
 @kernel
 class ExactBatches(CovarianceKernel):
-    """Batch means from running totals, at a cost for each check of one read a batch."""
+    """The compiled form of `BatchMeans(exact=True)`, which stores the path's cumulative sums.
+
+    A batch's total is the difference of two cumulative sums, so the cost of a check is proportional
+    to the number of batches.
+    """
 
     totals: StepTotals | TimedTotals
     batching: Batching

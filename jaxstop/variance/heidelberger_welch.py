@@ -1,4 +1,4 @@
-"""Heidelberger and Welch's regression on the log periodogram."""
+"""Heidelberger and Welch's variance estimator, a regression on the log periodogram."""
 
 import dataclasses
 import math
@@ -17,12 +17,16 @@ from .base import BoundVariance, Variance
 from .series import SeriesKernel, need_observations_at_least, series_parts
 
 _MOST_BATCHES, _POINTS, _DOF = 200, 25, 7
-# A least-squares quadratic's value at frequency zero is this combination of the points.
+# Fit a quadratic to the points by least squares. Its value at frequency zero is the sum of the
+# points times these weights.
 _INTERCEPT = np.linalg.pinv(np.vander(4.0 * np.arange(1, _POINTS + 1) - 1, 3))[-1]
 
 
 def _periodogram(x: Array, count: Array) -> Array:
-    """At the lowest frequencies j/count, by Goertzel's recurrence, which needs few cosines."""
+    """Return the periodogram of `x[:count]` at the frequencies j/count, for j = 1, ..., 50.
+
+    It uses Goertzel's recurrence, which needs only one cosine for each frequency.
+    """
     turn = 2 * jnp.cos(2 * jnp.pi * jnp.arange(1, 2 * _POINTS + 1) / count)
     zero = jnp.zeros_like(turn)
     last, before = lax.fori_loop(
@@ -43,13 +47,18 @@ class HeidelbergerWelchKernel(SeriesKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class HeidelbergerWelch(Variance):
-    """Fits a quadratic to the log periodogram of B = 100 to 200 batch means.
+    """A variance estimator that extrapolates the log periodogram to frequency zero.
 
-    With Iⱼ the periodogram, Lⱼ = ln((I₂ⱼ₋₁ + I₂ⱼ)/2) + 0.270 is fitted at (4j − 1)/(2B) for j ≤ 25.
-    From the intercept a₀, the mean's variance is 0.882·e^a₀/B, on 7 degrees of freedom. That does
-    not improve as the run grows, so a sequential rule under-covers with it.
+    The run is reduced to B batch means, with B between 100 and 200. If the run length n is known in
+    advance, the batches have the length ⌈n/200⌉. In a sequential run, they merge in pairs whenever
+    there are 200.
 
-    Batches have length ⌈n/200⌉. In a sequential run they merge in pairs when there are 200.
+    Let I be the periodogram of the batch means. For j = 1, ..., 25, the point ln((I₂ⱼ₋₁ + I₂ⱼ)/2) +
+    0.270 is placed at the frequency (4j − 1)/(2B), and a quadratic is fitted to these points. With
+    a₀ the quadratic's intercept, the variance of the sample mean is estimated by 0.882·exp(a₀)/B.
+
+    The estimate has 7 degrees of freedom however long the run is. A sequential rule that uses it
+    therefore covers less than the nominal level.
 
     Examples:
         >>> import jaxstop as js

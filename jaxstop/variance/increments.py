@@ -1,4 +1,4 @@
-"""Estimators of σ from the largest increments of the centred integral."""
+"""Glynn and Iglehart's estimators of σ, from the largest increments of the cumulative sum."""
 
 import dataclasses
 import math
@@ -22,19 +22,25 @@ from .base import BoundVariance, CovarianceKernel, Variance, means_of, need_scal
 
 
 class _Sweep(NamedTuple):
+    """The state of a scan over windows [u, u + a] of S, the cumulative sum of centred values."""
+
     lead: Array  # S(u + a)
     trail: Array  # S(u)
-    highest: Array  # of S from the end of this stretch to u + a
+    highest: Array  # the maximum of S from the end of the current stretch to u + a
     lowest: Array
     best: Array
 
 
 @kernel
 class IncrementsKernel(CovarianceKernel):
-    """With S the integral about its mean and a = ⌊n^power⌋, over whole u in [0, n − a].
+    """The compiled form of `Increments`, which scans a window along the path's cumulative sum.
 
-    Each takes O(n). Kinds 3 to 5 need the extremes of S over [u, u + a], found by van Herk's
-    method: the window is a suffix of one stretch of length a and a prefix of the next.
+    Let S be the cumulative sum of the values minus their mean, and let a = ⌊n^power⌋. The scan
+    visits the window [u, u + a] for each whole u from 0 to n − a, and takes O(n) time in all.
+
+    Kinds 3 to 5 need the maximum and minimum of S in each window. They use van Herk's method: the
+    path is cut into stretches of length a, so each window is the end of one stretch followed by the
+    start of the next, and both parts' extremes can be kept as running values.
     """
 
     store: History | MicroBatches
@@ -44,11 +50,17 @@ class IncrementsKernel(CovarianceKernel):
     longest_window: int = static()
 
     def _score(self, rise: Array, up: Array, down: Array) -> Array:
-        """What is maximised over u, from S(u + a) − S(u) and the largest rise and fall within."""
+        """Return the score of one window [u, u + a], which the scan maximises over u.
+
+        With S the cumulative sum, `rise` is S(u + a) − S(u). `up` and `down` are the furthest that
+        S goes above and below S(u) within the window.
+        """
         swing = jnp.maximum(up, down)
         return (rise, jnp.abs(rise), up, swing, -swing)[self.kind - 1]
 
     def _extreme(self, values: Array, path: Array, centre: Array, n: Array, a: Array) -> Array:
+        """Return the largest `_score` of any window of `a` steps in one path's first `n` values."""
+
         def x(i: Array) -> Array:
             return cut(values, (path, i), (1, 1)).reshape(()) - centre
 
@@ -108,18 +120,25 @@ class IncrementsKernel(CovarianceKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Increments(Variance):
-    """Glynn and Iglehart's s₁ to s₅; σ² is estimated by the square.
+    """Glynn and Iglehart's five variance estimators, from the largest increments of the path.
 
-    Let D(u, v) be the sum of X − mean over (u, u + v], a = ⌊nᵖ⌋, and c = √(2nᵖ(1 − p)·log n).
-    Over whole u ≤ n − a and v ≤ a: s₁ = max D(u, a)/c, s₂ = max |D(u, a)|/c, s₃ = max D(u, v)/c,
-    s₄ = max |D(u, v)|/c, and s₅ = min_u max_v |D(u, v)|·√(8(1 − p)·log n/(π²nᵖ)).
+    Each of s₁ to s₅ estimates σ, so its square estimates σ², the limit of time × the variance of
+    the sample mean. In a run of n observations, let D(u, v) be the sum of X − mean over the
+    observations u + 1 to u + v. Let a = ⌊nᵖ⌋ and c = √(2nᵖ(1 − p)·log n). With the extremes taken
+    over whole numbers u ≤ n − a and v ≤ a,
 
-    All are strongly consistent, at the very slow rate (log n)^(−1/2). Each keeps the whole path
-    and costs O(n) a check: one pass for kinds 1 and 2, two for kinds 3 to 5.
+        s₁ = max D(u, a)/c
+        s₂ = max |D(u, a)|/c
+        s₃ = max D(u, v)/c
+        s₄ = max |D(u, v)|/c
+        s₅ = min over u of (max over v of |D(u, v)|)·√(8(1 − p)·log n/(π²nᵖ))
+
+    All five converge with probability 1, but at the very slow rate (log n)^(−1/2). They keep the
+    whole path. Each check passes over the path once for kinds 1 and 2, and twice for kinds 3 to 5.
 
     Args:
         kind: Which of s₁ to s₅ to use, from 1 to 5.
-        p: The exponent of the longest increment.
+        p: The exponent in ⌊nᵖ⌋, the length of the longest increment.
 
     Examples:
         >>> import numpy as np

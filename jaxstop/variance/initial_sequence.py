@@ -1,4 +1,4 @@
-"""Geyer's initial sequence estimators."""
+"""Geyer's initial sequence estimators of the variance of a Markov chain's mean."""
 
 import dataclasses
 import math
@@ -17,7 +17,11 @@ from .series import LONGEST_DIRECT, SeriesKernel, autocovariances, series_parts
 
 
 def _convex_sum(pairs: Array, last: Array) -> Array:
-    """The sum of the greatest convex minorant of entries 0 to `last`, of which the last is 0."""
+    """Return the sum of the greatest convex minorant of `pairs[0]` to `pairs[last]`.
+
+    The greatest convex minorant is the highest convex sequence that nowhere exceeds the entries.
+    The loop follows it from corner to corner. The caller normally ends the sequence with a 0.
+    """
     index = jnp.arange(len(pairs))
 
     def next_corner(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -56,14 +60,20 @@ class InitialSequenceKernel(SeriesKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class InitialSequence(Variance):
-    """σ² ≈ −γ₀ + 2ΣΓⱼ, where Γⱼ = γ₂ⱼ + γ₂ⱼ₊₁ are sums of autocovariances with divisor n.
+    """Geyer's variance estimator, which sums autocovariances for as long as they stay positive.
 
-    The sum ends before the first negative Γ. For a reversible chain it tends to σ² or more. A
-    sequential run applies it to its 512 to 1,023 micro-batch means.
+    It estimates σ², the limit of time × the variance of the sample mean. Let γₛ be the sample
+    autocovariance at lag s, with the divisor n, and let Γⱼ = γ₂ⱼ + γ₂ⱼ₊₁. The estimate is −γ₀ +
+    2ΣΓⱼ, where the sum ends before the first negative Γⱼ. For a reversible Markov chain, the
+    estimate's limit is at least σ².
+
+    A sequential run does not keep every observation. It applies the formula to the means of 512 to
+    1,023 short batches.
 
     Args:
-        kind: "positive" sums the Γ as they are, "monotone" their running minimum, and "convex" the
-            greatest convex minorant of that and a closing zero.
+        kind: How the sequence Γⱼ is smoothed before it is summed. "positive" leaves it as it is,
+            and "monotone" takes its running minimum. "convex" appends a zero to that running
+            minimum, and takes the greatest convex minorant.
 
     Examples:
         >>> import numpy as np

@@ -1,4 +1,4 @@
-"""The variance of the jackknife's pseudo-values."""
+"""The jackknife estimator of the variance of a function of means."""
 
 import dataclasses
 
@@ -13,9 +13,10 @@ from .sample_variance import OwnScale
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class JackknifeVariance(Variance):
-    """The variance of the pseudo-values of `FunctionOfMeans(g, jackknife=True)`.
+    """The jackknife variance estimator, for the target `FunctionOfMeans(g, jackknife=True)`.
 
-    It assumes independent observations.
+    The estimate is the variance of the n pseudo-values n·g(mean) − (n − 1)·g(mean without
+    observation i). It assumes independent observations.
 
     Examples:
         >>> from scipy import stats
@@ -33,10 +34,11 @@ class JackknifeVariance(Variance):
     def _bind(self, context: Context, time: float | None) -> BoundVariance:
         if not isinstance(context.estimand.estimator, JackknifeEstimator):
             raise ValueError(
-                "JackknifeVariance() needs target=FunctionOfMeans(g, jackknife=True). "
-                "Otherwise use SampleVariance()."
+                "JackknifeVariance() works only with a jackknife estimate, but the target is "
+                f"{context.target!r}. Pass target=FunctionOfMeans(g, jackknife=True). For a mean, "
+                "or a function of means without the jackknife, use SampleVariance() instead."
             )
-        context.need_scalar(self, "Use SampleVariance().")
+        context.need_scalar(self, "Use SampleVariance(), which handles vectors.")
         return Bound(
             OwnScale(context.estimand.estimator, critical_values.for_estimate(context)),
             independent=self,

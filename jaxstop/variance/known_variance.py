@@ -1,4 +1,4 @@
-"""A variance that is given."""
+"""The stand-in for a variance estimator when the user already knows the variance."""
 
 import dataclasses
 
@@ -36,12 +36,14 @@ class KnownKernel(VarianceKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class KnownVariance(Variance):
-    """Γ², given: σ² for most targets, κ² for stochastic approximation, a matrix for vectors.
+    """A variance that you already know, used in place of a variance estimator.
 
-    It gives the textbook normal interval.
+    It gives the textbook normal interval. For most targets, pass σ², the limit of time × the
+    variance of the estimate. In general, if the estimate's error shrinks as 1/φ(t), pass the limit
+    of φ(t)² × the variance. For stochastic approximation, that limit is usually written κ².
 
     Args:
-        value: Γ², as a number or a covariance matrix.
+        value: The limiting variance, as a number, or as a covariance matrix for a vector estimate.
 
     Examples:
         >>> import jaxstop as js
@@ -59,8 +61,9 @@ class KnownVariance(Variance):
         covariance, d = checks.covariance("value", self.value), context.estimand.dimension
         if len(covariance) != d:
             raise ValueError(
-                f"The value of KnownVariance is {len(covariance)} × {len(covariance)}, but the "
-                f"estimate has {d} component(s). Give a {d} × {d} covariance."
+                f"KnownVariance was given a {len(covariance)} × {len(covariance)} variance, but "
+                f"the estimate has {d} component(s). Give a {d} × {d} covariance matrix, with a "
+                "row and a column for each component."
             )
         errors = KnownKernel(
             context.estimand.estimator, critical_values.for_estimate(context), covariance

@@ -1,4 +1,4 @@
-"""Overlapping batch means."""
+"""The overlapping batch means estimator of the variance."""
 
 import dataclasses
 
@@ -24,7 +24,11 @@ _FEWEST_MICRO_BATCHES = 1024
 
 @kernel
 class OverlappingBatches(CovarianceKernel):
-    """Batches of about time^power that start a share 1 − `overlap` of their length apart."""
+    """The compiled form of `OverlappingBatchMeans`.
+
+    Each batch lasts about time^power, and shares the fraction `overlap` of its length with the next
+    batch.
+    """
 
     store: History | MicroBatches
     power: Traced
@@ -44,7 +48,8 @@ class OverlappingBatches(CovarianceKernel):
             layout = (at(a, path).astype(jnp.int64) for a in (lengths, gaps, counts))
             return batch_covariance(series.values, path, at(means, path, 1), summary.unit, *layout)
 
-        # Centring removes the variance of the mean over the covered stretch; put it back.
+        # The batch means were centred on their own average, which biases their variance downward.
+        # The factor covered/(covered − length) corrects that bias.
         covered = (counts - 1) * gaps + lengths
         variance = map_where(summary.due, one) * size * covered / (covered - lengths)
         return jnp.where(counts >= 2, variance, jnp.inf)
@@ -53,15 +58,22 @@ class OverlappingBatches(CovarianceKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class OverlappingBatchMeans(Variance):
-    """Batches of length b = ⌊n^power⌋ that start round(b·(1 − overlap)) apart, and at least 1.
+    """A batch means estimator of the variance in which consecutive batches overlap.
 
-    σ² ≈ b·N/(N − b) × the variance (divisor: their number) of the batch means, where the batches
-    cover N observations. `overlap=1` is full overlap and `overlap=0` is `BatchMeans`. After 1,024
-    observations of a sequential run, lengths and gaps are whole micro-batches of at most
-    b/16.
+    It estimates σ², the limit of time × the variance of the sample mean. In a run of n
+    observations, each batch has the length b = ⌊n^power⌋. The batches start round(b·(1 − overlap))
+    observations apart, but at least 1 apart. If they cover N observations in all, the estimate is
+
+        b·N/(N − b) × the variance of the batch means,
+
+    where the variance has the number of batches as its divisor. `overlap=1` starts a batch at every
+    observation, and `overlap=0` gives ordinary batch means.
+
+    After its first 1,024 observations, a sequential run keeps only the means of short stretches of
+    at most b/16 observations. The batches' lengths and starts are then rounded to whole stretches.
 
     Args:
-        power: The exponent at which b grows.
+        power: The exponent in the batch length n^power.
         overlap: The share of a batch that the next one repeats, from 0 to 1.
 
     Examples:
@@ -83,7 +95,10 @@ class OverlappingBatchMeans(Variance):
     def __post_init__(self) -> None:
         checks.number("power", self.power, 0, 1)
         if not 0 <= checks.number("overlap", self.overlap) <= 1:
-            raise ValueError(f"overlap must be a share from 0 to 1, not {self.overlap}.")
+            raise ValueError(
+                f"overlap must be a share from 0 to 1, not {self.overlap}. For batches that "
+                "overlap by half, write overlap=0.5."
+            )
 
     def _bind(self, context: Context, time: float | None) -> BoundVariance:
         estimator, power, scale = (

@@ -1,7 +1,10 @@
-"""The standard error of one path's quantile q: that of the share at or below q, over the density.
+"""The standard error of a quantile that is estimated from one path.
 
-The share's variance is estimated afresh at each check, from the whole path, because q moves. See
-Doss, Flegal, Jones and Neath (2014), "Markov Chain Monte Carlo Estimation of Quantiles".
+Let q be the estimated quantile. Its standard error is the standard error of the share of values at
+or below q, divided by the density at q. Because q changes as the run grows, the variance of that
+share is estimated again at each check, from the whole path.
+
+See Doss, Flegal, Jones and Neath (2014), "Markov Chain Monte Carlo Estimation of Quantiles".
 """
 
 import dataclasses
@@ -29,14 +32,19 @@ from .batching import Batching
 
 # Output that has not varied after this many steps is taken to be constant.
 CONSTANT_AFTER = 100_000
-# A sequential run waits for this bandwidth. With a bandwidth of 1, a sixth of the runs for the
-# 0.9-quantile of M/M/1 waits stopped at once, on a few values that happened to lie close together.
+# A sequential run cannot stop until the density's bandwidth is this many ranks. With a bandwidth of
+# 1, a sixth of the runs for the 0.9-quantile of M/M/1 waits stopped at once, on a few values that
+# happened to lie close together.
 _FEWEST_RANKS = 5.0
 
 
 @kernel
 class Bandwidth:
-    """The distance in rank from the quantile to the order statistics that give its density."""
+    """The bandwidth for estimating the density at a quantile, as a function of the run length.
+
+    The density is estimated from the two order statistics that lie this many ranks below and above
+    the quantile. After n steps the bandwidth is ⌊min(factor·n^0.8, most·n)⌋ steps.
+    """
 
     factor: Traced
     most: Traced  # as a share of the run
@@ -49,7 +57,12 @@ class Bandwidth:
 
 
 def _bofinger(p: float, step: float) -> Bandwidth:
-    """Return Bofinger's (1975) bandwidth, limited to half of the nearer tail."""
+    """Return Bofinger's bandwidth for the density at the p-quantile.
+
+    With z = Φ⁻¹(p) and φ the normal density, it is n^(4/5)·(4.5·φ(z)⁴/(2z² + 1)²)^(1/5) ranks, but
+    at most half of the values in the smaller tail. See Bofinger (1975), "Estimation of a Density
+    Function Using Order Statistics".
+    """
     z = float(special.ndtri(p))
     density = math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     return Bandwidth(4.5**0.2 * density**0.8 / (2 * z * z + 1) ** 0.4, min(p, 1 - p) / 2, step)
@@ -57,7 +70,10 @@ def _bofinger(p: float, step: float) -> Bandwidth:
 
 @kernel
 class _Shifted(WindowBase[PyTree]):
-    """The order statistic one bandwidth below the quantile (`side` −1) or above it (1)."""
+    """An accumulator that tracks the order statistic one bandwidth away from the quantile.
+
+    `side` is −1 for the order statistic below the quantile, and 1 for the one above.
+    """
 
     side: Traced = None
     bandwidth: Traced = None
@@ -97,7 +113,12 @@ def _shifted(window: WindowBase[PyTree], side: float, bandwidth: Bandwidth) -> _
 
 
 class _Edge(NamedTuple):
-    """The step of the empirical distribution function that the quantile might cross."""
+    """The indicator 1(x ≤ limit) whose mean decides whether the quantile would move.
+
+    Usually `limit` is the quantile itself. If the quantile is a repeated value (an atom), the
+    empirical distribution function jumps there. `limit` then marks the end of that jump which is
+    nearer to the quantile's level p.
+    """
 
     limit: Array  # the indicator is 1(x ≤ limit)
     share: Array  # the indicator's mean
@@ -106,13 +127,17 @@ class _Edge(NamedTuple):
 
 @kernel
 class QuantileErrors(VarianceKernel):
-    """With s the share's standard error, the half-width is z·s times the slope of the quantiles.
+    """The compiled confidence interval for the p-quantile q of one path.
 
-    The slope, 1/density, is the difference of the order statistics m ranks to each side, over 2m/n.
+    Let s be the standard error of the share of values at or below q, and z the critical value. The
+    half-width is z·s/f, where f is the density at q. For n values and a bandwidth of m ranks, f is
+    estimated by 2m/n divided by the distance between the order statistics m ranks below and above
+    q.
 
-    At an atom that slope may be 0, although the quantile would jump to the next value if the share
-    crossed p. So the half-width of a repeated value also has the term jump × min(1, z·s/|share −
-    p|). It holds the next value while that is plausible, and then shrinks without reaching 0.
+    If q is a repeated value (an atom), that distance may be 0. Yet q would jump to the neighbouring
+    value if the share crossed p. So the half-width then has a second term, jump × min(1, z·s/|share
+    − p|). This term keeps the neighbouring value in the interval while that value is plausible.
+    After that it shrinks, but never to 0.
     """
 
     estimator: QuantileEstimator
@@ -124,13 +149,15 @@ class QuantileErrors(VarianceKernel):
     fewest_ranks: Traced
 
     def _edge(self, history: StoredPath, path: Array, q: Array, time: Array) -> _Edge:
+        """Return the indicator whose mean decides whether one path's quantile `q` would move."""
         p, step = self.lower.level, self.lower.bandwidth.step
         tied = weight_where(history, path, q, q)
         share = weight_where(history, path, jnp.float64(-jnp.inf), q) / time
 
         def of_atom() -> _Edge:
             (below, above), under = neighbours(history, path, q), share - tied / time
-            # Of the atom's two edges, take the one nearer p that has values beyond it.
+            # The distribution function jumps at the atom. Take the end of the jump that is nearer
+            # p, provided that some values lie beyond that end.
             is_lower = jnp.isfinite(below) & (jnp.isinf(above) | (p - under < share - p - 1e-12))
             return _Edge(
                 jnp.where(is_lower, below, q),
@@ -141,7 +168,7 @@ class QuantileErrors(VarianceKernel):
         return lax.cond(tied > step, of_atom, lambda: _Edge(q, share, jnp.float64(0)))
 
     def _variance(self, history: StoredPath, path: Array, edge: _Edge, time: Array) -> Array:
-        """Return σ² of the indicator."""
+        """Return σ² (time × the variance of the mean) of the indicators 1(x ≤ edge.limit)."""
         if (batching := self.batching) is None:
             return edge.share * (1 - edge.share) * time / (time - 1)
 
@@ -166,13 +193,15 @@ class QuantileErrors(VarianceKernel):
 
         edge, variance, between = map_where(summary.due, of_path)
         share_error, ranks = jnp.sqrt(variance / time), bandwidth(time)
-        # A nearby atom's weight is no part of the density at a quantile that lies beside it.
+        # If q is not a repeated value, count only the values strictly between the two order
+        # statistics. Otherwise an atom at either of them would inflate the density.
         span = jnp.minimum(
             2 * ranks, jnp.where(edge.jump > 0, jnp.inf, between + 2 * bandwidth.step)
         )
         doubt = jnp.minimum(share_error / jnp.abs(edge.share - self.lower.level), 1 / self.critical)
         error = share_error * (high - low) * time / span + edge.jump * doubt
-        # Batches that all agree are no evidence of a small error, until the run is long.
+        # If all batches have the same share, the error is unknown rather than 0. Only after a long
+        # run is the output taken to be constant.
         varies = variance > 1e-12 * bandwidth.step**2 / time
         settled = time >= CONSTANT_AFTER * bandwidth.step
         error = jnp.where(varies, error, jnp.where(settled, 0, jnp.inf))
@@ -187,15 +216,20 @@ def is_quantile(context: Context) -> bool:
 def quantile_errors(
     context: Context, time: float | None, critical: float, batching: Batching | None
 ) -> QuantileErrors:
-    """Build the kernel for a `Quantile` target. `time` is the run length, if that is fixed."""
+    """Build the compiled interval for a `Quantile` that is estimated from one path.
+
+    `time` is the run length if that is fixed in advance, and otherwise None. `batching` is None for
+    independent values.
+    """
     estimator, step = context.estimand.estimator, context.traits.time_scale
     assert isinstance(estimator, QuantileEstimator)
     bandwidth = _bofinger(estimator.window.level, step)
     least = max(1 / bandwidth.most, bandwidth.factor**-1.25) * step * (1 - 1e-14)
     if time is not None and time < least:
         raise ValueError(
-            f"The density at {context.target!r} needs values on both sides of it, and a run of "
-            f"{time:g} has too few. Raise time to {math.ceil(least)} or more."
+            f"The standard error of {context.target!r} needs the density at the quantile, which "
+            f"is estimated from the values on both sides of it. A run of length {time:g} has too "
+            f"few such values. Raise time to {math.ceil(least)} or more."
         )
     lower, upper = (_shifted(estimator.window, side, bandwidth) for side in (-1.0, 1.0))
     fewest = _FEWEST_RANKS if time is None else 1.0

@@ -1,4 +1,4 @@
-"""The regenerative method."""
+"""The regenerative method, which estimates the variance from a run's independent cycles."""
 
 import dataclasses
 
@@ -37,13 +37,18 @@ class CycleCovariance(CovarianceKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Regenerative(Variance):
-    """The ratio estimator r = ΣYᵢ/Στᵢ over N complete cycles with integrals Yᵢ and lengths τᵢ.
+    """A variance estimator for a model that keeps returning to a state where it starts afresh.
 
-    σ² ≈ Σ(Yᵢ − r·τᵢ)²/(N − 1), divided by the mean cycle length. `MM1` regenerates when it is
-    empty, and a `Markov` model where its `regeneration` says.
+    Those returns cut the run into independent cycles. `MM1` starts a cycle whenever the queue is
+    empty, and a `Markov` model whenever its `regeneration` function says so. For any other output,
+    pass `at`.
+
+    Suppose that there are N complete cycles, and that cycle i has the length τᵢ and the output
+    total Yᵢ. The mean is estimated by r = ΣYᵢ/Στᵢ. The estimate of σ², the limit of time × the
+    variance of r, is Σ(Yᵢ − r·τᵢ)²/(N − 1) divided by the mean cycle length.
 
     Args:
-        at: For any other output, a value at which it starts afresh, such as a wait of 0.
+        at: A value of the output at which the model starts afresh, such as a waiting time of 0.
 
     Examples:
         >>> import jaxstop as js
@@ -68,12 +73,12 @@ class Regenerative(Variance):
         *,
         regenerations: ArrayLike | None = None,
     ) -> float | np.ndarray:
-        """σ² of a recorded run.
+        """Estimate σ², the limit of time × the variance of the mean, from a recorded run's cycles.
 
         Args:
             values: The observations, with a row each for vector output.
-            durations: How long each value held, if time is continuous.
-            regenerations: True of each value that begins a cycle.
+            durations: How long the output kept each value, if time is continuous.
+            regenerations: A boolean for each value, which is True if that value begins a cycle.
 
         Returns:
             A number, or a covariance matrix for vector output.
@@ -90,9 +95,11 @@ class Regenerative(Variance):
         estimator = means_of(self, context)
         if self.at is None and not context.traits.regenerative:
             raise ValueError(
-                "Regenerative() needs to know where cycles begin. Use MM1, give Markov a "
-                "regeneration= predicate, name the output's value there with at=, or use "
-                "BatchMeans()."
+                "Regenerative() needs to know where the output's independent cycles begin, and "
+                "nothing here marks them. If cycles begin at one value of the output, pass that "
+                "value, as in Regenerative(at=0). For a Markov model, you can instead pass "
+                "regeneration=, a function of the state that is True where a cycle begins. MM1 "
+                "marks its cycles itself. If there are no such cycles, use BatchMeans()."
             )
         level = None if self.at is None else float(self.at)
         cycles = Cycles(level, context.traits.continuous)

@@ -1,4 +1,4 @@
-"""The variance of independent observations."""
+"""The sample variance, which is the variance estimator for independent observations."""
 
 import dataclasses
 import math
@@ -21,6 +21,8 @@ from .quantiles import is_quantile, quantile_errors
 
 @kernel
 class OwnScale(VarianceKernel):
+    """The compiled interval for a point estimator that supplies its own standard error."""
+
     estimator: Estimator
     critical: Traced
 
@@ -32,8 +34,11 @@ class OwnScale(VarianceKernel):
 
 @kernel
 class SampleCovariance(CovarianceKernel):
+    """The compiled form of `SampleVariance`, for a mean or a function of means."""
+
     moments: Squares | Steps
-    # Takes the place of `critical` where the number of observations is not known in advance.
+    # If the number of observations is not known in advance, this gives Student's quantile for the
+    # actual number, in place of `critical`.
     student: Student | None = None
 
     def covariance(self, summary: Summary) -> Array:
@@ -61,12 +66,11 @@ class SampleCovariance(CovarianceKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class SampleVariance(Variance):
-    """S² = Σ(Xᵢ − mean)²/(n − 1). It assumes independent observations.
+    """The textbook sample variance, Σ(Xᵢ − mean)²/(n − 1), for independent observations.
 
-    `TailIndex` and the stochastic approximations use their own plug-in estimates under this name.
-    For a `Quantile` q it is the sample variance of 1(x ≤ q), over the squared density at q.
-
-    It is a textbook estimator.
+    If the target is a `Quantile` q, the estimate is the sample variance of the indicators 1(x ≤ q),
+    divided by the squared density at q. `TailIndex`, `RobbinsMonro` and `KieferWolfowitz` have
+    plug-in variance estimates of their own, and `SampleVariance()` selects those.
 
     Examples:
         >>> import jaxstop as js

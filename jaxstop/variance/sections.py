@@ -1,4 +1,4 @@
-"""The spread of one estimator over independent sections."""
+"""The standard error from the spread of estimates over independent paths, called sections."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,11 @@ from ..components.binding import Bound, Context
 
 @kernel
 class Sections(VarianceKernel):
-    """Its region has a last axis of lanes, where other kernels have one path a lane."""
+    """The compiled interval from m independent paths (sections): mean ± critical·S/√m.
+
+    The mean and the standard deviation S are those of the sections' m estimates. The last axis of
+    the result has an entry for each replication, and not for each path.
+    """
 
     estimator: Estimator
     critical: Traced
@@ -26,7 +30,8 @@ class Sections(VarianceKernel):
         def pool(estimates: Array, unit: Array) -> tuple[Array, Array]:
             moves = estimates[1:] - estimates[0]
             shift = add_up(moves) / m
-            # Where rounding at the estimates' own size exceeds the unit, squares could overflow.
+            # If the estimates are so large that their rounding errors exceed `unit`, squares in
+            # that unit could overflow. A larger unit is used then.
             shrink = 1 / jnp.maximum(unit, jnp.abs(estimates[0]) * 2.0**-60)
             squares = add_up(((moves - shift) * shrink) ** 2) + (shift * shrink) ** 2
             return estimates[0] + shift, jnp.sqrt(squares / (m * (m - 1))) / shrink
@@ -38,5 +43,6 @@ class Sections(VarianceKernel):
 def across_sections(
     who: object, context: Context, sections: int, critical: float
 ) -> Bound[Sections]:
-    context.need_scalar(who, "For a confidence ellipsoid use GlynnWhitt().")
+    """Set up the interval that comes from independent paths, for a scalar estimate only."""
+    context.need_scalar(who, "To get a joint confidence ellipsoid use GlynnWhitt() as the rule.")
     return Bound(Sections(context.estimand.estimator, critical, int(sections)), int(sections))

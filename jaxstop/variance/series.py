@@ -1,4 +1,4 @@
-"""What the estimators that read a path as one series share: the series, and its autocovariances."""
+"""Code for the variance estimators that apply a formula to the run as a time series."""
 
 from collections.abc import Callable
 
@@ -18,15 +18,21 @@ from ..inference.arrays import normalised
 from ..targets.estimators.mean import MeanEstimator
 from .base import means_of
 
-# Up to this many entries, lags are summed one by one. Beyond, a Fourier transform gives them all.
+# Up to this many entries, autocovariances are computed one lag at a time. For a longer series, a
+# Fourier transform gives all of them at once.
 LONGEST_DIRECT = 1024
-# Of a series whose range is about 1.
+# A variance below this is rounding error, once the series is scaled to a range of about 1.
 _ROUNDING = 1e-24
 
 
 @kernel
 class SeriesKernel(VarianceKernel):
-    """Applies a formula to the series of a scalar estimate's first-order terms."""
+    """The base of compiled variance estimators that apply a formula to a scalar time series.
+
+    The series consists of the observations, or of the means of short batches of them. If the target
+    is a function of means, each entry is first replaced by its linear effect on the function, as in
+    the delta method. A subclass defines `formula`.
+    """
 
     estimator: MeanEstimator
     critical: Traced
@@ -35,13 +41,17 @@ class SeriesKernel(VarianceKernel):
 
     @property
     def native(self) -> bool:
-        """The Fourier transform is a library call."""
+        """Whether this estimator can run inside one native CPU kernel.
+
+        A long series cannot, because its Fourier transform is a call to a library.
+        """
         return self.length <= LONGEST_DIRECT
 
     def formula(self, x: Array, count: Array, size: Array, time: Array) -> Array:
-        """σ² per entry, from `count` centred entries that are followed by zeros.
+        """Return the estimate of σ² for the series `x`, counting each entry as one unit of time.
 
-        `size` is an entry's length, and `time` the run's.
+        The first `count` entries of `x` are centred on their mean, and the rest are 0. `size` is
+        the simulated time that one entry covers, and `time` is the length of the run.
         """
         raise NotImplementedError
 
@@ -69,13 +79,17 @@ class SeriesKernel(VarianceKernel):
 def series_parts(
     who: object, context: Context, time: float | None, critical_dof: float, micro_batches: int
 ) -> tuple[MeanEstimator, float, History | MicroBatches, int]:
-    """A `SeriesKernel`'s fields: every observation at a fixed time, and otherwise micro-batches."""
+    """Return the four fields of a `SeriesKernel`: estimator, critical value, store and length.
+
+    If the run length `time` is fixed, the store keeps every observation. In a sequential run, where
+    `time` is None, it keeps the means of at most `micro_batches` short batches.
+    """
     estimator = means_of(who, context)
-    context.need_scalar(who, "For several outputs use BatchMeans().")
+    context.need_scalar(who, "Use BatchMeans(), which handles several outputs.")
     critical = critical_values.for_estimate(context, critical_dof)
     if time is None:
         return estimator, critical, context.micro_batches(micro_batches), micro_batches
-    # Few lengths, so that runs of about one length share a program.
+    # Round the length up to a power of 4, so that runs of similar lengths share a compiled program.
     length = LONGEST_DIRECT
     while length < min(time / context.traits.time_scale, context.capacity):
         length *= 4
@@ -86,11 +100,20 @@ def need_observations_at_least(
     who: object, context: Context, time: float | None, least: int
 ) -> None:
     if time is not None and time < least * context.traits.time_scale:
-        raise ValueError(f"{who!r} needs at least {least} observations, and the run is shorter.")
+        raise ValueError(
+            f"{who!r} needs at least {least} observations, but the run has only "
+            f"{time / context.traits.time_scale:g}. Use a longer run, or another estimator such "
+            "as BatchMeans()."
+        )
 
 
 def autocovariances(x: Array, count: Array, wanted: Callable[[Array, Array], Array]) -> Array:
-    """With divisor `count`, at least up to the first lag that is not `wanted(lag, so_far)`."""
+    """Return the autocovariances of a centred series at the lags 0, 1, ..., with divisor `count`.
+
+    The series is `x[:count]`, and the rest of `x` must be 0. The result is as long as `x`. To save
+    time, the calculation may end at the first lag for which `wanted(lag, results_so_far)` is false.
+    The results from that lag on are then 0.
+    """
     length = len(x)
     if length > LONGEST_DIRECT:
         spectrum = jnp.fft.rfft(x, 2 * length)

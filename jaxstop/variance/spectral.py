@@ -1,4 +1,4 @@
-"""Lag-window estimators of the spectrum at frequency zero."""
+"""Lag-window estimators of the variance, which is the spectral density at frequency zero."""
 
 import dataclasses
 import math
@@ -16,7 +16,8 @@ from ..public import public
 from .base import BoundVariance, Variance
 from .series import LONGEST_DIRECT, SeriesKernel, autocovariances, series_parts
 
-# Micro-batches outgrow the window in a long run, and their neighbours still matter.
+# In a long sequential run, one stored batch becomes longer than the lag window. Neighbouring
+# batches are still correlated, so the window always spans at least this many of them.
 _SHORTEST_WINDOW = 4
 
 
@@ -43,14 +44,19 @@ class SpectralKernel(SeriesKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Spectral(Variance):
-    """σ² ≈ γ₀ + 2Σw(s)γₛ over lags s < b = ⌊n^power⌋, where the γ have divisor n.
+    """A variance estimator that sums the autocovariances, weighted by a lag window.
 
-    A sequential run applies it to its 512 to 1,023 micro-batch means, with b in whole
-    micro-batches and at least four of them.
+    It estimates σ², the limit of time × the variance of the sample mean. Let γₛ be the sample
+    autocovariance at lag s, with the divisor n, and let b = ⌊n^power⌋. The estimate is γ₀ +
+    2Σw(s)·γₛ, summed over the lags s from 1 to b − 1.
+
+    A sequential run does not keep every observation. It applies the formula to the means of 512 to
+    1,023 short batches. The width b is then rounded down to whole batches, but is at least four.
 
     Args:
-        window: "bartlett" for w = 1 − s/b, or "tukey-hanning" for w = (1 + cos(πs/b))/2.
-        power: how fast the window grows with the run, between 0 and 1.
+        window: The weights: "bartlett" for w(s) = 1 − s/b, or "tukey-hanning" for w(s) = (1 +
+            cos(πs/b))/2.
+        power: The exponent in the window's width n^power, between 0 and 1.
 
     Examples:
         >>> import numpy as np

@@ -1,4 +1,4 @@
-"""Intervals for a mean when the variance is infinite."""
+"""Confidence intervals for a mean when the output's variance is infinite."""
 
 import dataclasses
 import functools
@@ -21,24 +21,36 @@ from ..targets.mean import Mean
 from ..targets.tail_index import Hill, hill_estimator
 from .base import BoundVariance, Variance, means_of, need_scalar_output
 
-# An estimated index is held here: the limit law degenerates at 1 and at 2.
+# An estimated tail index is clipped to this range, because the stable limit degenerates at 1 and at
+# 2.
 INDEX_RANGE = (1.05, 1.95)
 _DEGREE = 10
 
 
 @functools.lru_cache(maxsize=256)
 def _curves_at(index: float, confidence: float) -> tuple[float, float, float]:
-    """The skewed stable law's two quantiles in the S0 form, and log A_α."""
+    """Return two quantiles of the stable limit distribution, and log A_α, for one tail index α.
+
+    The distribution is stable with the index α and skewness 1, in SciPy's S0 parameterization. The
+    quantiles enclose the central probability `confidence`. A_α = (1 − α)/(Γ(2 − α)·cos(πα/2)) is
+    the constant in the distribution's tail, P(S > x) ~ A_α·x^−α.
+    """
     from scipy import stats
 
-    law = stats.levy_stable(index, 1.0)
-    law.parameterization = "S0"
-    low, high = law.ppf([(1 - confidence) / 2, (1 + confidence) / 2])
+    stable = stats.levy_stable(index, 1.0)
+    stable.parameterization = "S0"
+    low, high = stable.ppf([(1 - confidence) / 2, (1 + confidence) / 2])
     tail = (1 - index) / (math.gamma(2 - index) * math.cos(math.pi * index / 2))
     return low, high, math.log(tail)
 
 
 def _curves(index: float | None, confidence: float) -> np.ndarray:
+    """Return polynomials in α − 1.5 for the three results of `_curves_at`, as [3, degree + 1].
+
+    If the tail index α is given, the polynomials are constants. Otherwise they interpolate at
+    Chebyshev points over `INDEX_RANGE`, so that compiled code can evaluate them at an estimate of
+    α.
+    """
     if index is not None:
         return np.pad(np.array(_curves_at(index, confidence))[:, None], ((0, 0), (_DEGREE, 0)))
     nodes = np.polynomial.chebyshev.chebpts2(_DEGREE + 1) * (INDEX_RANGE[1] - 1.5)
@@ -47,21 +59,28 @@ def _curves(index: float | None, confidence: float) -> np.ndarray:
 
 @kernel
 class StableKernel(VarianceKernel):
-    """n^(1−1/α)·(Y − μ) tends to Γ·S, with S totally skewed and stable, and Γ = (A/A_α)^(1/α).
+    """The compiled form of `StableScale`: an interval for a mean from its stable limit.
 
-    `curves` holds polynomials in α for S's two quantiles, less tan(πα/2), and for log A_α. With
-    that shift the quantiles are smooth down to α = 1.
+    If P(X > x) ~ A·x^−α, then n^(1 − 1/α)·(sample mean − truth) tends to Γ·S. Here S is stable with
+    skewness 1, Γ = (A/A_α)^(1/α), and A_α is the constant in the tail of S.
+
+    `curves` holds three polynomials in α − 1.5: the two quantiles of S, each minus tan(πα/2), and
+    log A_α. Subtracting the tangent makes the quantiles smooth in α all the way down to α = 1.
     """
 
     estimator: Estimator
-    hill: Hill | None  # unless both the index and the constant are given
+    hill: Hill | None  # None if the user gave both the index and the constant
     index_range: Traced
     curves: Traced  # [3, degree + 1], in α − 3/2
     index: Traced
     constant: Traced
 
     def _tail(self, summary: Summary) -> tuple[Array, Array]:
-        """α and log A."""
+        """Return α and log A in the tail P(X > x) ~ A·x^−α, as given or as estimated.
+
+        α is estimated by Hill's estimator from the k largest of n values. If x is the next largest
+        value, A is estimated by (k/n)·x^α.
+        """
         index = self.index
         if self.hill is None:
             return index, jnp.log(self.constant)
@@ -84,18 +103,23 @@ class StableKernel(VarianceKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False)
 class StableScale(Variance):
-    """For the mean of independent draws with P(X > x) ~ constant·x^−alpha, 1 < alpha < 2.
+    """An interval for the mean of independent values whose variance is infinite.
 
-    n^(1 − 1/α)·(mean − truth) tends to Γ·S, where S is stable with skewness 1, scale 1 and mean 0
-    (SciPy's `levy_stable(alpha, 1)` in its S1 form), Γ = (constant/A_α)^(1/α) and
-    A_α = (1 − α)/(Γ(2 − α)·cos(πα/2)). The interval is not symmetric about the estimate.
+    Use it in place of a variance estimator when the upper tail is P(X > x) ~ constant·x^−α, with 1
+    < α < 2. The error of the sample mean is then not normal. Instead, n^(1 − 1/α)·(mean − truth)
+    tends to c·S. Here S has the stable distribution with skewness 1, scale 1 and mean 0, which is
+    SciPy's `levy_stable(alpha, 1)` in its S1 form. With Γ the gamma function, the scale is
 
-    What is left out is estimated from the ⌊n^power⌋ largest observations, which keeps the path.
+        c = (constant/A_α)^(1/α), where A_α = (1 − α)/(Γ(2 − α)·cos(πα/2)).
+
+    Because S is skewed, the interval is not symmetric about the estimate. If you leave out `alpha`
+    or `constant`, it is estimated from the ⌊n^power⌋ largest observations, which requires keeping
+    the path.
 
     Args:
-        alpha: The tail index, if it is known.
-        constant: The constant of the tail, if it is known.
-        power: The exponent of the number of largest observations that are used.
+        alpha: The tail index α, if you know it.
+        constant: The constant in the tail probability, if you know it.
+        power: The exponent in ⌊n^power⌋, the number of largest observations that the estimates use.
 
     Examples:
         >>> from scipy import stats
@@ -117,22 +141,31 @@ class StableScale(Variance):
 
     def __post_init__(self) -> None:
         if self.alpha is not None:
-            hint = "At 1 or less there is no mean; above 2, use SampleVariance()."
+            hint = (
+                "With alpha at 1 or less, the mean does not exist. With alpha above 2, the "
+                "variance is finite, so use SampleVariance()."
+            )
             checks.number("alpha", self.alpha, 1, 2, hint=hint)
         if self.constant is not None:
             checks.positive("constant", self.constant)
         checks.number("power", self.power, 0, 1)
 
     def __call__(self, values: ArrayLike, durations: ArrayLike | None = None) -> float | np.ndarray:
-        """Raises a TypeError that says what to use, since such output has no finite σ².
+        """Raise a TypeError, because `StableScale` is for output that has no finite variance.
+
+        Other variance estimators return σ² when they are called on a recorded run. This error
+        explains how to get an interval from a `Monitor` instead.
 
         Args:
             values: The observations, with a row each for vector output.
-            durations: How long each value held, if time is continuous.
+            durations: How long the output kept each value, if time is continuous.
         """
         raise TypeError(
-            "StableScale is for output with no finite σ². For its interval, feed the values to a "
-            "Monitor with FixedSample(len(values), variance=StableScale())."
+            "StableScale cannot return a variance, because it is for output whose variance is "
+            "infinite. To get its interval for the mean, make monitor = "
+            "Monitor(FixedSample(len(values), variance=StableScale()), eps=1), call "
+            "monitor.update(values), and read monitor.estimate. The value of eps does not affect "
+            "that interval."
         )
 
     def _bind(self, context: Context, time: float | None) -> BoundVariance:
@@ -140,7 +173,9 @@ class StableScale(Variance):
         need_scalar_output(self, context)
         if not isinstance(context.target, Mean):
             raise ValueError(
-                f"StableScale is for Mean(), not {context.target!r}. Use Sectioning()."
+                "StableScale gives an interval only for Mean(), but the target is "
+                f"{context.target!r}. Use Sectioning() as the rule instead, provided that this "
+                "estimate has a finite variance."
             )
         index, constant = (None if x is None else float(x) for x in (self.alpha, self.constant))
         curves, hill, assumed = _curves(index, context.confidence), None, None
@@ -149,14 +184,16 @@ class StableScale(Variance):
         else:
             low, high, log_standard = curves[:, -1]
             scale = math.exp((math.log(constant) - log_standard) / index)
-            # The normal variance that gives the same width, for predicting the run length.
+            # To predict the run length, find the variance whose normal interval would be equally
+            # wide.
             variance = np.array(
                 [[(scale * (high - low) / 2 / critical_values.for_estimate(context)) ** 2]]
             )
             assumed = Limit(variance, 1 - 1 / index)
         doubt = (
-            "StableScale takes each unit of time as one observation, which is wrong for values "
-            "with durations. Leave the durations out, or use Sectioning()."
+            "StableScale counts each unit of time as one observation, but this output's values "
+            "have durations, so its interval is wrong. Leave the durations out. If the output's "
+            "variance is finite, you can use Sectioning() as the rule instead."
         )
         return Bound(
             StableKernel(estimator, hill, np.array(INDEX_RANGE), curves, index, constant),

@@ -1,4 +1,4 @@
-"""Schruben's standardized time series, with the area estimator."""
+"""Schruben's area estimator of the variance, from standardized time series."""
 
 import dataclasses
 
@@ -41,13 +41,18 @@ class StandardizedSeriesKernel(SeriesKernel):
 @public
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class StandardizedSeries(Variance):
-    """σ² ≈ 12Σa²/(k(m³ − m)), where a = Σ(i − (m + 1)/2)xᵢ in each of k batches of m = ⌊n/k⌋.
+    """Schruben's area estimator of the variance, from the standardized time series of each batch.
 
-    It has k degrees of freedom. That does not improve as the run grows, so a sequential rule
-    under-covers with it. A sequential run applies it to its 16k to 32k micro-batch means.
+    It estimates σ², the limit of time × the variance of the sample mean. A run of n observations is
+    cut into k batches of length m = ⌊n/k⌋. A batch with the values x₁, ..., xₘ has the area a = Σ(i
+    − (m + 1)/2)·xᵢ. The estimate is 12·Σa²/(k·(m³ − m)), summed over the batches.
+
+    The estimate has k degrees of freedom however long the run is. A sequential rule that uses it
+    therefore covers less than the nominal level. A sequential run does not keep every observation:
+    it applies the formula to the means of 16·k to 32·k short stretches.
 
     Args:
-        batches: the number of batches, k.
+        batches: The number of batches, k.
 
     Examples:
         >>> import numpy as np

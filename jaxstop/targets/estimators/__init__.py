@@ -1,4 +1,6 @@
-"""The JAX half of the targets that also serve recorded output, in files of the same names.
+"""The targets' point estimators that run inside the compiled engine, and so need JAX.
 
-Each has the engine's estimator, and a function `estimand` that the target's `_bind` imports.
+Targets that can also be applied to recorded output must be importable without JAX. Their JAX code
+is therefore kept here, in a module with the same name as the target's module. Each module has an
+estimator, and a function `estimand` that the target's `_bind` imports when it is needed.
 """

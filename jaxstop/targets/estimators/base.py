@@ -1,4 +1,4 @@
-"""The engine's estimator of a user's own target."""
+"""The compiled point estimator for a user's own subclass of `Target`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -30,7 +30,11 @@ def user_accumulator(
     update: Callable[..., PyTree],
     width: int,
 ) -> tuple[UserAccumulator, PyTree]:
-    """The accumulator behind a user's `init` and `update`, and the shapes of its state."""
+    """Trace a user's `init` and `update`, and return their accumulator and its state's shapes.
+
+    The accumulator applies `update` to each observation inside the compiled engine. `owner` is the
+    user's target or variance estimator, and `width` is the number of outputs.
+    """
     name = type(owner).__name__
     step = (tracing.vector(width), tracing.REAL)
 

@@ -1,4 +1,4 @@
-"""What the engine knows of a controlled mean, besides its statistic."""
+"""The true value and σ² of a control variates estimate, for the compiled engine."""
 
 from jax import Array
 
@@ -13,7 +13,11 @@ from .mean import MeanEstimator
 
 @kernel
 class FirstOutput(MeanEstimator):
-    """The plain mean of the output, whose standard deviation a relative eps may need."""
+    """The ordinary sample mean of the first output, without the adjustment by controls.
+
+    `ControlledStatistic` makes the adjusted estimate. This estimator is still needed because
+    `relative="sd"` refers to the standard deviation of the first output.
+    """
 
     def at_mean(self, summary: Summary, mean: Array) -> Array:
         return mean[:1]

@@ -1,4 +1,4 @@
-"""The engine's estimator of an expected shortfall."""
+"""The compiled point estimator of an expected shortfall, with its true value where known."""
 
 import numpy as np
 from jax import Array
@@ -14,6 +14,8 @@ from ..order_statistics import need_observations, window
 
 @kernel
 class ShortfallEstimator(Estimator):
+    """The sample expected shortfall, q + mean((X − q)₊)/(1 − p), with q the sample p-quantile."""
+
     window: WindowBase[PyTree]
 
     def estimate(self, summary: Summary) -> Array:
@@ -25,13 +27,15 @@ class ShortfallEstimator(Estimator):
 def estimand(target: object, p: float, context: Context) -> Estimand:
     need_observations(target, context)
     estimator = ShortfallEstimator(window(context, "shortfall", p))
-    if (law := context.traits.marginal) is None:
+    if (marginal := context.traits.marginal) is None:
         return Estimand(estimator)
-    if law.above is None:
-        return Estimand(estimator, 1, known(law.shortfall(p), 1) if law.shortfall else None)
-    q = law.quantile(p)
-    first = law.expectation(lambda x: np.maximum(x - q, 0), p)
-    second = law.expectation(lambda x: np.maximum(x - q, 0) ** 2, p)
+    if marginal.above is None:
+        return Estimand(
+            estimator, 1, known(marginal.shortfall(p), 1) if marginal.shortfall else None
+        )
+    q = marginal.quantile(p)
+    first = marginal.expectation(lambda x: np.maximum(x - q, 0), p)
+    second = marginal.expectation(lambda x: np.maximum(x - q, 0) ** 2, p)
     variance = known((second - first**2) / (1 - p) ** 2, 2)
     limit = Limit(variance if context.traits.independent else None)
     return Estimand(estimator, 1, known(q + first / (1 - p), 1), limit)

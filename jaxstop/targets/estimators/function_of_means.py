@@ -1,4 +1,4 @@
-"""The engine's estimators of a function of means: the plain one and the jackknife."""
+"""The compiled point estimators of a function of means, with and without the jackknife."""
 
 import dataclasses
 from collections.abc import Callable
@@ -28,6 +28,11 @@ from .mean import MeanEstimator
 
 @kernel
 class SmoothEstimator(MeanEstimator):
+    """The estimator g(sample mean), whose covariance J·C·Jᵀ follows by the delta method.
+
+    J is the Jacobian of g at the sample mean, and C is the covariance of the sample mean.
+    """
+
     function: Function  # [k] -> [d]
     jacobian: Function  # [k] -> [d, k]
 
@@ -45,6 +50,8 @@ class SmoothEstimator(MeanEstimator):
 
 @kernel
 class TracedSmooth(Smooth):
+    """A function of means that JAX has traced, so that its gradient is exact."""
+
     function: Function
     jacobian: Function
 
@@ -57,12 +64,19 @@ class TracedSmooth(Smooth):
 
 @kernel
 class JackknifeEstimator(SmoothEstimator):
-    """Exact leave-one-out: one pass over the history at each check."""
+    """The jackknife estimator of g(mean), which leaves out each observation in turn.
+
+    The estimate is n·g(mean) − (n − 1)·(the average over i of g(mean without observation i)). It is
+    exact, and takes one pass over the stored path at each check.
+    """
 
     history: History
 
     def _moves(self, summary: Summary) -> tuple[Array, Array]:
-        """Mean and mean square, over i, of g(mean without i) − g(mean), in `summary.unit`."""
+        """Return the mean and the mean square of the changes in g from leaving out one observation.
+
+        The change for observation i is g(mean without i) − g(mean), in multiples of `summary.unit`.
+        """
         means, values = summary.mean, self.function.mapped(summary.mean)
 
         def one(path: Array) -> Array:
@@ -118,7 +132,8 @@ def estimand(g: Callable[[Array], Array], context: Context, *, jackknife: bool) 
         if traits.continuous:
             raise ValueError(
                 "jackknife=True leaves out one observation at a time, so it needs a "
-                "discrete-time model. Use jackknife=False."
+                "discrete-time model, but this model runs in continuous time. Use "
+                "jackknife=False."
             )
         estimator = JackknifeEstimator(function, jacobian, context.history())
     found = Estimand(estimator, shape.shape[0], truth, Limit(variance), errors="means")

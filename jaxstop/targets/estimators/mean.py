@@ -1,4 +1,4 @@
-"""The engine's estimator of the mean."""
+"""The compiled point estimator of the mean."""
 
 from jax import Array
 
@@ -10,6 +10,8 @@ from ...components.binding import Context, Estimand, Limit
 
 @kernel
 class MeanEstimator(Estimator):
+    """The sample mean. Subclasses override the methods to estimate a function of the mean."""
+
     def estimate(self, summary: Summary) -> Array:
         return self.at_mean(summary, summary.mean)
 
@@ -17,11 +19,19 @@ class MeanEstimator(Estimator):
         return mean
 
     def propagate(self, mean: Array, covariance: Array) -> Array:
-        """The covariance [d, d, P] of the estimate, from that [k, k, P] of the mean."""
+        """Return the covariance of the estimate, given the covariance of the sample mean.
+
+        For k outputs and an estimate of d numbers, the shapes are [k, k, paths] for the argument
+        and [d, d, paths] for the result.
+        """
         return covariance
 
     def linearise(self, mean: Array, values: Array) -> Array:
-        """A scalar estimate's first-order response to values [n, k], near one mean [k, 1]."""
+        """Return each observation's first-order effect on a scalar estimate, up to a constant.
+
+        `values` holds n observations of k outputs as [n, k], and `mean` is their mean as [k, 1].
+        The result has the shape [n].
+        """
         return values[:, 0]
 
 

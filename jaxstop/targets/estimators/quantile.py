@@ -1,4 +1,4 @@
-"""The engine's estimator of a quantile."""
+"""The compiled point estimator of a quantile."""
 
 from jax import Array
 

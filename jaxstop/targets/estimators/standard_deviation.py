@@ -1,4 +1,4 @@
-"""The engine's estimator of a standard deviation."""
+"""The compiled point estimator of a standard deviation, with its true value where known."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +16,7 @@ from ..order_statistics import need_observations
 @kernel
 class SdEstimator(Estimator):
     squares: Squares
-    # Taken from the divisor.
+    # The degrees of freedom that are subtracted from the divisor: 1, or 0 in continuous time.
     lost: Traced
 
     def estimate(self, summary: Summary) -> Array:
@@ -26,15 +26,17 @@ class SdEstimator(Estimator):
 
 def estimand(target: object, context: Context) -> Estimand:
     need_observations(target, context)
-    traits, law = context.traits, context.traits.marginal
+    traits, marginal = context.traits, context.traits.marginal
     estimator = SdEstimator(Squares(), float(not traits.continuous))
     if not traits.independent:
-        square = None if law is None or law.variance is None else known(law.variance, 1)
+        square = (
+            None if marginal is None or marginal.variance is None else known(marginal.variance, 1)
+        )
         return Estimand(estimator, 1, None if square is None else square**0.5)
     if traits.covariance is None or traits.mean is None:
         return Estimand(estimator)
     square, mean, variance = traits.covariance[0], traits.mean[0], None
-    if law is not None and not any_traced((mean, square)) and square > 0:
-        fourth = law.expectation(lambda x: ((x - mean) ** 2 / square) ** 2, 0)
+    if marginal is not None and not any_traced((mean, square)) and square > 0:
+        fourth = marginal.expectation(lambda x: ((x - mean) ** 2 / square) ** 2, 0)
         variance = known(max(fourth - 1, 0) * square / 4, 2)
     return Estimand(estimator, 1, square**0.5, Limit(variance))
