@@ -1,5 +1,6 @@
-"""A table of estimates, one for each output."""
+"""`SummaryTable`, the table of estimates that `summary`, `replicate` and `select` return."""
 
+import dataclasses
 import enum
 import math
 import os
@@ -8,21 +9,25 @@ from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
 
-from ..console.messages import listed
+from ..console.messages import about
 from ..inference.critical_values import normal
 from ..inference.judge import NOTABLY_WIDE, NOTE_ON_CONTROLS
 from ..public import public
 from . import storage
-from .estimate import Estimate
+from .estimate import Estimate, counted_in_replications
 from .export.base import Exports
 from .export.formats import Sheet, number, to_error, with_error
+from .row_names import RowName, phrase_for, scenarios_in, subject_for
 
 _COPIED = "half_width standard_error confidence time warmup effective_sample_size remaining status"
 _STATUS_WORDS = {"converged": "ok", "running": "run longer"}
 
 
 class Excuse(enum.StrEnum):
-    """Why a row that is not "ok" does not count against its table. Stored tables hold these."""
+    """A reason why a row that has not converged still leaves `SummaryTable.converged` true.
+
+    Saved tables contain these strings, so they must not change.
+    """
 
     CONSTANT = "constant"
     OF_THE_SAMPLER = "sampler"
@@ -30,36 +35,49 @@ class Excuse(enum.StrEnum):
 
 
 _EXCUSES = {
-    Excuse.CONSTANT: "the same in every run or draw, so there is no interval. A rare event that "
-    "has not yet come would look the same",
-    Excuse.OF_THE_SAMPLER: "the sampler's own records, whose status says nothing of the model",
-    Excuse.NO_EPS: "too few runs for a reliable interval. To wait for more, add it to eps",
+    Excuse.CONSTANT: (
+        "{subject} is the same in every run or draw, so it has no confidence interval. A rare "
+        "event that has not yet occurred would look the same."
+    ),
+    Excuse.OF_THE_SAMPLER: (
+        "{subject} is one of the sampler's own diagnostics, so its status says nothing about the "
+        "model."
+    ),
+    Excuse.NO_EPS: (
+        "{subject} has too few runs for a reliable interval. It has no eps, so replicate did not "
+        "wait for it. To wait, add it to eps."
+    ),
 }
+# At most this many rows get a footnote of their own that says why their interval is wide.
 _MOST_WIDE_ROWS = 5
 
 
 class Entry(NamedTuple):
+    """One row of a `SummaryTable`: an estimate, with its name and what is printed beside it."""
+
     name: str
-    # The name of the variable or the scenario that it belongs to.
+    # The name of the array or the scenario that the row belongs to.
     family: str
-    # The leading columns of its row. One that is None in every row is not printed.
+    # The row's first columns, such as "output". A column that is None in every row is not printed.
     labels: dict[str, str | None]
     chains: int
     observations: int
     estimate: Estimate
-    # From `replicate`: each replication's value, and eps in the output's units.
+    # Only rows of `replicate` and `select` have these: the value of each replication, and eps in
+    # the output's units.
     values: list[float] | None = None
     tolerance: float | None = None
-    # Of those values, as `Statistic.stored` gives it; None for their mean.
+    # Which statistic of `values` the row estimates, as `Statistic.stored` gives it. None means
+    # their mean.
     statistic: list[Any] | None = None
-    # From `select`: "best", "out" or "still in". With constraints, "chosen" takes the place of the
-    # first, and "infeasible" or "beaten" that of the second.
+    # The scenario's result in `select`: "best", "out" or "still in". With constraints, "best"
+    # becomes "chosen", and "out" becomes "infeasible" or "beaten".
     standing: str | None = None
     excuse: str | None = None
 
     @property
     def widening(self) -> float:
-        """The half-width, over that of the normal interval for the same standard error."""
+        """Return how many times wider the interval is than the normal one, ± z·standard error."""
         found = self.estimate
         return found.half_width / (normal(found.confidence) * found.standard_error or math.inf)
 
@@ -76,16 +94,22 @@ class Entry(NamedTuple):
         return f"out after {self.observations:,}" if self.standing == "out" else self.standing
 
     def of_target(self, label: str | None, shown: str | None) -> "Entry":
-        """`label` tells it from other rows of its output, and `shown` is printed as its target."""
+        """Return a copy of the row that names its target, such as "Quantile(0.9)".
+
+        `label` is added to the row's name, to tell it from other rows of the same output. `shown`
+        is printed in the column "target". Either may be None.
+        """
         name = self.name if label is None else f"{self.name}: {label}"
         return self._replace(name=name, labels=self.labels | ({"target": shown} if shown else {}))
 
     def answers_to(self, key: str) -> bool:
+        """Return whether `key` is a part of this row's name, such as its output or scenario."""
         plain = self.name.removesuffix(f": {self.labels.get('target')}")
         array = str(self.labels.get("output")).partition("[")[0]
         return key in (plain, array, *self.labels.values())
 
     def record(self) -> dict[str, Any]:
+        """Return the row's unrounded values by column, for export to pandas, CSV or JSON."""
         estimate, more = self.estimate, dict[str, Any]()
         if estimate.threshold is not None:
             more = {"threshold": estimate.threshold, "side": estimate.side}
@@ -104,6 +128,7 @@ class Entry(NamedTuple):
         }
 
     def cells(self) -> dict[str, str | None]:
+        """Return the text to print in each column of the row, or None where it has no value."""
         found, half_width = self.estimate, self.estimate.half_width
         low, high = (to_error(end, half_width) for end in found.interval)
         interval = "unbounded" if half_width == math.inf else f"{low} to {high}"
@@ -135,18 +160,21 @@ class Entry(NamedTuple):
 
 @public
 class SummaryTable(Exports, Sequence[Estimate]):
-    """What `summary`, `replicate` and `select` return: an `Estimate` for each row.
+    """A table with an `Estimate` in each row, as `summary`, `replicate` and `select` return.
 
-    Rows are found by position or by name.
-    The name of an array, such as "theta", gives a table of its elements, "theta[0]" and so on.
-    The name of a scenario gives a table of its outputs. With a list of targets, a row is named as
-    in "mu: Quantile(0.9)", and either part alone gives a table.
+    Look up a row by its position or its name, as in `table[0]` or `table["wait"]`. A name that
+    several rows share gives a smaller table of those rows:
+
+    - The name of an array, such as "theta", gives its elements "theta[0]", "theta[1]" and so on.
+    - The name of a scenario gives that scenario's outputs.
+    - With a list of targets, rows have names such as "mu: Quantile(0.9)". Then "mu" gives every
+      target of that output, and "Quantile(0.9)" gives that target of every output.
 
     Args:
-        entries: The rows. `summary`, `replicate` or `load` supplies them.
+        entries: The rows. You need not build them: `summary`, `replicate`, `select` and `load` do.
         notes: Lines to print below the table.
-        data: From `replicate`, columns with each run's seed, scenario and outputs, as
-            `pandas.DataFrame` takes them. Otherwise None.
+        data: For `replicate` and `select`, a dict of columns with each run's seed, scenario and
+            outputs, which you can pass to `pandas.DataFrame`. It is None for other tables.
 
     Examples:
         >>> import numpy as np
@@ -164,37 +192,46 @@ class SummaryTable(Exports, Sequence[Estimate]):
     ) -> None:
         self.data = data
         self._entries, self._notes = list(entries), list(notes)
-        # Every row has every label, so that those columns come first.
+        self._entries = [
+            entry._replace(estimate=counted_in_replications(entry.estimate))
+            if entry.values is not None
+            else entry
+            for entry in self._entries
+        ]
+        # Give every row every label, so that the columns of labels come first.
         blank = dict.fromkeys(label for entry in self._entries for label in entry.labels)
         self._entries = [entry._replace(labels=blank | entry.labels) for entry in self._entries]
         self._by_name = {entry.name: entry for entry in reversed(self._entries)}
 
     @property
     def names(self) -> list[str]:
-        """The name of each row."""
+        """Return the name of each row, in order."""
         return [entry.name for entry in self._entries]
 
     @property
     def converged(self) -> bool:
-        """Whether every row has the status "converged", apart from those that a note excuses.
+        """Return whether every row that matters has the status "converged".
 
-        Those are constants such as settings, a sampler's own columns, and outputs of `replicate`
-        that have no eps and merely need more runs. Of `select`, it says whether a scenario was
-        chosen, and no scenario's runs have a fault that would mislead the choice.
+        Three kinds of row do not count, and a note below the table names them: constant outputs
+        such as settings, a sampler's own diagnostics, and outputs of `replicate` that have no eps
+        and only need more runs.
+
+        For a table from `select`, this says whether a scenario was chosen, and no scenario's runs
+        have a problem, such as heavy tails, that could mislead the choice.
         """
         if any(entry.standing for entry in self._entries):
-            sound = ("converged", "too_short", "zero_variance")
-            return all(estimate.status in sound for estimate in self) and self.best is not None
+            harmless = ("converged", "too_short", "zero_variance")
+            return all(estimate.status in harmless for estimate in self) and self.best is not None
         return all(entry.estimate.converged or entry.excuse for entry in self._entries)
 
     @property
     def best(self) -> str | None:
-        """The name of the scenario that `select` chose, as text; None if it chose none."""
+        """Return the name of the scenario that `select` chose, as a string, or else None."""
         return next((entry.name for entry in self._entries if entry.is_chosen), None)
 
     @property
     def contenders(self) -> list[str]:
-        """The scenarios that `select` has not dropped."""
+        """Return the names of the scenarios that `select` has not eliminated."""
         return [entry.name for entry in self._entries if entry.standing and not entry.is_out]
 
     def __len__(self) -> int:
@@ -224,17 +261,21 @@ class SummaryTable(Exports, Sequence[Estimate]):
             return alike[0].estimate
         if alike:
             return self._part(alike)
-        raise KeyError(f"There is no row {key!r}. The first names are {self.names[:20]}.")
+        raise KeyError(
+            f"The table has no row named {key!r}. Use one of the names in table.names, which begin "
+            f"{self.names[:20]}."
+        )
 
     def __add__(self, other: Self) -> Self:
-        """The rows of both, without their `data`."""
+        """Return a table with the rows and notes of both tables. Its `data` is None."""
         if not isinstance(other, SummaryTable):
             return NotImplemented
         entries = [*self._entries, *other._entries]
         return type(self)(entries, dict.fromkeys(self._notes + other._notes))
 
     def _part(self, entries: list[Entry]) -> Self:
-        # The notes on a choice are about all its scenarios.
+        """Return a table that has only the given rows of this one."""
+        # The notes of `select` compare all the scenarios, so they would mislead under only some.
         cut = len(entries) < len(self) and any(entry.standing for entry in self._entries)
         return type(self)(entries, [] if cut else self._notes, self.data)
 
@@ -249,24 +290,50 @@ class SummaryTable(Exports, Sequence[Estimate]):
         words = frozenset(
             ("status", "answer", "standing", *(self._entries[0].labels if rows else ()))
         )
-        return Sheet([], header, body, [*self._obstacles(), *self._notes], words)
+        return Sheet([], header, body, [*self._notes_on_rows(), *self._notes], words)
 
-    def _obstacles(self) -> list[str]:
-        """Say what stands in the way of each row that has failed, and why any is very wide."""
-        names: dict[str, list[str]] = {}
+    def _row_names(self) -> list[RowName]:
+        """Return each row's output, scenarios and target, by which messages name the row."""
+        labels = [entry.labels.get("scenario") for entry in self._entries]
+        # The runs show which labels are scenarios. A sum of tables has only its labels to go by.
+        run = set(self.data.get("scenario", ())) if self.data else set()
+        known = run or {label for label in labels if label is not None}
+        names = []
+        for entry, label in zip(self._entries, labels, strict=True):
+            if entry.values is None:
+                names.append(RowName(entry.name))
+                continue
+            scenarios: tuple[str, ...] = ()
+            if label is not None:
+                scenarios = (label,) if label in run else scenarios_in(label, known)
+            names.append(RowName(entry.labels.get("output"), scenarios, entry.labels.get("target")))
+        return names
+
+    def _notes_on_rows(self) -> list[str]:
+        """Return footnotes that say why rows have not converged, or have very wide intervals."""
+        rows: dict[str, list[RowName]] = {}
         wide = []
-        for entry in self._entries:
+        for entry, name in zip(self._entries, self._row_names(), strict=True):
             note = _EXCUSES[Excuse(entry.excuse)] if entry.excuse else entry.estimate.note
             if note and (entry.estimate.status not in _STATUS_WORDS or NOTE_ON_CONTROLS in note):
-                names.setdefault(note, []).append(entry.name)
+                rows.setdefault(note, []).append(name)
             elif note and entry.widening > NOTABLY_WIDE:
-                wide.append(entry)
-        wide.sort(key=lambda entry: -entry.widening)
-        for entry in wide[:_MOST_WIDE_ROWS]:
-            names.setdefault(str(entry.estimate.note), []).append(entry.name)
-        if rest := [entry.name for entry in wide[_MOST_WIDE_ROWS:]]:
-            names["also widened, by less. Each row's note says why"] = rest
-        return [f"{listed(which)}: {note}." for note, which in names.items()]
+                wide.append((entry, name))
+        wide.sort(key=lambda pair: -pair[0].widening)
+        for entry, name in wide[:_MOST_WIDE_ROWS]:
+            rows.setdefault(str(entry.estimate.note), []).append(name)
+        lines = [
+            about(subject_for(names), note)
+            if note in _EXCUSES.values()
+            else f"Note on {phrase_for(names)}: {note}."
+            for note, names in rows.items()
+        ]
+        if rest := [name for _, name in wide[_MOST_WIDE_ROWS:]]:
+            lines.append(
+                f"{subject_for(rest)} also has a widened interval, though by a smaller factor. To "
+                "see why, print that row by itself."
+            )
+        return lines
 
     def _records(self) -> list[dict[str, Any]]:
         records = [entry.record() for entry in self._entries]
@@ -274,7 +341,7 @@ class SummaryTable(Exports, Sequence[Estimate]):
         return [blank | record for record in records]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Store the table, for `jaxstop.load`.
+        """Save the table to a file, which `jaxstop.load` can read back.
 
         Args:
             path: The file to write.
@@ -289,13 +356,17 @@ class SummaryTable(Exports, Sequence[Estimate]):
             ...     js.load(f"{folder}/summary.npz")[0] == table[0]
             True
         """
-        entries = [e._asdict() | {"estimate": vars(e.estimate)} for e in self._entries]
+        entries = [
+            e._asdict() | {"estimate": dataclasses.asdict(e.estimate)} for e in self._entries
+        ]
         data = self.data and {name: column.tolist() for name, column in self.data.items()}
         content = {"entries": entries, "notes": self._notes, "data": data}
         storage.write(path, storage.Stored("summary", [], storage.current_versions(), content))
 
     @classmethod
     def _restored(cls, stored: storage.Stored) -> Self:
+        """Rebuild a table from the contents of a file that `save` wrote."""
+
         def entry(estimate: dict[str, Any], **rest: Any) -> Entry:
             estimate["interval"] = tuple(estimate["interval"])
             rest["excuse"] = rest.get("excuse") and Excuse(rest["excuse"])

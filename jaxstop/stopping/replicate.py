@@ -1,15 +1,15 @@
-"""As many replications of a Python model as its outputs need."""
+"""`replicate`, which runs a Python model until the estimates of its outputs are precise enough."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ..components.estimation import Relative
-from ..console.messages import listed, warn
-from ..inference import findings
+from ..console.messages import warn
 from ..inference.duplication import looks_drawn
 from ..inference.judge import warning_lines
 from ..inputs import checks
+from ..results.row_names import subject_for
 from ..results.summaries import SummaryTable
 from ..targets.base import Target
 from ..targets.derived import DerivedFunctions
@@ -22,28 +22,40 @@ from .replication.rows import ReplicationRows
 from .replication.scenario import subject
 from .replication.seeds import MOST_REPLICATIONS, Seeds
 
-# When to speak up about output that has not varied. Many digits repeat by no accident, but a 0
-# may be a rare event that has not yet come.
+# The numbers of replications after which to warn of output that has not varied. A value with many
+# digits does not repeat by chance, so its warning comes early. A constant 0 may be a rare event
+# that has not yet occurred.
 _SAME_DIGITS_AT, _SAME_VALUES_AT = 5, 100
 
 
 def _warn_if_stuck(rows: ReplicationRows) -> None:
-    """Early, since a constant output holds the study to its cap, and runs may be slow."""
+    """Warn, while the study is still running, if the model's outputs have not varied.
+
+    The study waits a long time for a constant output to vary, and runs may be slow, so the user
+    should hear of it before the end.
+    """
     if len(rows) == _SAME_DIGITS_AT:
         for scenario, values in rows.identical():
             if any(map(looks_drawn, values)):
                 warn(
-                    f"{subject(scenario)} returned the same many digits for {len(rows)} different "
-                    f"seeds. {findings.CONSTANT_DRAW.remedy}."
+                    f"{subject(scenario)} returned exactly the same result for {len(rows)} "
+                    "different seeds. The result has many digits, like a random draw, so the "
+                    "model may ignore its seed, and more runs would then add no information. "
+                    "Create every random generator from the seed that the model is given, and fix "
+                    "no other seed."
                 )
     elif len(rows) == _SAME_VALUES_AT and not rows.goal.replications and (names := rows.constant()):
         warn(
-            f"The study waits for {listed(names)}, which in {len(rows)} runs "
-            f"{findings.CONSTANT.seen}. {findings.CONSTANT.remedy}: leave it out of a dict of eps."
+            f"{subject_for(names)} has had the same value in all {len(rows)} runs so far, so its "
+            "error cannot be estimated. replicate keeps running, in case it records a rare event "
+            "that has not yet occurred. If it is meant to be constant, pass eps as a dict that "
+            "names only the outputs that vary."
         )
 
 
 class _WatchedRows(ReplicationRows):
+    """The rows of a `replicate` study, which warn as runs are added if the outputs do not vary."""
+
     def add(self, scenarios: list[Outputs]) -> None:
         super().add(scenarios)
         _warn_if_stuck(self)
@@ -72,54 +84,58 @@ def replicate(
 ) -> SummaryTable:
     """Run a model with one seed after another, until each output's estimate is precise enough.
 
-    The rule is `Auto(independent=True)`. Runs count in the order of their seeds, so the result
-    does not depend on the workers. A few seeds are run again, to check that the runs depend on
-    their seeds alone, and that workers and a checkpoint hold the model that the caller has.
+    The stopping rule is `Auto(independent=True)`. Runs are used in the order of their seeds, so the
+    result does not depend on the number of workers.
+
+    A few seeds are run twice. This checks that each run depends only on its seed, and that the
+    runs from workers or from a checkpoint are the ones that your model gives in this process.
 
     Args:
-        model: A function from a whole-number seed to a number, an array or a dict of them, with
-            None for an output that a run does not define. The seed is its
-            first argument, or the one named `seed`. A dict of such functions gives scenarios,
-            which run on the same seeds. The table then also has a row for each difference from the
-            first scenario.
-        eps: The half-width to reach, for every output; or a dict for some of them, and the others
-            are only reported. It governs each scenario's mean and each difference. The dict may
-            also name single rows as the table does, such as "c=9: wait", and then governs those
-            alone.
-        replications: A fixed number of runs to make of each scenario, in place of stopping by
-            `eps`. With an `eps`, each row's `remaining` forecasts the further runs that it needs.
-        relative: True makes `eps` a share of the mean's size, and "sd" a share of the output's
-            standard deviation. For a difference, they are those of the first scenario. A dict gives
-            one for some outputs, and the others have False.
-        confidence: The nominal coverage of each interval by itself, not of all jointly.
-        seed: The seed from which the replications' seeds are made.
-        max_replications: The most to run of each scenario. Rows that need more get the status
+        model: A function that takes an integer seed and makes one run. It returns a number, an
+            array or a dict of them, with None for an output that the run does not define. The seed
+            is passed as the first argument, or as the argument named `seed`. To compare scenarios,
+            pass a dict of such functions. They all run on the same seeds, and the table also has
+            rows for the difference between each later scenario and the first.
+        eps: The half-width to reach. One number applies to every output. A dict gives a half-width
+            to some outputs, and the others are reported but not waited for. An output's eps applies
+            to each scenario and to each difference. A key of the dict may instead name a single row
+            of the table, such as "c=9: wait", and then applies to that row only.
+        replications: Make exactly this many runs of each scenario, instead of stopping at `eps`.
+            If you also give `eps`, each row's `remaining` forecasts the further runs that it needs.
+        relative: True makes `eps` a fraction of the absolute value of the mean, and "sd" makes it a
+            fraction of the output's standard deviation. A difference uses the mean or the standard
+            deviation of the first scenario. A dict sets this by output, with False for the rest.
+        confidence: The nominal coverage of each interval by itself, not of all intervals jointly.
+        seed: The seed from which the seeds of the replications are made.
+        max_replications: The most runs to make of each scenario. Rows that need more get the status
             "max_replications".
-        progress: Whether to show a bar. By default, only for long runs on a terminal or in a
-            notebook.
-        workers: The processes to use. By default the model runs in the calling thread.
+        progress: Whether to show a progress bar. By default, one is shown only for long studies, on
+            a terminal or in a notebook.
+        workers: The number of processes to use. By default the model runs in the calling thread.
         executor: A Dask client or a `concurrent.futures` executor to run the model in.
-        checkpoint: A file that keeps each finished run. A later call takes them up, even with
-            another eps or further scenarios.
-        target: `Mean()`, `Quantile(p)`, `StandardDeviation()`, `ExpectedShortfall(p)` or
-            `Controlled(means)` of each output over the runs; or a list of them, for a row each. A
-            dict gives these for some outputs, and the others have their mean.
-        max_seconds: After this long it waits for no further run. Rows that need more get the
-            status "max_seconds".
-        threshold: A row also stops once its interval lies on one side of this value, which its
-            `side` then names. A dict gives one for some outputs or rows. For a difference, 0 asks
-            which scenario has the larger value. Each scenario stops once no row needs it.
-        differences_only: `eps` and `threshold` govern the differences between scenarios alone.
-        derived: Further rows, by name. Each is a function that takes a dict of the outputs' means
-            and gives a number, such as `lambda m: m["late"] / m["calls"]`.
-        pooled: The outputs for which a run returns a list or an array of any length, such as each
-            customer's wait. Their rows are statistics of all runs' values together. A study may
-            hold 50 million such values.
-        likelihood_ratio: For importance sampling, the output that holds each run's exact
-            likelihood ratio.
+        checkpoint: A file in which to keep each finished run. A later call with the same file
+            reuses those runs, even if it has another eps or more scenarios.
+        target: The statistic to estimate for each output, over the runs: `Mean()`, `Quantile(p)`,
+            `StandardDeviation()`, `ExpectedShortfall(p)` or `Controlled(means)`. A list gives a row
+            for each statistic. A dict sets the target by output, with the mean for the rest.
+        max_seconds: Stop waiting for further runs after this many seconds. Rows that need more runs
+            get the status "max_seconds".
+        threshold: A value to compare the estimates with. A row is then also finished once its
+            interval lies wholly above or below this value, and its `side` says which. A dict sets
+            thresholds by output or by row. For a difference, a threshold of 0 asks which scenario
+            has the larger value. Each scenario stops as soon as no unfinished row needs its runs.
+        differences_only: If True, `eps` and `threshold` apply only to the differences between
+            scenarios, and not to the scenarios' own rows.
+        derived: A dict of further rows to estimate, by name. Each is a function that takes a dict
+            of the outputs' means and returns a number, such as `lambda m: m["late"] / m["calls"]`.
+        pooled: The names of outputs for which a run returns a list or an array of any length, such
+            as every customer's wait. The row of such an output is a statistic of the values of all
+            runs together. A study can hold up to 50 million of these values.
+        likelihood_ratio: For importance sampling, the name of the output that holds each run's
+            exact likelihood ratio.
 
     Returns:
-        A `SummaryTable`. Its `data` has each replication's seed and outputs.
+        A `SummaryTable` of the estimates. Its `data` has each replication's seed and outputs.
 
     Examples:
         >>> import numpy as np
@@ -132,30 +148,38 @@ def replicate(
         (True, 4)
     """
     models = models_of("model", model)
-    asked = target, threshold, differences_only, derived, pooled, likelihood_ratio
+    settings = target, threshold, differences_only, derived, pooled, likelihood_ratio
     if replications is not None:
         max_replications = replications = checks.whole(
             "replications", replications, 2, MOST_REPLICATIONS
         )
     elif eps is None:
         raise TypeError(
-            "replicate needs to know when to stop. Pass eps, the half-width to reach, or "
-            "replications, a fixed number of runs."
+            "replicate needs to know when to stop. Pass eps=, the half-width that the confidence "
+            "intervals should reach, or replications=, a fixed number of runs."
         )
-    goal = Goal(eps, relative, confidence, *asked, list(models), replications)
+    goal = Goal(eps, relative, confidence, *settings, list(models), replications)
     if goal.eps == {}:
-        raise ValueError("eps is empty: give at least one.")
+        raise ValueError(
+            "eps is an empty dict, so replicate has no output to wait for. Give a half-width for "
+            "at least one output, as in eps={'wait': 0.1}, or one number for all outputs."
+        )
     if differences_only and len(models) < 2:
-        raise ValueError("differences_only needs a dict of two or more scenarios as the model.")
+        raise ValueError(
+            "differences_only=True needs two or more scenarios to compare, but there is only one "
+            "model. Pass a dict of models, as in {'old': old_model, 'new': new_model}, or leave "
+            "differences_only out."
+        )
     driver = Driver(seed, max_replications, max_seconds, progress, workers, executor, checkpoint)
     rows, unmet = driver.run(models, goal, lambda: _WatchedRows(list(models), goal))
     table, verdicts = rows.table(driver.seeds, "running" if replications else unmet)
-    lines = warning_lines(zip(table.names, verdicts, strict=True))
+    lines = warning_lines(zip(table._row_names(), verdicts, strict=True), subject_for)
     if replications and len(rows) < replications:
         lines.append(
-            f"Only {len(rows):,} of the {replications:,} replications were made within "
-            "max_seconds, and the table rests on those. Raise max_seconds to make the rest. A "
-            "checkpoint keeps the runs so far."
+            f"Only {len(rows):,} of the {replications:,} replications were made before max_seconds "
+            "ran out, and the table is based on those. To make them all, pass a larger "
+            "max_seconds. If you also pass checkpoint=, a later call can continue from the "
+            "replications that are finished."
         )
     if lines:
         warn("\n".join(lines))
@@ -163,12 +187,20 @@ def replicate(
 
 
 def table_of_checkpoint(path: str | os.PathLike[str]) -> SummaryTable:
-    """Of the replications up to the first that some scenario has not finished."""
+    """Return a table of the outputs' means, from the runs in a checkpoint of `replicate`.
+
+    The table uses the replications in order, and ends before the first one that some scenario has
+    not finished.
+    """
     stored = journals.read(path)
     rows = ReplicationRows(stored.scenarios, Goal({}, False, stored.confidence, ratio=stored.ratio))
     while stored.scenarios and all((len(rows), name) in stored.runs for name in stored.scenarios):
         rows.add([stored.runs[len(rows), name] for name in stored.scenarios])
     table = rows.table(Seeds(stored.seed), "running")[0] if len(rows) else SummaryTable([])
     if later := sum(index >= len(rows) for index, _ in stored.runs):
-        table._notes.append(f"{later:,} later runs are left out. Repeat the call to use them.")
+        table._notes.append(
+            f"{later:,} later runs are left out, because this table ends at the first replication "
+            "that some scenario has not finished. To use them, repeat the call to replicate or "
+            "select with this checkpoint."
+        )
     return table

@@ -1,1 +1,1 @@
-"""Reading a user's function, to tell whether its code or the values that it uses have changed."""
+"""Inspecting a user's function, to tell whether its code or the values it uses have changed."""

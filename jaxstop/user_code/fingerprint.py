@@ -1,9 +1,11 @@
-"""A user's function as plain data: its code, and the values that it has captured.
+"""Fingerprints, which summarise a user's function: its code, and the values that it reads.
 
-Equal fingerprints do not prove two functions the same, nor unequal ones different. They say how
-closely to compare the functions' results, and what to name if those differ.
+Equal fingerprints do not prove that two functions give the same results, and unequal ones do not
+prove that they differ. A fingerprint only decides how many results to compare, and which variable
+to name in the message if the results differ.
 
-Workers get this module by value, so it imports nothing of ours but `reach` and `syntax`.
+This module is pickled by value and sent to workers, so the only parts of jaxstop that it may import
+are `references` and `syntax`.
 """
 
 import collections
@@ -33,7 +35,8 @@ from .references import (
 )
 from .syntax import opaque, source_of
 
-# By the name of each function or variable: a number as it prints, or else a digest.
+# A fingerprint maps the name of each function or variable to a string. That is the value itself for
+# a number, and a hash for anything else.
 Fingerprint = dict[str, str]
 
 # Stands for a value that the function itself changes as it runs.
@@ -43,7 +46,10 @@ _MOST_BYTES = 2**26
 
 
 def _content(thing: Any) -> bytes:
-    """Of an object that is taken whole."""
+    """Return bytes to hash for an object that is not split into parts, such as an array or file.
+
+    A very large array is sampled, and only the start and the size of a very large file are used.
+    """
     if isinstance(thing, types.ModuleType):
         return thing.__name__.encode()
     if isinstance(thing, GENERATORS):
@@ -65,7 +71,11 @@ def _content(thing: Any) -> bytes:
 
 
 def _outline(thing: Any) -> bytes:
-    """What an object adds to its entry, besides its parts."""
+    """Return bytes to hash for an object itself, leaving out the objects that it contains.
+
+    For example, a short list gives its length, and a short dict gives its keys. Their items are
+    hashed separately.
+    """
     with contextlib.suppress(Exception):
         if is_whole(thing):
             return _content(thing)
@@ -82,7 +92,11 @@ def _digest(parts: Iterable[bytes]) -> str:
 
 
 def _entry(things: list[Any]) -> str:
-    """Describe the objects that share a name. Text may be a secret, so only numbers are kept."""
+    """Return the fingerprint's string for all the objects that were found under one name.
+
+    A number is written out, so that messages can show it. Everything else is hashed, because text
+    may be a secret and fingerprints are saved in checkpoints.
+    """
     if all(isinstance(x, numbers.Number) and x is things[0] for x in things):
         return str(things[0]).removesuffix(".0")
     digest, shared = _digest(map(_outline, things)), list(shared_generators().values())
@@ -96,7 +110,11 @@ def _entry(things: list[Any]) -> str:
 
 
 def fingerprint(root: object, modules: Iterable[str] = ()) -> Fingerprint:
-    """`modules` are imported first, as a run of the function would import them."""
+    """Return a summary of the code and the values that `root`, usually a function, can reach.
+
+    The `modules` are imported first, so that the result covers modules that the function would
+    import when it runs.
+    """
     for module in modules:
         with contextlib.suppress(ImportError):
             importlib.import_module(module)
@@ -107,9 +125,11 @@ def fingerprint(root: object, modules: Iterable[str] = ()) -> Fingerprint:
 
 
 def _agree(one: str, other: str) -> bool | None:
-    """Compare two entries. Return None if they have no form in common.
+    """Return whether two entries of fingerprints match, or None if they cannot be compared.
 
-    Code has two forms, its compiled bytes and its source, and is the same if either of them is.
+    Code is hashed in up to two forms, as bytecode and as source, and matches if either form does.
+    Two entries have no form in common if they come from different versions of Python and one lacks
+    the source.
     """
     if VARIES in (one, other):
         return True
@@ -121,21 +141,31 @@ def _agree(one: str, other: str) -> bool | None:
 
 
 def is_unchanged(now: Fingerprint, then: Fingerprint) -> bool:
+    """Return whether two fingerprints have the same names, and every entry is known to match."""
     return now.keys() == then.keys() and all(_agree(now[name], then[name]) for name in now)
 
 
 def differences(one: Fingerprint, other: Fingerprint) -> list[str]:
-    """The names that both have, with values that are known to differ. Numbers come first."""
+    """Return the names whose values are known to differ between two fingerprints.
+
+    A name that only one of them has is left out. Numbers come first, since a message can show their
+    values.
+    """
     names = [name for name in one if name in other and _agree(one[name], other[name]) is False]
     return sorted(names, key=lambda name: _DIGEST in one[name])
 
 
 def generators_among(names: Iterable[str], found: Fingerprint) -> list[str]:
+    """Return those of `names` that the fingerprint `found` records as random generators."""
     return [name for name in names if found[name].startswith(_GENERATOR)]
 
 
 def contrast(one: Fingerprint, other: Fingerprint, wording: str) -> str:
-    """The first few differences. `wording` has a place for each of two numbers."""
+    """Describe up to three differences between two fingerprints, for use in a message.
+
+    `wording` is a template for a number's two values. With "is {} and was {}", the result might be
+    "rate is 2 and was 1, and the code of model differs". It is "" if nothing differs.
+    """
     return ", and ".join(
         f"{name} differs"
         if _DIGEST in one[name] + other[name]

@@ -1,7 +1,8 @@
-"""Whether a user's function traces alike each time.
+"""Checking that JAX gets the same program each time it traces a user's function.
 
-Tracing runs a function's Python once, so a draw from NumPy or a counter would become a constant of
-the whole study, and the intervals would be confidently wrong.
+Tracing runs a function's Python code only once. A random draw from NumPy, or the value of a
+counter, would therefore become a constant of the whole study, and the intervals would be narrow but
+wrong.
 """
 
 import pickle
@@ -22,7 +23,11 @@ _RETRIES = 8
 
 
 class _Cache:
-    """JAX keeps the traces of `jit`, `scan` and `cond`, which would hide a draw inside them."""
+    """A separate context for JAX's cache of traces, in which functions are traced afresh.
+
+    JAX caches the traces of `jit`, `scan` and `cond`. A cached trace would hide a NumPy draw inside
+    one of them.
+    """
 
     def __init__(self) -> None:
         self._context, self._key = jax.make_user_context(), object()
@@ -42,15 +47,18 @@ def _states(generators: list[object]) -> list[bytes]:
 
 
 def _moved(before: list[bytes], after: list[bytes]) -> set[int]:
+    """Return the indices of the random generators whose state has changed."""
     return {i for i, (old, new) in enumerate(zip(before, after, strict=True)) if old != new}
 
 
 def traces_alike(
     function: Callable[..., object], examples: tuple[PyTree, ...], first: core.ClosedJaxpr
 ) -> bool:
-    """Whether tracing again gives the program `first`, and draws from no generator of the host.
+    """Return whether tracing `function` again gives the same program, with no draws outside JAX.
 
-    Generators are watched because a draw such as `random() < 0.01` often agrees twice.
+    `first` is the program from the first trace, and `examples` are the arguments to trace with. The
+    states of NumPy's and Python's generators are watched too, because a draw such as `random() <
+    0.01` will often give the same program twice.
     """
     generators = list(shared_generators().values())
     generators += [thing for _, thing in reached(function) if isinstance(thing, GENERATORS)]
@@ -67,7 +75,8 @@ def traces_alike(
         second, moving = again()
     if second == original and not moving:
         return True
-    # The cause may be innocent: a `jit` traced before a global was edited, or another thread.
+    # The cause may be harmless: a `jit` may have been traced before a global was edited, or another
+    # thread may be using a generator. The further traces below rule those cases out.
     try:
         if again()[0] != original:
             return False
@@ -86,5 +95,5 @@ def traces_alike(
             moving -= _moved(before, _states(generators))
         return not moving
     finally:
-        # Otherwise the same function would pass at a second attempt.
+        # Without this, a faulty function would pass a second attempt, by its cached trace.
         _second_cache.forget()

@@ -1,7 +1,7 @@
-"""A function's code in two forms that its comments and layout do not affect.
+"""Two forms of a function's code that ignore comments and layout: its source and its bytecode.
 
-No opcode is read, since they change with each release of Python. Workers get this module by value,
-so it imports nothing of ours.
+Opcodes are never interpreted, because they change with each release of Python. This module is
+pickled by value and sent to workers, so it must import nothing from jaxstop.
 """
 
 import ast
@@ -18,16 +18,19 @@ _MOST_FILES = 64
 
 
 class Source(NamedTuple):
-    """What the syntax tree says of a function."""
+    """A function's source in a standard form, with facts that are read from its syntax tree."""
 
-    # Written out afresh, without comments or docstrings.
+    # The source as `ast.unparse` writes it, without comments or docstrings.
     text: str
+    # The names of all the variables that the function reads or assigns.
     variables: frozenset[str]
-    # It assigns to a variable from outside, or to a part of one. It may well set that back.
+    # The function declares a global, or sets an attribute or item of a variable from outside. It
+    # may still restore the old value before it returns.
     assigns_outside: bool
 
 
 def codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
+    """Yield a code object, and those of all the functions and classes that are nested in it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -47,10 +50,12 @@ def opaque(constant: Any) -> str:
 
 
 def _first_line(node: Any) -> int:
+    """Return the line on which a definition begins, counting its decorators."""
     return min(part.lineno for part in (node, *getattr(node, "decorator_list", ())))
 
 
 def _source(function: ast.AST) -> Source:
+    """Build the `Source` of a function from its syntax tree."""
     nodes = list(ast.walk(function))
     names = [node for node in nodes if isinstance(node, ast.Name)]
     own = {name.id for name in names if isinstance(name.ctx, ast.Store)}
@@ -67,9 +72,14 @@ def _source(function: ast.AST) -> Source:
 
 
 def _sources_in(text: str, flags: int) -> dict[tuple[int, str], Source]:
-    """Return each function of a file, by its first line and the opaque form of its code."""
+    """Return the `Source` of each function in a file's text.
+
+    The key is the function's first line and its compiled code as text. A function that was compiled
+    before the file was edited therefore finds no match.
+    """
     tree = ast.parse(text)
-    # A file is compiled whole and a notebook's cell statement by statement, with other results.
+    # Python compiles a file as a whole, but a notebook compiles a cell one statement at a time. The
+    # bytecode can differ, so compile in both ways.
     modules = [tree, *(ast.Module([statement], []) for statement in tree.body)]
     codes = [x for module in modules for x in codes_in(compile(module, "", "exec", flags, True))]
     nodes: dict[tuple[int, str], list[ast.AST]] = {}
@@ -80,7 +90,7 @@ def _sources_in(text: str, flags: int) -> dict[tuple[int, str], Source]:
             )
             if not isinstance(node, ast.Lambda) and ast.get_docstring(node) is not None:
                 node.body = node.body[1:]
-    # Of two lambdas on one line, it is not known which is which.
+    # Two lambdas on one line cannot be told apart, so neither gets a source.
     sources = {place: _source(node) for place, (node, *others) in nodes.items() if not others}
     return {
         (code.co_firstlineno, opaque(code)): source
@@ -90,7 +100,10 @@ def _sources_in(text: str, flags: int) -> dict[tuple[int, str], Source]:
 
 
 class _Cache(dict[tuple[str, int], dict[tuple[int, str], Source]]):
-    """Unlike `functools.cache`, it can be sent to a worker, where it arrives empty."""
+    """A cache of parsed files that is pickled as an empty dict.
+
+    Unlike `functools.cache`, it can be sent to a worker together with this module.
+    """
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, ()
@@ -100,7 +113,10 @@ _parsed = _Cache()
 
 
 def source_of(code: types.CodeType) -> Source | None:
-    """Return None if there is no source, or if it has been edited since it was compiled."""
+    """Return the `Source` of a function's code object, or None if that cannot be found.
+
+    The result is also None if the function has been edited in its file since it was compiled.
+    """
     linecache.checkcache(code.co_filename)
     file = "".join(linecache.getlines(code.co_filename)), code.co_flags & _FUTURE_ANNOTATIONS
     if (sources := _parsed.get(file)) is None:

@@ -1,1 +1,1 @@
-"""Running a Python model once for each seed, until its outputs are precise enough."""
+"""The parts of `replicate` and `select`, which run a Python model once for each of many seeds."""

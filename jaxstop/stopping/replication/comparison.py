@@ -1,4 +1,4 @@
-"""Whether two runs of one seed are the same, and which seeds are most likely to show if not."""
+"""Comparing two runs of the same seed, and choosing which seeds are most worth running again."""
 
 import itertools
 import math
@@ -10,10 +10,13 @@ import numpy as np
 from ...inference.duplication import looks_drawn
 from .outputs import RESERVED, Outputs, number_in, values_in
 
-# Another process may add in another order, in float32 too. That moves a value by no more than this
-# share of its size, and a tiny share of the gap from one seed to the next.
+# Another process may add numbers in a different order, and so round differently. Two values count
+# as equal if their relative difference is below the first limit. They also do if it is below the
+# second, which suits float32, and is at most the third fraction of the usual gap between two seeds'
+# values.
 _ROUNDING, _FLOAT32_ROUNDING, _SHARE_OF_GAP = 1e-9, 1e-5, 1e-3
-# An output is coarse if one value has this share of the runs: another model may well give it too.
+# An output is called coarse if this fraction of the runs have the same value. A different model
+# could then easily give that value too, so one matching run shows little.
 _COARSE = 0.2
 FEW, _FROM_EACH_END = 4, 15
 
@@ -23,7 +26,10 @@ def _column(runs: Iterable[Outputs], name: str) -> np.ndarray:
 
 
 def differing(one: Outputs, other: Outputs, context: Collection[Outputs] = ()) -> list[str]:
-    """The outputs that both have, and that differ by more than rounding."""
+    """Return the names of the outputs that both runs have, and that differ by more than rounding.
+
+    `context` holds other runs, which show how much each output usually varies between seeds.
+    """
 
     def same(name: str, a: Any, b: Any) -> bool:
         if isinstance(a, bytes) or isinstance(b, bytes):
@@ -43,6 +49,7 @@ def differing(one: Outputs, other: Outputs, context: Collection[Outputs] = ()) -
 
 
 def _is_coarse(values: np.ndarray) -> bool:
+    """Return whether an output takes so few values that two runs could easily agree by chance."""
     most = np.unique(values, return_counts=True)[1].max()
     return most >= max(_COARSE * len(values), 2) or (
         len(values) < 2 / _COARSE and not any(map(looks_drawn, values))
@@ -50,7 +57,7 @@ def _is_coarse(values: np.ndarray) -> bool:
 
 
 def _from_the_ends(columns: Iterable[np.ndarray]) -> list[int]:
-    """Return the places of the largest and the smallest values, taking the columns in turn."""
+    """Return the indices of the runs with the most extreme values, taking each output in turn."""
     ends = []
     for values in columns:
         order, middle = np.argsort(values, kind="stable"), np.median(values)
@@ -60,9 +67,10 @@ def _from_the_ends(columns: Iterable[np.ndarray]) -> list[int]:
 
 
 def unusual_first(runs: Mapping[int, Outputs], names: Iterable[str]) -> list[int]:
-    """Return every run's number. A change to the model is likeliest to show in an unusual run.
+    """Return the indices of all runs, beginning with those that have extreme values of `names`.
 
-    The rest follow in a shuffled order, so that the first few come from all over the study.
+    A change to the model is most likely to show in such a run. The other runs follow in a shuffled
+    order, so that the first few come from all over the study.
     """
     indices = np.array(sorted(runs))
     unusual = _from_the_ends(_column(map(runs.__getitem__, indices), name) for name in names)
@@ -71,6 +79,9 @@ def unusual_first(runs: Mapping[int, Outputs], names: Iterable[str]) -> list[int
 
 
 def spot_checks(runs: Mapping[int, Outputs], names: Iterable[str]) -> list[int]:
-    """Return a few runs to repeat where one is not enough, because an output has few values."""
+    """Return the indices of a few runs to repeat, if some output takes only a few values.
+
+    One repeated run could then agree by chance. If no output is like that, the list is empty.
+    """
     coarse = [name for name in names if _is_coarse(_column(runs.values(), name))]
     return [*unusual_first(runs, coarse)[:FEW], max(runs)] if coarse else []

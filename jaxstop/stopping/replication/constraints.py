@@ -1,4 +1,4 @@
-"""The constraints of `select`, and the sequential check of whether a scenario meets one."""
+"""The constraints of `select`, and the sequential test of whether a scenario meets one."""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ _RELATIONS = (">=", ">", "<=", "<")
 
 
 class Constraint(NamedTuple):
-    """A limit on the mean of one output."""
+    """A limit on the mean of one output, such as service >= 0.8."""
 
     output: str
     relation: str
@@ -27,9 +27,11 @@ class Constraint(NamedTuple):
 
     @property
     def is_of_a_share(self) -> bool:
+        """Return whether the limit is between 0 and 1, so that the output may be a proportion."""
         return 0 < self.limit < 1
 
     def holds_at(self, value: float) -> bool:
+        """Return whether a mean of `value` meets the constraint, ignoring rounding error."""
         if math.isclose(value, self.limit, rel_tol=1e-12):
             return self.relation.endswith("=")
         return (value > self.limit) == self.relation.startswith(">")
@@ -46,6 +48,7 @@ def _constraint(name: str, pair: Any) -> Constraint:
 
 
 def checked_constraints(subject_to: Any, eps: Any) -> list[Constraint]:
+    """Convert the argument `subject_to` to a list of constraints, each of which needs an eps."""
     if not isinstance(subject_to, Mapping):
         raise TypeError(
             "subject_to must be a dict with a relation and a limit for each constrained output, "
@@ -59,20 +62,25 @@ def checked_constraints(subject_to: Any, eps: Any) -> list[Constraint]:
         lows, highs = ([x.limit for x in own if x.relation[0] == side] for side in "><")
         if max(lows, default=-math.inf) > min(highs, default=math.inf):
             raise ValueError(
-                f"No value has {' and '.join(map(str, own))}. Check the order of the two limits."
+                f"No value has {' and '.join(map(str, own))}, so no scenario could meet this "
+                "constraint. Give the lower limit with '>=' and the upper limit with '<='."
             )
         if not isinstance(eps, Mapping) or str(name) not in map(str, eps):
             raise ValueError(
-                f"The constraint on {name!r} has no eps, so a scenario that lies just at the limit "
-                "could never be decided. Give eps as a dict, with an entry for the output to "
-                f"choose by and one for {name!r}, spelt the same. That entry is how far beyond "
-                "the limit the chosen scenario's mean may be."
+                f"The constraint on {name!r} has no eps. Without one, select could run for ever on "
+                "a scenario whose mean is exactly at the limit. Pass eps as a dict, with an entry "
+                f"for the output to choose by and an entry for {name!r}. The second entry is how "
+                "far beyond the limit you allow the chosen scenario's mean to be."
             )
     return found
 
 
 class Check:
-    """Runs of one scenario, until its mean is clear of the limit or is known to within eps."""
+    """A sequential test of whether one scenario meets one constraint.
+
+    It takes runs until the confidence interval for the mean excludes the limit, or its half-width
+    is within eps. The estimate then decides whether the constraint holds.
+    """
 
     def __init__(
         self, constraint: Constraint, eps: float, relative: Relative, confidence: float
@@ -80,15 +88,17 @@ class Check:
         self.constraint = constraint
         goal = Goal({LONE: eps}, relative, confidence, threshold=constraint.limit)
         self._rows = ReplicationRows([None], goal)
-        # None while the question is open.
+        # Whether the constraint holds, or None while that is undecided.
         self.holds: bool | None = None
 
     def add(self, value: Any) -> None:
-        # A share that has always been 0, or always 1, has the bound of an event that never came.
+        """Add one run's value of the constrained output, and decide the test if possible."""
+        # A proportion that has always been 0, or always 1, is treated as an event that has not
+        # occurred, whose probability has an exact bound.
         is_event = value in (0, 1) and self.constraint.is_of_a_share
         self._rows.add([{LONE: bool(value) if is_event else value}])
         count = len(self._rows)
-        # A look takes as long as a run of a quick model, so looks grow rarer as the runs add up.
+        # A check takes as long as a run of a fast model, so checks become rarer as runs add up.
         is_due = count % max(2 ** (count.bit_length() - 1) // CHECKS_A_DOUBLING, 1) == 0
         if is_due and self._rows.undefined.item() < count and self._rows.done():
             self.holds = self.constraint.holds_at(self._rows.estimate())

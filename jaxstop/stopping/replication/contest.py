@@ -1,15 +1,15 @@
-"""The scenarios of `select`, as they drop out."""
+"""The procedure behind `select`, which eliminates scenarios until only the best is left."""
 
 import dataclasses
 import math
 
 import numpy as np
 
-from ...console.messages import listed
 from ...inference.forecasts import tolerance_of
 from ...inference.judge import Verdict
 from ...inference.selection import Sums, careful_allowances, survivors
 from ...results.export.formats import precision
+from ...results.row_names import named, quoted
 from ...results.summaries import Entry, SummaryTable
 from .goal import Goal
 from .names import Names
@@ -18,12 +18,22 @@ from .report import note_on_few
 from .rows import ReplicationRows
 from .seeds import Seeds
 
-# In standard errors of the runs before it.
-_PLAIN_FALL = 3
+# A scenario's mean has fallen significantly if it is this many standard errors below the mean of
+# its earlier runs.
+_SIGNIFICANT_FALL = 3
+NOTE_ON_JOINT_INTERVALS = (
+    "The intervals are widened for the number of scenarios, so that they hold for all at once."
+)
 
 
 class Contest:
-    """Each scenario is run until it trails another by more than chance allows."""
+    """The state of `select`: every scenario's runs, and which scenarios are still in contention.
+
+    After each replication, a scenario is eliminated if its mean trails another's by more than an
+    allowance for sampling error, which shrinks as the runs add up. This is a variant of Kim and
+    Nelson (2001), "A Fully Sequential Procedure for Indifference-Zone Selection in Simulation".
+    `careful_allowances` computes the allowances.
+    """
 
     _CHOSEN = "best"
 
@@ -31,13 +41,14 @@ class Contest:
         self._scenarios, self._goal, self._sign = scenarios, goal, -1.0 if minimize else 1.0
         self.names, self.unreliable = Names(goal), dict[str | None, set[str]]()
         self._confidence = goal.confidence
-        # The runs before which each cannot be dropped.
+        # For each scenario, the number of runs before which it cannot be eliminated.
         self._safe_until = np.zeros(len(scenarios))
         self._start()
 
     def _start(self) -> None:
+        """Begin, or begin again, with every scenario in contention and no runs."""
         self._runs: dict[str | None, list[Outputs]] = {name: [] for name in self._scenarios}
-        # The places of those that are still run, which the sums are of.
+        # The indices of the scenarios that are still being run. The sums cover only those.
         self._places, self._count = np.arange(len(self._scenarios)), 0
         self._sums = Sums.empty(np.zeros((len(self._scenarios), 1)))
 
@@ -45,16 +56,23 @@ class Contest:
         return self._count
 
     def wanted(self) -> list[str | None]:
+        """Return the scenarios that need another run."""
         return [self._scenarios[place] for place in self._places]
 
     def done(self) -> bool:
         return len(self._places) == 1
 
     def _still_in(self) -> np.ndarray:
+        """Return the indices of the scenarios that have not been eliminated."""
         return self._places
 
     def _dropped_too_soon(self) -> np.ndarray:
-        """Those now ahead of the leader, where one that outlasted them has plainly fallen since."""
+        """Return, for each scenario, whether it may have been eliminated by mistake.
+
+        That is suspected if its mean is now better than that of every remaining scenario, and some
+        rival's mean has become significantly worse since the elimination. This happens when a
+        rival's rare bad outcome did not occur in the early runs.
+        """
         paths = [
             self._sign * np.array([run[self._output] for run in runs], float) / self._unit
             for runs in self._runs.values()
@@ -63,8 +81,8 @@ class Contest:
 
         def any_fell_after(count: int) -> bool:
             earlier = ((path[:count], mean) for path, mean in zip(paths, means, strict=True))
-            chance = _PLAIN_FALL / math.sqrt(count)
-            return any(mean < early.mean() - chance * early.std() for early, mean in earlier)
+            margin = _SIGNIFICANT_FALL / math.sqrt(count)
+            return any(mean < early.mean() - margin * early.std() for early, mean in earlier)
 
         ahead = (means > means[self._still_in()].max()) & [len(path) < len(self) for path in paths]
         return np.array(
@@ -72,6 +90,10 @@ class Contest:
         )
 
     def starts_again(self) -> bool:
+        """Restart the contest, and return True, if a scenario was eliminated too soon.
+
+        In the new contest, that scenario cannot be eliminated before the present number of runs.
+        """
         if not (self.done() and (doubted := self._dropped_too_soon()).any()):
             return False
         self._safe_until[doubted] = np.maximum(self._safe_until[doubted], len(self))
@@ -79,33 +101,40 @@ class Contest:
         return True
 
     def _contenders(self) -> list[str | None]:
+        """Return the names of the scenarios that remain, or that were eliminated too soon."""
         places = np.union1d(self._still_in(), np.flatnonzero(self._dropped_too_soon()))
         return [self._scenarios[place] for place in places]
 
     def _output_to_choose_by(self) -> str:
         governed = [name for name in self.names.outputs if self._goal.governs(name)]
         if len(governed) != 1:
-            raise ValueError(f"output must name the one to choose by, among {listed(governed)}.")
+            raise ValueError(
+                f"The scenarios return the outputs {quoted(governed)}, and select can compare only "
+                f"one. Name the output to choose by, as in output={next(iter(governed), 'cost')!r}."
+            )
         return governed[0]
 
     def _begin(self, first: Outputs) -> None:
+        """Find the output to choose by from the first run, and a unit near eps for the sums."""
         self.names.begin(first)
         self._output = self._output_to_choose_by()
         self._eps, self._relative = (
-            self._goal.of(self._output),
+            self._goal.eps_of_output(self._output),
             self._goal.relative_of(self._output),
         )
         size = abs(number_in(first, self._output) or 1) if self._relative else 1
         self._unit = 2.0 ** math.floor(math.log2(self._eps * size))
 
     def add(self, scenarios: list[Outputs]) -> None:
+        """Add one run of each remaining scenario, and eliminate those that are clearly behind."""
         if not self._count:
             self._begin(scenarios[0])
         for name, run in zip(self.wanted(), scenarios, strict=True):
             if number_in(run, self._output) is None:
                 raise ValueError(
                     f"Scenario {name!r} returned None for {self._output!r} in replication "
-                    f"{self._count + 1}. To be compared, every run must give it a value."
+                    f"{self._count + 1}. select compares the scenarios run by run, so make the "
+                    "model return a number for that output in every run."
                 )
             self._runs[name].append(run)
         values = self._sign * np.array([[run[self._output]] for run in scenarios], float)
@@ -121,11 +150,14 @@ class Contest:
             self._sums.leads(len(self), self._unit),
             np.ones((len(self._places), 1), bool),
         )
-        # A tie goes to the one that was listed first.
+        # A tie goes to the scenario that was listed first.
         return survivors(alive, leads, self._allowed(), -self._places[:, None])[:, 0]
 
     def _delta(self) -> float:
-        """eps in the sums' unit. If it is relative, that is to the leader's mean or sd."""
+        """Return eps, the smallest difference that matters, in the unit of the running sums.
+
+        A relative eps is a fraction of the leading scenario's mean or standard deviation.
+        """
         n, sums = len(self), self._sums
         leader = (means := sums.means(n, self._unit)).argmax()
         sd = math.sqrt(
@@ -134,6 +166,10 @@ class Contest:
         return tolerance_of(means.max(), self._eps, self._relative, sd * self._unit) / self._unit
 
     def _allowed(self) -> np.ndarray:
+        """Return how far each running scenario may lead each other one without eliminating it.
+
+        The shape is [k, k, 1] for k running scenarios, and the unit is that of the running sums.
+        """
         settings = self._delta(), self._unit, self._confidence, len(self._scenarios)
         with np.errstate(all="ignore"):
             allowed = careful_allowances(self._sums, np.float64(len(self)), *settings)
@@ -141,7 +177,11 @@ class Contest:
         return allowed
 
     def forecast(self) -> float:
-        """Until the last allowance has shrunk to the present lead."""
+        """Forecast the total replications, as the number at which every pair would be decided.
+
+        A pair is decided when its allowance for sampling error has shrunk to the present difference
+        between the two means.
+        """
         delta, allowed = self._delta(), self._allowed()
         leads = np.abs(self._sums.leads(len(self), self._unit))
         with np.errstate(all="ignore"):
@@ -149,12 +189,16 @@ class Contest:
         return len(self) * max(growth[np.isfinite(growth)].max(initial=1), 1.05)
 
     def twins(self) -> list[str]:
-        """All the scenarios, if their runs have varied and yet never differed."""
+        """Return the scenarios' names if all gave identical, non-constant results, or else []."""
         paths = {tuple(run[self._output] for run in runs) for runs in self._runs.values()}
         return list(map(str, self._scenarios)) * (len(paths) == 1 < len(set(*paths)))
 
     def _rows_of(self, name: str | None, seeds: Seeds) -> tuple[SummaryTable, list[Verdict]]:
-        """At a level at which all the scenarios' intervals hold together."""
+        """Return the table of one scenario's estimates, and the verdict on each of its rows.
+
+        The confidence level has Bonferroni's correction for the number of scenarios, so that all
+        their intervals hold together.
+        """
         joint = 1 - (1 - self._goal.confidence) / len(self._scenarios)
         rows = ReplicationRows([name], Goal({}, False, joint))
         rows.unreliable, rows.named = self.unreliable, set(self._outputs_to_report())
@@ -169,11 +213,14 @@ class Contest:
         return "out"
 
     def _finished(self, entry: Entry, verdict: Verdict, output: str) -> tuple[Entry, Verdict]:
-        """Add to a row whatever else the contest knows of its output."""
+        """Return a row and its verdict for the final table. A subclass may adjust them here."""
         return entry, verdict
 
     def table(self, seeds: Seeds, unmet: str) -> tuple[SummaryTable, list[Verdict]]:
-        """`unmet` is the status of those that are still in, if no choice was made."""
+        """Return the table that `select` gives, and the verdict on each of its rows.
+
+        If no choice was made, the scenarios that are still in contention get the status `unmet`.
+        """
         entries, verdicts, data, wanted = [], [], [], self._contenders()
         for place, name in enumerate(self._scenarios):
             rows, found = self._rows_of(name, seeds)
@@ -185,7 +232,8 @@ class Contest:
             for output in self._outputs_to_report():
                 row = outputs.index(output)
                 entry, verdict = self._finished(rows._entries[row], found[row], output)
-                # The choice has allowed for what a longer run of this one scenario would clear.
+                # Do not warn of a problem that more runs would remove, such as skewness. The
+                # comparisons have already allowed for it.
                 doubted = verdict.status != "converged" and not verdict.may_pass
                 is_unmet = standing == "still in" and output == self._output and not doubted
                 status = unmet if is_unmet else verdict.status
@@ -201,20 +249,26 @@ class Contest:
         return SummaryTable(entries, self._notes(), joined), verdicts
 
     def _prize(self) -> str:
+        """Return what the best scenario has in words, such as "the smallest mean of 'cost'"."""
         which = "smallest" if self._sign < 0 else "largest"
-        return f"the {which} mean" + f" {self._output}" * (self._output != "value")
+        return f"the {which} mean" + f" of {self._output!r}" * (self._output != "value")
+
+    def _all_contenders(self) -> str:
+        """Return the quoted names of all remaining scenarios, however many there are."""
+        return ", ".join(repr(name) for name in self._contenders())
 
     def _notes(self) -> list[str]:
-        goal, what = self._goal, self._prize()
-        names, within = (
-            ", ".join(map(str, self._contenders())),
-            precision(self._eps, self._relative),
-        )
+        """Return the footnotes that state the choice and its guarantee."""
         if not self.done():
-            return [f"No choice yet. Still in the running for {what}: {names}."]
+            return [
+                f"No choice has been made yet. These scenarios may still have {self._prize()}: "
+                f"{self._all_contenders()}."
+            ]
         return [
-            f"{names} has {what}, or is within {within} of it "
-            f"({100 * goal.confidence:g}% confidence).",
-            "Winning flatters its estimate. The intervals are widened for the number of scenarios.",
+            f"With {100 * self._goal.confidence:g}% confidence, "
+            f"{named('scenario', self._contenders())} has {self._prize()}, or is within "
+            f"{precision(self._eps, self._relative)} of it.",
+            "The winner's estimate tends to be too good, because it was picked for being the best.",
+            NOTE_ON_JOINT_INTERVALS,
             *note_on_few(len(self)),
         ]

@@ -1,4 +1,4 @@
-"""Running scenarios with one seed after another, for `replicate` and `select`."""
+"""The main loop of `replicate` and `select`, which runs scenarios until there are enough runs."""
 
 import contextlib
 import dataclasses
@@ -31,6 +31,10 @@ P = TypeVar("P", bound=Progress)
 
 
 def models_of(argument: str, model: Any) -> Models:
+    """Return the user's model, or dict of models, as a dict by scenario name.
+
+    A single model gets the name None. `argument` is the name of the argument, for error messages.
+    """
     if not isinstance(model, Mapping):
         checks.function(argument, model, "model(seed), or a dict of them")
         return {None: model}
@@ -39,35 +43,51 @@ def models_of(argument: str, model: Any) -> Models:
     named: Models = {str(name): function for name, function in model.items()}
     if not model or len(named) < len(model):
         raise ValueError(
-            f"{argument} must hold at least one scenario, and their names must differ."
+            f"{argument} must hold at least one scenario, and no two names may be the same when "
+            "converted to strings, as 1 and '1' are. Pass a dict such as "
+            "{'old': old_model, 'new': new_model}."
         )
     return named
 
 
 def _check_pooled(journal: Journal, goal: Goal) -> None:
+    """Raise an error if a checkpoint's runs were made with a different `pooled` argument."""
     for run in itertools.islice(journal.runs.values(), 1):
         if (stored := sorted(pooled_in(run))) != sorted(goal.pooled):
             raise ValueError(
-                f"checkpoint {journal.path} was made with pooled={stored}, and keeps all the "
-                "values of those outputs alone. It was left as it is. Pass the same, or name "
-                "another file."
+                f"The checkpoint {journal.path} was made with pooled={stored}, but this call has "
+                f"pooled={sorted(goal.pooled)}. Pooled outputs are stored differently from others, "
+                f"so its runs cannot be reused. The file was left as it is. Pass pooled={stored} "
+                "again, or pass another path as checkpoint=."
             )
 
 
 def _rescue(journal: Journal) -> str:
-    """Where the finished runs are. They may have taken hours."""
+    """Save the finished runs after an error, and return a note that tells the user where they are.
+
+    The runs may have taken hours. If there is no checkpoint that can be written, they go to a
+    temporary file.
+    """
     if not journal.write():
         with contextlib.suppress(OSError):
             spare = journal.copy()
             spare.keep_in(Path(tempfile.mkdtemp(prefix="jaxstop-")) / "replications.jsonl")
             journal = spare
     if not journal.write():
-        return "The finished runs could not be written to any file."
-    return f"The finished runs are kept. To go on from them, pass checkpoint={str(journal.path)!r}."
+        return (
+            "The finished runs are lost, because they could not be written to any file, not even "
+            "in the temporary folder. Next time, pass checkpoint= with a path that can be written."
+        )
+    return (
+        "The finished runs are kept. To continue from them, repeat the call with "
+        f"checkpoint={str(journal.path)!r}."
+    )
 
 
 @dataclasses.dataclass
 class Driver:
+    """The loop that runs the scenarios, with the settings that `replicate` and `select` share."""
+
     seed: int
     max_replications: int
     max_seconds: float | None
@@ -87,9 +107,11 @@ class Driver:
         self.seeds = Seeds(self.seed)
 
     def run(self, models: Models, goal: Goal, begin: Callable[[], P]) -> tuple[P, str]:
-        """Run until the `Progress` that `begin` makes is done.
+        """Run the models until the stopping rule that `begin()` creates has enough runs.
 
-        Returns it, and the status of whatever is then still waited for.
+        Return that rule, which holds the runs, and the status for any row that is still unfinished:
+        "max_seconds" or "max_replications". If runs in threads turn out to interfere with each
+        other, this call's runs are discarded and made again one at a time.
         """
         journal = Journal(self.seed, goal.confidence, list(models), goal.ratio)
         if self.checkpoint is not None:
@@ -110,6 +132,10 @@ class Driver:
                     models, pool.one_at_a_time = runs.models_as_they_were(), True
 
     def _finish(self, runs: Runs, progress: Progress, journal: Journal) -> str:
+        """Make and audit the runs, and save the finished ones if anything raises an exception.
+
+        Return the status for any row that is still unfinished.
+        """
         try:
             with contextlib.closing(runs):
                 while True:
@@ -123,6 +149,10 @@ class Driver:
             raise
 
     def _until_done(self, runs: Runs, progress: Progress) -> str:
+        """Feed runs to the stopping rule until it is done or a limit is reached.
+
+        Return the status for any row that is still unfinished. This also updates the progress bar.
+        """
         due, layout = 0.0, "{n} of about {total} runs |{bar}| {elapsed}<{remaining}"
         with progress_bar(self.shows_bar, FEWEST, 0, layout) as bar:
             for scenarios in runs.in_order(self._most):

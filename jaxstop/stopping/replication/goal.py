@@ -1,4 +1,4 @@
-"""What `replicate` is asked for."""
+"""`Goal`, the checked arguments of `replicate` that say what to estimate and how precisely."""
 
 import dataclasses
 import math
@@ -9,8 +9,8 @@ import numpy as np
 
 from ...analysis.request import Request, Row
 from ...components.estimation import Relative
-from ...console.messages import listed
 from ...inputs import checks
+from ...results.row_names import quoted
 from ...targets.derived import Derived, places_of
 from ...targets.mean import MEAN
 from .outputs import LONE, UNDEFINED, Outputs, array_of, number_in, pooled_in, shown, whole_names
@@ -19,12 +19,18 @@ from .outputs import LONE, UNDEFINED, Outputs, array_of, number_in, pooled_in, s
 def _checked_pooled(pooled: object) -> tuple[str, ...]:
     names = [pooled] if isinstance(pooled, str) else () if pooled is None else pooled
     if not (isinstance(names, list | tuple | set) and all(isinstance(x, str) for x in names)):
-        raise TypeError(f"pooled must be a list of outputs' names, not {pooled!r}.")
+        raise TypeError(
+            f"pooled must be a list of the names of outputs, such as ['waits'], not {pooled!r}."
+        )
     return tuple(dict.fromkeys(names))
 
 
 def _first_given(setting: Any, names: Iterable[str | None]) -> float:
-    """Return a number as it is, or a dict's value for the first name that it has, or else NaN."""
+    """Return the value that a setting such as eps gives to a row, or NaN if it gives none.
+
+    The setting is None, one number for all rows, or a dict. In a dict, the first of `names` that is
+    a key decides.
+    """
     if not isinstance(setting, dict):
         return math.nan if setting is None else setting
     return next((setting[name] for name in names if name in setting), math.nan)
@@ -32,7 +38,10 @@ def _first_given(setting: Any, names: Iterable[str | None]) -> float:
 
 @dataclasses.dataclass
 class Goal:
-    """The rows that are asked for, and the precision of each."""
+    """What a study by replication should estimate, and the precision that each row needs.
+
+    The fields are the arguments of `replicate`, which are checked here.
+    """
 
     eps: Any
     relative: Any
@@ -44,7 +53,7 @@ class Goal:
     pooled: Any = ()
     # The name of the output that holds each run's likelihood ratio.
     ratio: str | None = None
-    # The scenarios, by which eps may name single rows.
+    # The names of the scenarios. Keys of eps use them to name single rows, as in "c=9: wait".
     scenarios: Sequence[str | None] = ()
     # The number of replications, if that is fixed. Only then may eps be None.
     replications: int | None = None
@@ -53,10 +62,20 @@ class Goal:
         self._request = Request(self.target, self.relative, self.derived)
         self.pooled = _checked_pooled(self.pooled)
         if not isinstance(self.ratio, str | None):
-            raise TypeError("likelihood_ratio must be the name of the output that holds it.")
+            raise TypeError(
+                "likelihood_ratio must be the name of an output, as a string. Make the model "
+                "return each run's likelihood ratio in its dict, and pass that key, as in "
+                "likelihood_ratio='ratio'."
+            )
         if self.ratio is not None and self.pooled:
-            raise ValueError("Give pooled or likelihood_ratio, and not both.")
-        # The outputs on which rows with an eps rest, besides their own.
+            raise ValueError(
+                "replicate cannot weight pooled values by a likelihood ratio, so pass pooled or "
+                "likelihood_ratio, and not both. For a mean over all values under importance "
+                "sampling, return each run's total and count, and estimate their ratio with "
+                "derived=."
+            )
+        # Further outputs that rows with an eps depend on: control variates, the inputs of derived
+        # rows, and the likelihood ratio.
         self.inputs: list[str] = []
         self.confidence = checks.confidence(self.confidence)
         if not isinstance(self.relative, Mapping):
@@ -67,11 +86,11 @@ class Goal:
             }
         elif self.eps is not None or self.replications is None:
             self.eps = checks.positive("eps", self.eps)
-        # Once a run has shown which keys name rows, `eps` has the outputs of those rows instead.
+        # After the first run, a key of `eps` that names a row is replaced by that row's output.
         self._eps_as_given, self._has_seen_a_run = self.eps, False
         self.named_rows: list[str] = []
         for name in self.eps if isinstance(self.eps, dict) else [""]:
-            checks.relative(self._request.relative_of(name), self.eps and self.of(name))
+            checks.relative(self._request.relative_of(name), self.eps and self.eps_of_output(name))
         checks.flag("differences_only", self.differences_only)
         if isinstance(self.threshold, Mapping):
             named = self.threshold.items()
@@ -80,13 +99,17 @@ class Goal:
             self.threshold = checks.number("threshold", self.threshold)
 
     def _output_of_row(self, name: str, outputs: list[str]) -> str | None:
-        """Return the output of the scenario's or difference's row of this name, if it is one."""
+        """Return "wait" for a row's name such as "c=9: wait", or None if `name` names no row.
+
+        Raise an error if `name` is a scenario with no output, or an output of an unknown scenario.
+        """
         scenarios = [one for one in self.scenarios if one is not None]
         for title in [*scenarios, *(f"{one} - {scenarios[0]}" for one in scenarios[1:])]:
             if name == title and outputs != [LONE]:
                 raise ValueError(
-                    f"has named outputs, so eps cannot name {name!r} alone. Name one of its rows, "
-                    f"such as '{title}: {outputs[0]}'."
+                    f"eps names {name!r} without an output, but the model returns named outputs, "
+                    "so it is not clear which is meant. Name one row of the table, such as "
+                    f"'{title}: {outputs[0]}'."
                 )
             if name == title or name.startswith(f"{title}: "):
                 rest = name[len(title) + 2 :]
@@ -94,12 +117,16 @@ class Goal:
                 return next((one for one in choices if one in outputs), rest)
         if scenarios and name.rpartition(": ")[0] and name.rpartition(": ")[2] in outputs:
             raise ValueError(
-                f"has no row {name!r}, which eps names. The scenarios are {listed(scenarios)}."
+                f"eps names {name!r}, but the table has no such row. A row's name begins with its "
+                f"scenario, and the scenarios are {quoted(scenarios)}."
             )
         return None
 
     def find_named_rows(self, run: Outputs) -> None:
-        """Tell the keys of eps that name rows, such as "c=9: wait", from those of outputs."""
+        """Find which keys of eps name single rows, such as "c=9: wait", and not whole outputs.
+
+        This needs the names of the model's outputs, so it is done once, with the first run.
+        """
         if self._has_seen_a_run or not isinstance(self.eps, dict):
             return
         derived = [one.name for one in self._request.derived]
@@ -110,30 +137,36 @@ class Goal:
         self._has_seen_a_run = True
 
     def eps_of(self, row: Row, names: Iterable[str | None]) -> float:
-        """Return the eps of a row with these names, or NaN if the row is only reported."""
+        """Return a row's eps, or NaN if it has none. `names` are the keys that may refer to it."""
         if row.is_control and not isinstance(self.eps, dict):
             return math.nan
         return _first_given(self._eps_as_given, names)
 
     def threshold_of(self, names: Iterable[str | None]) -> float:
+        """Return a row's threshold, or NaN if it has none. `names` are the row's possible keys."""
         return _first_given(self.threshold, names)
 
     @property
     def stops_scenarios_apart(self) -> bool:
-        """Whether each scenario stops by itself. Otherwise all get the same number of runs."""
+        """Return whether each scenario stops by itself, instead of all making the same runs."""
         return self.replications is None and (self.threshold is not None or bool(self.named_rows))
 
     def relative_of(self, name: str) -> Relative:
         return self._request.relative_of(name)
 
     def derives(self, name: str) -> bool:
+        """Return whether `name` is a row from the argument `derived`, and not a model's output."""
         return any(one.name == name for one in self._request.derived)
 
-    def plan(self, outputs: list[str], run: Outputs) -> list[Row]:
-        """Return the rows of these outputs. The derived ones are tried on this run's values."""
+    def rows_for(self, outputs: list[str], run: Outputs) -> list[Row]:
+        """Return the rows that the table has for these outputs, after checking the arguments.
+
+        Each derived function is called on the values of `run`, to find which outputs it reads.
+        """
         if missing := [name for name in self.pooled if name not in pooled_in(run)]:
             raise ValueError(
-                f"pooled names {missing[0]!r}, but the outputs are {listed(whole_names(run))}."
+                f"pooled names {missing[0]!r}, but the model returned no such output. Choose among "
+                f"{quoted(whole_names(run))}."
             )
         among_all = [place for place, name in enumerate(outputs) if name != self.ratio]
         self._request.check(names := [outputs[place] for place in among_all])
@@ -144,7 +177,7 @@ class Goal:
                 means = np.array([number_in(run, name) for name in names], float)
                 places = row.statistic.statistic(places_of(names), means)[1]
             is_exempt = row.is_control and not isinstance(self.eps, dict)
-            if not (is_exempt or math.isnan(eps := self.of(row.name))):
+            if not (is_exempt or math.isnan(eps := self.eps_of_output(row.name))):
                 checks.relative(row.relative, eps)
                 inputs += [names[place] for place in places]
             rows.append(row._replace(inputs=[among_all[place] for place in row.inputs]))
@@ -152,28 +185,41 @@ class Goal:
         return rows
 
     def check_ratio(self, run: Outputs) -> None:
+        """Raise an error if a run cannot be used for importance sampling.
+
+        The run needs a finite likelihood ratio of 0 or more, and a value for every output. The
+        caller replaces `{subject}` in the messages by the scenario and the seed.
+        """
         if self.ratio is None:
             return
         if self.ratio not in run:
             raise ValueError(
-                f"returned no {self.ratio!r}, which likelihood_ratio names. Its outputs are "
-                f"{listed(list(run))}."
+                f"{{subject}} returned no {self.ratio!r}, the output that likelihood_ratio names. "
+                f"Its outputs are {quoted(list(run))}. Pass the name of the one that holds the "
+                "likelihood ratio."
             )
         if (ratio := number_in(run, self.ratio)) is None or not 0 <= ratio < math.inf:
             raise ValueError(
-                f"returned {shown(run[self.ratio])} for {self.ratio!r}, but a likelihood_ratio "
-                "must be finite and 0 or more. If that is its logarithm, return its exponential."
+                f"{{subject}} returned {shown(run[self.ratio])} for {self.ratio!r}, but a "
+                "likelihood ratio must be finite and 0 or more. If that value is the logarithm of "
+                "the ratio, return np.exp of it instead."
             )
         if undefined := [name for name, value in run.items() if value == UNDEFINED]:
             raise ValueError(
-                f"returned None for {undefined[0]!r}. With a likelihood_ratio, every run must give "
-                "every output. For a conditional mean, return a total and a count, and use derived."
+                f"{{subject}} returned None for {undefined[0]!r}, but with likelihood_ratio every "
+                "run must give a number for every output. To estimate a mean over only some of "
+                "the runs, return a total and a count, both 0 in the other runs, and estimate "
+                "their ratio with derived=."
             )
 
     def governs(self, name: str) -> bool:
-        """Whether a row that was asked for rests on this output. With no eps, all are asked for."""
-        return self.eps is None or not math.isnan(self.of(name)) or name in self.inputs
+        """Return whether the study depends on this output, and does not merely report it.
 
-    def of(self, name: str) -> float:
-        """Return an eps that some row of this output has, or NaN if it is only reported."""
+        That is so if the output has an eps, or if a row that has an eps uses it. If no eps was
+        given at all, it is so for every output.
+        """
+        return self.eps is None or not math.isnan(self.eps_of_output(name)) or name in self.inputs
+
+    def eps_of_output(self, name: str) -> float:
+        """Return the eps of this output, or of one of its rows, or NaN if it has none."""
         return _first_given(self.eps, (name, array_of(name)))

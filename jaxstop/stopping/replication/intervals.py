@@ -1,5 +1,8 @@
-"""Looks that need all the runs: at other statistics than the mean, at pooled outputs, with
-likelihood ratios, or where some runs do not define an output. Those runs hold NaN here."""
+"""Confidence intervals for the rows of `replicate` that cannot be computed from running sums.
+
+These are statistics other than the mean, pooled outputs, outputs weighted by likelihood ratios, and
+outputs that some runs return as None. Such a run has the value NaN in the arrays here.
+"""
 
 import functools
 from typing import NamedTuple
@@ -21,38 +24,50 @@ _NO_VALUES = np.zeros(0)
 
 
 def _nothing(diagnosis: int = Diagnosis.TOO_EARLY_TO_STOP) -> Reading:
+    """Return the result for a row that has no estimate yet: NaN, with an infinite half-width."""
     return Reading(
         scaled(IntervalEstimate(np.nan, np.nan, np.inf, diagnosis)), _NO_VALUES, MEAN, np.nan
     )
 
 
 class RowOfScenario(NamedTuple):
+    """One statistic of one scenario, with what is needed to compare it with another scenario's."""
+
     reading: Reading
     statistic: Statistic
-    # The places of the outputs that it rests on.
+    # The indices of the outputs that the statistic depends on.
     inputs: list[int]
-    # The law of its first output, with an observation for every run.
-    law: Law
+    # The empirical distribution of the first of those outputs, with one observation for each run.
+    distribution: Law
 
     def errors(self) -> np.ndarray:
-        """Return what each run adds to the statistic's error, to first order."""
+        """Return each run's first-order effect on the estimate (its influence), centred at zero.
+
+        The result has the shape [runs]. The estimate's error behaves like the mean of these terms.
+        """
         terms = self.reading.values
         if not self.statistic.is_joint:
-            terms = estimate_and_terms(self.statistic, self.law)[1]
+            terms = estimate_and_terms(self.statistic, self.distribution)[1]
         return terms - terms.mean()
 
 
 class RunsOfScenario:
+    """All the runs of one scenario, from which any statistic of its outputs can be estimated.
+
+    `values` has the shape [outputs, runs], and `names` are the outputs. `ratio` names the output
+    that holds the likelihood ratio, if there is one.
+    """
+
     def __init__(
         self, runs: list[Outputs], values: np.ndarray, names: list[str], ratio: str | None
     ) -> None:
-        """`values` is [outputs, runs]."""
         self._runs, self._values, self._names = runs, values, names
         self._ratios = None if ratio is None else values[names.index(ratio)]
-        self._pooled, self._laws = pooled_in(runs[0]), dict[int, Law]()
+        self._pooled, self._distributions = pooled_in(runs[0]), dict[int, Law]()
         self._readable = [place for place, name in enumerate(names) if name != ratio]
 
-    def _new_law(self, name: str, values: np.ndarray) -> Law:
+    def _new_distribution(self, name: str, values: np.ndarray) -> Law:
+        """Return an output's empirical distribution, allowing for pooling, weights and gaps."""
         if name in self._pooled:
             parts = [values_in(run.get(name, b"")) for run in self._runs]
             return Pooled(np.concatenate(parts), np.array(list(map(len, parts))))
@@ -61,40 +76,64 @@ class RunsOfScenario:
         defined = ~np.isnan(values)
         return Law(values) if defined.all() else Pooled(values[defined], 1 * defined)
 
-    def _law(self, output: int) -> Law:
-        if output not in self._laws:
-            self._laws[output] = self._new_law(self._names[output], self._values[output])
-        return self._laws[output]
+    def _distribution(self, output: int) -> Law:
+        if output not in self._distributions:
+            self._distributions[output] = self._new_distribution(
+                self._names[output], self._values[output]
+            )
+        return self._distributions[output]
 
     @functools.cached_property
     def _means(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        laws = map(self._law, self._readable)
-        means = [law.average(law.values) if len(law.values) else np.nan for law in laws]
+        """Return the outputs' indices by name and their means, as a derived function needs them."""
+        distributions = map(self._distribution, self._readable)
+        means = [
+            distribution.average(distribution.values) if len(distribution.values) else np.nan
+            for distribution in distributions
+        ]
         return places_of([self._names[place] for place in self._readable]), np.array(means)
 
     def read(self, row: Row, confidence: float) -> RowOfScenario:
+        """Estimate one row's statistic from this scenario's runs, with its confidence interval."""
         statistic, inputs = row.statistic, row.inputs
         if isinstance(statistic, Derived):
             statistic, places = statistic.statistic(*self._means)
             inputs = [self._readable[place] for place in places]
-        law, *_ = laws = list(map(self._law, inputs))
-        if not all(len(one.values) for one in laws):
+        distribution, *_ = distributions = list(map(self._distribution, inputs))
+        if not all(len(one.values) for one in distributions):
             diagnosis = Diagnosis.TOO_EARLY_TO_STOP if row.inputs else Diagnosis.UNDEFINED
             diagnosis = Diagnosis.NO_VALUES if row.name in self._pooled else diagnosis
-            return RowOfScenario(_nothing(diagnosis), statistic, inputs, law)
-        if isinstance(law, Pooled) and not statistic.is_joint and row.name not in self._pooled:
-            laws = [Law(law.values)]  # The runs that define the output are a plain sample.
-        return RowOfScenario(read_independent(statistic, laws, confidence), statistic, inputs, law)
+            return RowOfScenario(_nothing(diagnosis), statistic, inputs, distribution)
+        if (
+            isinstance(distribution, Pooled)
+            and not statistic.is_joint
+            and row.name not in self._pooled
+        ):
+            distributions = [
+                Law(distribution.values)
+            ]  # The runs that gave a value are an ordinary sample.
+        return RowOfScenario(
+            read_independent(statistic, distributions, confidence), statistic, inputs, distribution
+        )
 
 
 def _of_quantiles(first: RowOfScenario, second: RowOfScenario, diagnosis: int) -> Reading:
-    """Their terms are in ranks, so the two intervals are combined by the terms' correlation."""
+    """Return the interval for a difference between two scenarios' quantiles, second minus first.
+
+    A quantile's influence terms are on the scale of ranks, so those of two scenarios cannot be
+    subtracted. The two half-widths a and b are instead combined as √(a² + b² − 2ρab), and so are
+    the standard errors. Here ρ is the correlation between the two scenarios' terms. For the
+    p-quantile of n runs, it is capped at max(1 − 2/(n·min(p, 1 − p)), 0).
+    """
     one, other, p = first.errors(), second.errors(), first.statistic.level
-    if np.array_equal(first.law.values, second.law.values) and np.array_equal(one, other):
+    if np.array_equal(first.distribution.values, second.distribution.values) and np.array_equal(
+        one, other
+    ):
         return Reading(
             scaled(IntervalEstimate(0.0, 0.0, 0.0, Diagnosis.CONSTANT)), _NO_VALUES, MEAN, 0.0
         )
-    # A few runs beyond the quantile may well all be the same ones by chance.
+    # When few runs lie beyond the quantile, they may by chance be the same runs in both scenarios.
+    # The correlation would then be overestimated, so it is capped.
     correlation = min(
         np.nan_to_num(one @ other / np.sqrt((one @ one) * (other @ other))),
         max(1 - 2 / (len(one) * min(p, 1 - p)), 0),
@@ -118,9 +157,12 @@ def _of_quantiles(first: RowOfScenario, second: RowOfScenario, diagnosis: int) -
 
 
 def read_difference(first: RowOfScenario, second: RowOfScenario, confidence: float) -> Reading:
-    """Return the reading of the second scenario's estimate less the first's.
+    """Return the interval for the second scenario's estimate minus the first scenario's.
 
-    That is not the statistic of the runs' differences, unless the statistic is a mean.
+    Unless the statistic is a mean, this is not the statistic of the differences between runs. The
+    interval is that of the mean of d + e₂ − e₁ over the paired runs, where d is the difference of
+    the estimates, and e₁ and e₂ are the runs' influence terms in the two scenarios (the delta
+    method). Quantiles are handled by `_of_quantiles`.
     """
     intervals = first.reading.interval(), second.reading.interval()
     harmless = Diagnosis.NONE, Diagnosis.CONSTANT
@@ -132,7 +174,8 @@ def read_difference(first: RowOfScenario, second: RowOfScenario, confidence: flo
     errors, wider = (first.errors(), second.errors()), 1.0
     interval = interval_of_values(series := value + errors[1] - errors[0], confidence)
     if first.statistic.is_joint:
-        # Whatever widens either interval beyond that of its terms applies to the difference too.
+        # If either scenario's interval is wider than its influence terms alone would give, widen
+        # the difference's interval by the larger of the two factors.
         plain = (interval_of_values(one, confidence).half_width for one in errors)
         wider = max(
             [1.0] + [x.half_width / y for x, y in zip(intervals, plain, strict=True) if y > 0]

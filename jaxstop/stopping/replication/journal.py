@@ -1,8 +1,10 @@
-"""The checkpoint of `replicate`: a line of JSON for each finished run, after a header line.
+"""The checkpoint file of `replicate` and `select`, which has one line of JSON for each run.
 
-A line with a "fingerprint" says which model made a scenario's runs; version 1 had none.
-From version 3 a run may have "pooled" outputs, each as little-endian 64-bit numbers in base 64.
-Lines are only ever added, so a kill at any moment can tear no more than the last.
+The first line is a header. A line with the key "fingerprint" identifies the model that made a
+scenario's runs, and version 1 of the format has no such lines. From version 3, a run may have
+"pooled" outputs, each stored as little-endian 64-bit floats in base 64.
+
+New runs are appended, so if the process is killed, at most the last line is incomplete.
 """
 
 import base64
@@ -21,29 +23,33 @@ from .outputs import UNDEFINED, Outputs, pooled_in, values_in
 
 FORMAT, FORMAT_VERSION = "jaxstop replications", 3
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
-# The system keeps what was written through a kill. Only a power cut needs the disk to have it.
+# The operating system keeps written data even if the process is killed. Syncing to the disk only
+# guards against a power cut, so it is done at most this often.
 _SECONDS_BETWEEN_SYNCS = 1.0
-# The number under which the second run of a scenario's first seed is kept.
+# Each scenario's first seed is run twice. The second run is stored under this index.
 REPEAT = -1
 
-# A replication's number, and a scenario's name; None if there is only one.
+# A run is identified by its replication's index and its scenario's name, which is None for a single
+# model.
 Key = tuple[int, str | None]
 
 
 class Provenance(NamedTuple):
-    """Of a scenario's runs."""
+    """A record of which model made a scenario's runs, so that a later call can detect edits."""
 
     fingerprint: Fingerprint
-    # The outputs that do not repeat.
+    # The outputs that gave different values when one seed was run twice.
     erratic: list[str]
 
 
 class StoredRuns(NamedTuple):
+    """The contents of a checkpoint file of `replicate` or `select`."""
+
     seed: int
     confidence: float
     runs: dict[Key, Outputs]
     scenarios: list[str | None]
-    # The bytes that hold whole lines.
+    # The length of the file in bytes, up to the end of its last complete line.
     length: int
     version: int
     provenances: dict[str | None, Provenance]
@@ -52,11 +58,13 @@ class StoredRuns(NamedTuple):
 
 
 def is_journal(path: str | os.PathLike[str]) -> bool:
+    """Return whether a file begins like a checkpoint of `replicate` or `select`."""
     with Path(path).expanduser().open("rb") as file:
         return file.read(len(_OPENING)) == _OPENING
 
 
 def _run(line: dict[str, Any]) -> tuple[Key, Outputs]:
+    """Return a run's key and outputs, from its parsed line of JSON."""
     outputs = {
         name: x if x is None or x == UNDEFINED or isinstance(x, bool) else float(x)
         for name, x in line["outputs"].items()
@@ -68,7 +76,7 @@ def _run(line: dict[str, Any]) -> tuple[Key, Outputs]:
 
 
 def _line_of_run(key: Key, outputs: Outputs) -> dict[str, Any]:
-    """JSON has no NaN or infinity, so those are text."""
+    """Return the dict that stores one run as JSON. NaN and infinity become strings."""
     kept = {
         name: str(x) if isinstance(x, float) and not math.isfinite(x) else x
         for name, x in outputs.items()
@@ -79,13 +87,15 @@ def _line_of_run(key: Key, outputs: Outputs) -> dict[str, Any]:
 
 
 def _provenance(line: dict[str, Any]) -> tuple[str | None, Provenance]:
+    """Return a scenario's name and its model's fingerprint, from a parsed line of JSON."""
     found = {str(name): str(text) for name, text in line["fingerprint"].items()}
     return line["scenario"], Provenance(found, list(map(str, line["erratic"])))
 
 
 def read(path: str | os.PathLike[str]) -> StoredRuns:
+    """Read a checkpoint file, ignoring an incomplete last line."""
     if not is_journal(path):
-        raise ValueError(f"{path} is not a checkpoint of replicate.")
+        raise ValueError(f"{path} is not a checkpoint of replicate or select.")
     whole = Path(path).expanduser().read_bytes().rpartition(b"\n")[0]
     try:
         header, *lines = map(json.loads, filter(bytes.strip, whole.splitlines()))
@@ -100,14 +110,14 @@ def read(path: str | os.PathLike[str]) -> StoredRuns:
         raise storage.damaged(path, error) from None
     if newer:
         raise ValueError(
-            f"{path} has format version {header['version']}, and this jaxstop reads up to "
-            f"{FORMAT_VERSION}. Upgrade jaxstop."
+            f"{path} has format version {header['version']}, and this release of jaxstop reads "
+            f"only versions up to {FORMAT_VERSION}. Upgrade jaxstop to read it."
         )
     return stored
 
 
 class Journal:
-    """The finished runs, in memory and, once `keep_in` is called, in a file."""
+    """A study's finished runs, kept in memory and, after `keep_in`, in a checkpoint file too."""
 
     def __init__(
         self, seed: int, confidence: float, scenarios: list[str | None], ratio: str | None
@@ -125,19 +135,28 @@ class Journal:
         self._length, self._synced, self._warned, self._outdated = 0, 0.0, False, False
 
     def keep_in(self, path: str | os.PathLike[str]) -> None:
-        """Take up what the file holds, or else begin it."""
+        """Use this file as the checkpoint: load any runs that it has, or else create it."""
         file = storage.checkpoint_path(path)
         if not file.exists() or not file.stat().st_size:
             storage.write_text(file, _text([self._header]))
         try:
             stored = read(file)
             if stored.seed != self._header["seed"]:
-                raise ValueError(f"{path} was made with seed={stored.seed}.")
+                raise ValueError(
+                    f"{path} was made with seed={stored.seed}, but this call has "
+                    f"seed={self._header['seed']}. To continue from its runs, pass "
+                    f"seed={stored.seed}."
+                )
             if stored.ratio not in (None, self._header["likelihood_ratio"]):
-                raise ValueError(f"{path} was made with likelihood_ratio={stored.ratio!r}.")
+                raise ValueError(
+                    f"{path} was made with likelihood_ratio={stored.ratio!r}, and its runs must be "
+                    "weighted by that output. To continue from them, pass "
+                    f"likelihood_ratio={stored.ratio!r} again."
+                )
         except ValueError as error:
             raise ValueError(
-                f"checkpoint {error} It was left as it is. Name another file."
+                f"The checkpoint cannot be used. {error} The file was left as it is. To start "
+                "afresh, pass another path as checkpoint=."
             ) from None
         self.path, self._length, self.runs = file, stored.length, stored.runs | self.runs
         self.provenances = stored.provenances | self.provenances
@@ -148,11 +167,12 @@ class Journal:
         self.write()
 
     def _lines(self) -> list[dict[str, Any]]:
+        """Return every line of the file after the header: the fingerprints, and then the runs."""
         made_by = [{"scenario": k, **found._asdict()} for k, found in self.provenances.items()]
         return [*made_by, *(_line_of_run(*run) for run in self.runs.items())]
 
     def copy(self) -> "Journal":
-        """With every run, and no file yet."""
+        """Return a copy that has all the runs, and is not yet attached to a file."""
         twin = copy.copy(self)
         twin.path, twin._unwritten = None, self._lines()
         return twin
@@ -162,11 +182,13 @@ class Journal:
         self._append(_line_of_run(key, outputs))
 
     def keep_only(self, runs: dict[Key, Outputs]) -> None:
+        """Discard every run except the given ones, and rewrite the file."""
         self.runs, self._outdated = dict(runs), True
         self._unwritten = [self._header]  # any line will do, since the whole file is written
         self.write()
 
     def attribute(self, scenario: str | None, provenance: Provenance) -> None:
+        """Record which model made a scenario's runs, unless the same record is already there."""
         if self.provenances.get(scenario) != provenance:
             self.provenances[scenario] = provenance
             self._append({"scenario": scenario, **provenance._asdict()})
@@ -177,7 +199,10 @@ class Journal:
             self.write()
 
     def write(self) -> bool:
-        """Whether the file now has every run. The study goes on if it does not."""
+        """Write any new lines to the file, and return whether the file has every run.
+
+        A failure to write gives one warning, and does not stop the study.
+        """
         if self.path is None or not self._unwritten:
             return self.path is not None
         try:
@@ -197,7 +222,12 @@ class Journal:
         except OSError as error:
             if not self._warned:
                 self._warned = True
-                warn(f"checkpoint {self.path} could not be written ({error}). The runs go on.")
+                warn(
+                    f"The checkpoint {self.path} could not be written ({error}). The study "
+                    "continues, but its new runs will be lost if the process is killed. Check the "
+                    "disk's free space and the file's permissions. Writing is tried again after "
+                    "every run."
+                )
             return False
         self._length, self._unwritten = self._length + len(text), []
         return True

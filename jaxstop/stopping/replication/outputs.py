@@ -1,4 +1,8 @@
-"""What a model returns, as named numbers. Workers get this module by value."""
+"""Converting what a model returns into a flat dict of named numbers.
+
+This module is pickled by value and sent to workers, so it must import nothing from jaxstop. Its
+error messages contain `{subject}`, which the caller replaces by the scenario and the seed.
+"""
 
 import contextlib
 import dataclasses
@@ -9,23 +13,25 @@ from typing import Any
 
 import numpy as np
 
-# The name of a lone number.
+# The name that the output gets when a model returns a single number or array, and not a dict.
 LONE = "value"
-# `SummaryTable.data` has columns of its own by these names.
+# Outputs with these names get no row, because `SummaryTable.data` uses the names for its own
+# columns.
 RESERVED = ("seed", "scenario")
 
-# What a run gave as None.
+# Stands for an output that a run returned as None.
 UNDEFINED = "undefined"
-# A longer array is a log, and not a profile.
+# A longer array is taken to be a log of events, and does not get a row for each element.
 MOST_ELEMENTS = 1000
 
-# A number, True or False, UNDEFINED, or None for anything else. The values of a pooled output are
-# the bytes of 64-bit numbers, which are compact and compare as one.
+# One run's outputs by name. Each is a number, True or False, UNDEFINED, or None for anything that
+# cannot be estimated, such as text. A pooled output is kept as the bytes of its 64-bit floats,
+# which are compact and can be compared with ==.
 Outputs = dict[str, Any]
 
 
 def number_in(outputs: Outputs, name: str) -> float | None:
-    """A pooled output's values stand in as their total."""
+    """Return a run's output as one number, or None if it has none. Pooled values are summed."""
     value = outputs.get(name)
     if isinstance(value, bytes):
         return float(values_in(value).sum())
@@ -33,42 +39,48 @@ def number_in(outputs: Outputs, name: str) -> float | None:
 
 
 def values_in(pooled: bytes) -> np.ndarray:
+    """Return the values of a pooled output as an array, from the bytes in which they are kept."""
     return np.frombuffer(pooled, "<f8")
 
 
 def pooled_in(outputs: Outputs) -> list[str]:
+    """Return the names of a run's pooled outputs, which are lists of values of any length."""
     return [name for name, value in outputs.items() if isinstance(value, bytes)]
 
 
 def shown(value: Any) -> str:
+    """Return an output's value as text for a message. Pooled values give their count and total."""
     if not isinstance(value, bytes):
         return str(value)
     return f"{len(values_in(value)):,} values with the total {values_in(value).sum()}"
 
 
 def _pooled(name: str, value: Any) -> bytes:
+    """Return a pooled output's values as the bytes of 64-bit floats, without any masked values."""
     with contextlib.suppress(ValueError, TypeError):
         array = np.ma.asarray([] if value is None else value)
         if array.dtype.kind in "biuf":
             return array.compressed().astype("<f8").tobytes()
     raise TypeError(
-        f"returned something else than numbers in {name!r}, such as None or text. It is pooled, "
-        "and so must be a list or an array of numbers"
+        f"{{subject}} returned something other than numbers in {name!r}, such as None or text. "
+        "That output is named in pooled=, so it must be a list or an array of numbers. Leave the "
+        "other values out of it."
     )
 
 
 def array_of(name: str) -> str | None:
-    """The name of the array that this is an element of."""
+    """Return "x" for the name of an array's element such as "x[3]", and None for any other name."""
     whole, bracket, place = name.rpartition("[")
     return whole if bracket and place.endswith("]") and place[0].isdecimal() else None
 
 
 def whole_names(names: Iterable[str]) -> list[str]:
-    """Return them with each array's name in place of its elements'."""
+    """Return the names with an array's elements, such as "x[0]" and "x[1]", merged into "x"."""
     return list(dict.fromkeys(array_of(name) or name for name in names))
 
 
 def _number(value: Any) -> Any:
+    """Convert a scalar to a float or a bool. None gives UNDEFINED, and a non-number gives None."""
     if value is None:
         return UNDEFINED
     if type(value).__name__ == "NAType":
@@ -82,7 +94,10 @@ def _number(value: Any) -> Any:
 
 
 def _elements(name: str, value: Any) -> Outputs:
-    """Of an array of numbers; or else of the value by itself."""
+    """Return an output as named numbers: one for a scalar, or one for each element of an array.
+
+    An array that is empty, too long or not numeric gives `{name: None}`.
+    """
     sized = isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
     if not sized or hasattr(value, "columns") or (getattr(value, "shape", None) == (1,)):
         return {name: _number(value)}
@@ -99,12 +114,21 @@ def _elements(name: str, value: Any) -> Outputs:
 
 
 def _has_labels(value: Any) -> bool:
-    """A pandas Series, whose labels may come in another order in each run."""
+    """Return whether a value is a pandas Series with labels, which is then read like a dict.
+
+    Its elements are matched by label, because their order may differ from run to run.
+    """
     is_series = hasattr(value, "iloc") and value.ndim == 1 and 1 < len(value) <= MOST_ELEMENTS
     return is_series and type(value.index).__name__ != "RangeIndex"
 
 
 def outputs_of(result: Any, pooled: Collection[str] = ()) -> Outputs:
+    """Convert the result of one run into a flat dict of named numbers.
+
+    The result may be a number, an array, a dict, a dataclass, a named tuple or a pandas Series.
+    Array elements get names such as "x[0]", and the entries of a nested dict get names such as
+    "x.a". The outputs named in `pooled` keep all their values together.
+    """
     if LONE in pooled and not isinstance(result, Mapping) and not hasattr(result, LONE):
         return {LONE: _pooled(LONE, result)}
     if dataclasses.is_dataclass(result):
@@ -114,14 +138,18 @@ def outputs_of(result: Any, pooled: Collection[str] = ()) -> Outputs:
         result = result._asdict()
     elif hasattr(result, "to_dict") and np.ndim(result) == 1:
         if len(result) > len(result := result.to_dict()):
-            raise TypeError("returned two outputs of one name")
+            raise TypeError(
+                "{subject} returned a Series in which two values have the same label. The labels "
+                "name the rows of the table, so give each value a different label."
+            )
     elif not isinstance(result, Mapping) and None not in (lone := _elements(LONE, result)).values():
         return lone
     if not isinstance(result, Mapping):
         raise TypeError(
-            f"returned {result!r:.80}, and must return a number or a dict of numbers; or an "
-            f"array of at most {MOST_ELEMENTS:,}. For all its customers' values, pass "
-            f"pooled=[{LONE!r}]"
+            f"{{subject}} returned {result!r:.80}, which cannot be estimated. A model must return "
+            f"a number, a dict of numbers, or an array of at most {MOST_ELEMENTS:,} numbers. If "
+            f"this is a list of values, such as every customer's wait, pass pooled=[{LONE!r}] to "
+            "replicate to estimate a statistic of them all."
         )
     found: Outputs = {}
     for key, value in result.items():
@@ -133,6 +161,10 @@ def outputs_of(result: Any, pooled: Collection[str] = ()) -> Outputs:
         else:
             new = _elements(str(key), value)
         if twice := new.keys() & found.keys():
-            raise TypeError(f"returned two outputs named {min(twice)!r}")
+            raise TypeError(
+                f"{{subject}} returned two outputs named {min(twice)!r}, and each row of the table "
+                "needs its own name. Rename one of them. The entries of a nested dict get names "
+                "such as 'a.b', and the elements of an array get names such as 'a[0]'."
+            )
         found |= new
     return found

@@ -1,4 +1,4 @@
-"""The runs of a study by replication so far, and the look at each of its rows."""
+"""The runs that `replicate` has made so far, and the confidence interval of each row."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,50 +6,64 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...analysis.request import Row
-from ...console.messages import listed
 from ...inference.independent import Reading, RunningMoments
 from ...inference.intervals import FEWEST, IntervalEstimate
 from ...inference.statistic import MEAN
 from ...inference.thresholds import Threshold
+from ...results.row_names import RowName, named
 from .goal import Goal
 from .intervals import RunsOfScenario, read_difference
 from .names import Names, is_undefined
 from .outputs import LONE, Outputs, array_of, number_in, pooled_in
 
-# Of all pooled outputs, scenarios and runs together. They take 8 bytes each, and a look sorts them.
+# The limit on the values of all pooled outputs, scenarios and runs together. Each value takes 8
+# bytes, and every check sorts them.
 MOST_POOLED_VALUES = 50_000_000
 
-# Of each row that needs all the runs, by its place: its reading, and the outputs that it rests on.
+# For each row that running sums cannot serve, keyed by (group, row): its intervals, and the indices
+# of the outputs that it depends on.
 Readings = dict[tuple[int, int], tuple[Reading, list[int]]]
 
 
 class State(NamedTuple):
-    """Each array is [groups, rows]."""
+    """The confidence interval of every row at one check, and which rows need more runs.
+
+    Each array has the shape [groups, rows], where a group is a scenario or a difference between
+    two.
+    """
 
     interval: IntervalEstimate
-    # eps in the rows' own units; and with a threshold, what the half-width must now be below.
+    # Each row's eps, in the row's own units.
     tolerances: np.ndarray
-    reaches: np.ndarray
+    # The half-width below which a row is finished. With a threshold, it can be larger than eps.
+    half_width_limits: np.ndarray
+    # The row is precise enough.
     met: np.ndarray
+    # The study needs more runs for this row.
     awaited: np.ndarray
-    # It is constant, and that is taken for a setting or an identity.
+    # The row is constant, and is taken for a fixed setting or an identity, which needs no warning.
     harmless: np.ndarray
     readings: Readings
 
     def interval_for(self, place: tuple[int, ...]) -> IntervalEstimate:
+        """Return the interval of one row, given as (group, row), in Python numbers."""
         return IntervalEstimate(*(part[place].item() for part in self.interval))
 
 
 class Record:
-    """Groups of rows run through the scenarios, and then each later one less the first."""
+    """The outputs of every run of a `replicate` study, with running sums for their means.
+
+    The table's rows come in groups. With k scenarios, groups 0 to k − 1 are the scenarios
+    themselves. The next k − 1 groups are the differences: each later scenario minus the first.
+    """
 
     def __init__(self, scenarios: list[str | None], goal: Goal) -> None:
         self.scenarios, self.goal, self.names = scenarios, goal, Names(goal)
         self._pooled_values = 0
-        # Of each scenario, the outputs whose runs are not those of its seeds alone.
+        # For each scenario, the outputs that were found to depend on more than the run's seed.
         self.unreliable: dict[str | None, set[str]] = {}
         self.runs: list[list[Outputs]] = []
-        # The outputs that the user has asked about by name, and so expects to vary.
+        # The outputs that the user has named in an argument, and so expects to vary.
         self.named: set[str] = set()
         # Once the first scenario has stopped, the groups of differences mean nothing.
         self.has_first, self._has_all = True, True
@@ -58,6 +72,7 @@ class Record:
         return len(self.runs)
 
     def add(self, scenarios: list[Outputs]) -> None:
+        """Add one replication, given as the outputs of one run of each scenario."""
         if not self.runs:
             self.names.begin(scenarios[0])
         revised = any([self.names.revise(run) for run in scenarios])
@@ -69,13 +84,14 @@ class Record:
             self._take(scenarios)
 
     def keep(self, scenarios: list[str | None]) -> None:
-        """Forget all scenarios but these."""
+        """Discard the runs of every scenario except the given ones."""
         places = list(map(self.scenarios.index, scenarios))
         self.has_first, self._has_all = self.has_first and 0 in places, False
         self.scenarios, self.runs = scenarios, [[runs[i] for i in places] for runs in self.runs]
         self._take_all()
 
     def _take_all(self) -> None:
+        """Rebuild the running sums from all the runs, after the outputs or scenarios change."""
         shape = len(self.scenarios), len(self.names.outputs)
         self.values: list[np.ndarray] = []
         self.undefined, self._is_event = np.zeros(shape, int), np.ones(shape, bool)
@@ -85,20 +101,24 @@ class Record:
             self._take(runs)
 
     def _count_pooled(self, scenarios: list[Outputs]) -> None:
+        """Count the new runs' pooled values, and raise an error if there are too many in all."""
         self._pooled_values += sum(len(run[x]) // 8 for run in scenarios for x in pooled_in(run))
         if self._pooled_values > MOST_POOLED_VALUES:
             raise ValueError(
-                f"The pooled outputs hold {self._pooled_values:,} values after {len(self) + 1:,} "
-                f"run(s), and the limit is {MOST_POOLED_VALUES:,}. Return a random part of each "
-                "run's values, the same share in every run; or raise eps, or lower "
+                f"The pooled outputs hold {self._pooled_values:,} values at replication "
+                f"{len(self) + 1:,}, and the limit is {MOST_POOLED_VALUES:,}, because they are all "
+                "kept in memory. Make the model return a random sample of each run's values, the "
+                "same fraction in every run. Or make fewer runs, with a larger eps or a smaller "
                 "max_replications."
             )
 
     def _read_goal(self, run: Outputs) -> None:
+        """Work out the table's rows, with each row's eps and threshold, from the arguments."""
         goal, count, outputs = self.goal, len(self.scenarios), self.names.outputs
-        self.rows = rows = goal.plan(outputs, run)
+        self.rows = rows = goal.rows_for(outputs, run)
         self.pooled = pooled_in(run)
-        # Each row's own output. A derived row has none, and is masked wherever this is used.
+        # The index of each row's output. A derived row has none, and is masked wherever this is
+        # used.
         self.own = np.array([(*row.inputs, 0)[0] for row in rows], int)
         self.is_derived = np.array([not row.inputs for row in rows], bool)
         plain = [row.statistic is MEAN and row.name not in self.pooled for row in rows]
@@ -122,30 +142,37 @@ class Record:
 
     @property
     def groups(self) -> range:
+        """Return the indices of the groups of rows: first the scenarios, then the differences."""
         count = len(self.scenarios)
         return range(2 * count - 1 if self.has_first else count)
 
     def _names_of(self, group: int, row: Row) -> list[str | None]:
-        """Return the names by which a setting may refer to a row, the most particular first."""
+        """Return the keys by which eps or threshold may name a row, the most specific first."""
         title, array = self.title_of(group, row.name)[0], array_of(row.name)
         whole = array and self.title_of(group, array)[0]
         return [f"{title}: {row.label}", title, whole, row.name, array]
 
     def _check_names(self, governed: set[str | None]) -> None:
-        goal, outputs = self.goal, listed(self.names.outputs)
+        """Raise an error if a key of eps or threshold matches no row that the study waits for."""
+        goal = self.goal
         if unknown := [name for name in goal.named_rows if name not in governed]:
+            example = self.title_of(self.groups[-1], self.rows[0].name)[0]
             raise ValueError(
-                f"eps names {unknown[0]!r}, which is no row that can be waited for. A row is named "
-                f"as in {self.title_of(self.groups[-1], self.rows[0].name)[0]!r}."
+                f"eps names {unknown[0]!r}, which is not a row that replicate can wait for. Name a "
+                f"row as the table does, such as {example!r}. With differences_only=True, only the "
+                "differences can be named."
             )
         for name in goal.threshold if isinstance(goal.threshold, dict) else ():
             if name not in governed:
                 raise ValueError(
-                    f"threshold names {name!r}, which is no output or row that eps governs. The "
-                    f"outputs are {outputs}. A threshold needs an eps too."
+                    f"threshold names {name!r}, but no output or row of that name has an eps. A "
+                    "threshold needs an eps too, so that the study can stop if the mean is very "
+                    "near the threshold. Use the same name in both arguments. The model returns "
+                    f"the {named('output', self.names.outputs)}."
                 )
 
     def _take(self, runs: list[Outputs]) -> None:
+        """Add one run of each scenario, and the differences between them, to the running sums."""
         found = [[number_in(run, name) for name in self.names.outputs] for run in runs]
         values = np.array(found, float)
         if self._is_event.any():
@@ -163,18 +190,24 @@ class Record:
         self._moments.add(values.reshape(1, -1))
 
     def sources(self, group: int) -> list[int]:
+        """Return the indices of the scenarios that a group of rows uses: two for a difference."""
         count = len(self.scenarios)
         return [group] if group < count else [0, group - count + 1]
 
     def of_rows(self, of_outputs: np.ndarray, derived: Any = False) -> np.ndarray:
-        """Turn a last axis of outputs into one of rows. Derived rows get the value `derived`."""
+        """Convert an array with an element for each output to one with an element for each row.
+
+        The last axis is converted. Derived rows have no output of their own, and get the value
+        `derived`.
+        """
         return np.where(self.is_derived, derived, of_outputs[..., self.own])
 
     def needs_all_runs(self) -> np.ndarray:
-        """Return the rows for which running sums will not do."""
+        """Return which rows must be computed from the stored runs, and not from running sums."""
         return ~self.is_mean | self.undefined[:, self.own].any(0)
 
     def readings(self) -> Readings:
+        """Compute the intervals of the rows that need the stored runs, such as quantiles."""
         found: Readings = {}
         if not (places := np.flatnonzero(self.needs_all_runs()).tolist()):
             return found
@@ -194,6 +227,11 @@ class Record:
         return found
 
     def intervals(self, readings: Readings, widening: float = 1.0) -> IntervalEstimate:
+        """Return the confidence intervals of all rows, as arrays of the shape [groups, rows].
+
+        Means come from the running sums, and the other rows from `readings`. Each interval is
+        widened by the factor `widening`.
+        """
         shape = self.values[0].shape
         parts = [
             np.full(self.eps.shape, math.nan) if x is None else x.reshape(shape)[:, self.own]
@@ -209,17 +247,32 @@ class Record:
         return Threshold.of(level, FEWEST, self.goal.confidence)
 
     def over_arrays(self, values: np.ndarray) -> np.ndarray:
-        """Return, for each of [groups, outputs], the largest among the elements of its array."""
+        """Replace each output's value by the largest value among the elements of the same array.
+
+        `values` has the shape [groups, outputs]. An output that is not part of an array keeps its
+        value. Negative values and NaN count as 0.
+        """
         largest = np.zeros(values.shape)
         np.fmax.at(largest.T, self._arrays, values.T)
         return largest[:, self._arrays]
 
     def of_events(self) -> np.ndarray:
-        """[groups, rows]. Differences count only where no scenario's own row is waited for."""
+        """Return which rows have only ever been True or False, in the shape [groups, rows].
+
+        A difference between two such outputs is included only with `differences_only`, when the
+        study does not wait for the scenarios' own rows.
+        """
         pairs = self._is_event[1:] & self._is_event[0] & self.goal.differences_only
         return self.of_rows(np.concatenate([self._is_event, pairs]))
 
+    def row_name(self, group: int, name: str) -> RowName:
+        """Return the output and the scenarios by which a message names a row."""
+        scenarios = (self.scenarios[i] for i in self.sources(group)[::-1])
+        output = self.title_of(group, name)[2]["output"]
+        return RowName(output, tuple(one for one in scenarios if one is not None))
+
     def title_of(self, group: int, name: str) -> tuple[str, str, dict[str, str | None]]:
+        """Return a row's name, the name of its array or scenario, and its columns of labels."""
         sources = self.sources(group)[::-1]
         if self.scenarios == [None]:
             return name, array_of(name) or name, {"output": name}

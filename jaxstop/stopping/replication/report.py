@@ -1,11 +1,10 @@
-"""The table of a study by replication: each row before the judge, and the notes below."""
+"""Building the table that `replicate` returns: checking each row, and writing the footnotes."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...analysis.excuses import excused
-from ...console.messages import listed
 from ...inference.diagnoses import Diagnosis
 from ...inference.evidence import Evidence, Method, RunLength
 from ...inference.findings import FOR_UNUSABLE_STATISTIC
@@ -16,40 +15,51 @@ from ...inference.statuses import Status
 from ...inference.textbook import fixed_sample_half_width, share_never_seen
 from ...inputs.chains import Chains
 from ...results.estimate import estimate_from_verdict
+from ...results.row_names import RowName, subject_for
 from ...results.summaries import Entry, Excuse, SummaryTable
-from .outputs import values_in
+from .outputs import MOST_ELEMENTS, values_in
 from .record import Record, State
 from .seeds import Seeds
 
 
 def note_on_few(runs: int) -> list[str]:
-    """A clear decision comes so early that it may miss an event that nobody would call rare."""
+    """Return a footnote that so few runs may have missed an event, or none after about 60 runs.
+
+    A clear decision can be reached so early that it misses an event that nobody would call rare.
+    The footnote gives the probability of an event that these runs would miss one time in twenty.
+    """
     odds = round(1 / share_never_seen(runs, 0.9))
-    return [f"{runs} runs can miss an event that comes once in {odds}."] * (odds <= 20)
+    note = (
+        f"With only {runs} runs of a scenario, the study can miss an event that occurs as often as "
+        f"once in {odds} runs."
+    )
+    return [note] if odds <= 20 else []
 
 
 class _Checked(NamedTuple):
-    """What the judge sees of a row: a value for each run, and the statistic of those values."""
+    """The data on which a row is checked: one value for each run, and the statistic of them."""
 
     values: np.ndarray
     statistic: Statistic
-    # The places of the outputs that it rests on.
+    # The indices of the outputs that the row depends on.
     inputs: list[int]
 
 
 class Group(NamedTuple):
-    """The rows of one scenario, or of the difference between two."""
+    """The finished table rows of one scenario, or of the difference between two scenarios."""
 
     scenarios: list[str | None]
     runs: int
     rows: list[tuple[Entry, Verdict]]
-    # A scenario has a column for each output, and the number of runs that leave each row undefined.
+    # The next two are empty for a difference. This one has each output's value in every run.
     columns: dict[str, np.ndarray]
-    undefined: dict[str, int]
+    # For each output that some runs returned as None, the number of those runs.
+    undefined: dict[RowName, int]
 
 
 def _data(scenarios: list[Group], seeds: Seeds) -> dict[str, np.ndarray]:
-    # Python's own whole numbers, since `random.Random` refuses NumPy's.
+    """Return the columns of `SummaryTable.data`: the scenario, seed and outputs of every run."""
+    # The seeds stay Python integers, because `random.Random` does not accept NumPy's integers.
     first = np.array([seeds[index] for index in range(max(x.runs for x in scenarios))], object)
     data = {"seed": np.concatenate([first[: one.runs] for one in scenarios])}
     if scenarios[0].scenarios != [None]:
@@ -62,6 +72,11 @@ def _data(scenarios: list[Group], seeds: Seeds) -> dict[str, np.ndarray]:
 
 
 class Report:
+    """A builder of the table of results, from a study's runs and their current intervals.
+
+    `unmet` is the status to give a row that has not reached its eps.
+    """
+
     def __init__(self, record: Record, state: State, unmet: str) -> None:
         self._record, self._state, self._unmet = record, state, unmet
         self._columns = np.moveaxis(np.array(record.values), 0, -1)
@@ -73,6 +88,11 @@ class Report:
     def _verdict(
         self, place: tuple[int, int], checked: _Checked, widest: float
     ) -> tuple[Verdict, Excuse | None]:
+        """Run the checks on one row, and return their verdict and any reason not to warn of it.
+
+        `place` is (group, row). `widest` is the largest range of values among the elements of the
+        output's array.
+        """
         record, state = self._record, self._state
         (values, statistic, inputs), tolerance = checked, float(state.tolerances[place])
         sources, governed = record.sources(place[0]), not np.isnan(record.eps[place])
@@ -81,7 +101,7 @@ class Report:
         threshold = record.threshold(level) if governed and level is not None else None
         ending: Status | None = Status(self._unmet) if state.awaited[place] else Status.CONVERGED
         if record.goal.replications and threshold is None:
-            ending = None  # No rule chose the stop, so the runs are judged as a plain sample.
+            ending = None  # No rule chose when to stop, so the runs are a sample of fixed size.
         method = Method(
             record.goal.confidence,
             "independent",
@@ -125,7 +145,10 @@ class Report:
     def _entry(
         self, place: tuple[int, int], own: np.ndarray, widest: float
     ) -> tuple[Entry, Verdict]:
-        """`own` has the value of the row's output in each run."""
+        """Build one row of the table, and return it with the verdict of its checks.
+
+        `place` is (group, row), and `own` has the value of the row's output in each run.
+        """
         record, state = self._record, self._state
         row, value = record.rows[place[1]], state.interval_for(place).value
         checked = _Checked(own, MEAN, row.inputs)
@@ -138,7 +161,8 @@ class Report:
         if isinstance(row.statistic, Statistic) and checked.statistic is not row.statistic:
             of_mean = row.statistic.estimates_the_mean and row.name not in record.pooled
             verdict = verdict._replace(is_chance=of_mean and not is_difference and is_binary(own))
-            # A plot takes the mean of terms for the estimate, which those of a quantile are not.
+            # Plots draw the running mean of these values, so shift them to average to the estimate.
+            # A quantile's values are on the scale of ranks, and cannot be used in this way.
             usable = len(values) and not row.statistic.in_ranks
             values = values + (value - values.mean()) if usable else values[:0]
         entry = Entry(
@@ -154,6 +178,7 @@ class Report:
         return entry.of_target(row.label, row.target), verdict
 
     def group(self, group: int) -> Group:
+        """Build the rows of one scenario, or of one difference between scenarios."""
         record, sources = self._record, self._record.sources(group)
         with np.errstate(all="ignore"):
             rows = [
@@ -169,30 +194,46 @@ class Report:
             column = self._columns[group, place].copy()
             columns[f"{name}.total" if name in record.pooled else name] = column
             if count := record.undefined[group, place]:
-                undefined[record.title_of(group, name)[0]] = count
+                undefined[record.row_name(group, name)] = count
         return Group([record.scenarios[i] for i in sources], len(record), rows, columns, undefined)
 
     def table(self, groups: list[Group], seeds: Seeds) -> tuple[SummaryTable, list[Verdict]]:
+        """Join groups of rows into one table, and return it with the verdict on each row."""
         entries = [entry for group in groups for entry, _ in group.rows]
         verdicts = [verdict for group in groups for _, verdict in group.rows]
         scenarios = [group for group in groups if len(group.scenarios) == 1]
         return SummaryTable(entries, self._notes(scenarios), _data(scenarios, seeds)), verdicts
 
     def _notes(self, scenarios: list[Group]) -> list[str]:
+        """Return the footnotes about the study as a whole, such as which outputs were left out."""
         record, fewest = self._record, min(one.runs for one in scenarios)
-        names: dict[tuple[int, int], list[str]] = {}
+        notes = []
+        excuses = (entry.excuse for one in scenarios for entry, _ in one.rows)
+        if record.goal.differences_only and Excuse.NO_EPS in excuses:
+            notes.append(
+                "With differences_only=True, eps applies only to the differences. To wait for the "
+                "scenarios' own rows too, leave that argument out."
+            )
+        names: dict[tuple[int, int], list[RowName]] = {}
         for one in scenarios:
             for name, count in one.undefined.items():
                 names.setdefault((count, one.runs), []).append(name)
-        notes = [
-            f"{listed(which)}: None in {count:,} of {runs:,} runs, which are left out."
+        notes += [
+            f"{subject_for(which)} was None in {count:,} of {runs:,} runs. Those runs are left out "
+            "of its estimate."
             for (count, runs), which in names.items()
         ]
         if fewest < len(record):
             notes.append(
-                "Each scenario stopped once no row needed it. A difference uses the seeds that "
-                "both of its scenarios ran."
+                "The scenarios have different numbers of runs, because each stopped as soon as "
+                "the rows that use it were finished. A difference uses only the seeds that both "
+                "of its scenarios ran."
             )
         notes += note_on_few(fewest) if record.goal.threshold is not None else []
-        left_out = ", ".join(dict.fromkeys(record.names.left_out))
-        return notes + [f"Left out of the outputs: {left_out}."] * bool(left_out)
+        if left_out := ", ".join(map(repr, dict.fromkeys(record.names.left_out))):
+            notes.append(
+                f"Left out of the table: {left_out}. An output gets a row only if every run, "
+                "including any from a checkpoint, gives it as a number or as an array of one "
+                f"fixed length, up to {MOST_ELEMENTS:,}."
+            )
+        return notes

@@ -1,4 +1,4 @@
-"""Which rows of a study by replication are still waited for."""
+"""The stopping rule of `replicate`, which decides which rows of the table need more runs."""
 
 import math
 
@@ -12,6 +12,7 @@ from ...inference.intervals import CHECKS_A_DOUBLING, FEWEST, IntervalEstimate
 from ...inference.judge import Verdict
 from ...inference.textbook import PATIENCE, allowing_for_unseen, share_never_seen
 from ...inference.thresholds import Exits, confidence_of_no_event
+from ...results.row_names import RowName
 from ...results.summaries import SummaryTable
 from .goal import Goal
 from .outputs import Outputs, array_of
@@ -19,9 +20,11 @@ from .record import Readings, Record, State
 from .report import Group, Report
 from .seeds import Seeds
 
-# Two scenarios' outputs that agree to this share of their size differ by rounding alone.
+# If two scenarios' outputs differ by less than this fraction of their size, the difference is only
+# rounding error.
 _SAME = 1e-12
-# Like a constant output, a statistic in one of these states is not waited for beyond `PATIENCE`.
+# A row with one of these diagnoses has no usable interval. As with a constant output, the study
+# gives up on it after `PATIENCE` runs.
 _UNUSABLE = (
     Diagnosis.UNDEFINED,
     Diagnosis.COLLINEAR_CONTROLS,
@@ -31,17 +34,22 @@ _UNUSABLE = (
 
 
 class ReplicationRows(Record):
+    """The runs of a `replicate` study so far, with the rule that says when there are enough."""
+
     def __init__(self, scenarios: list[str | None], goal: Goal) -> None:
         super().__init__(scenarios, goal)
         self._wanted, self._order = scenarios, scenarios
-        # What was found of the scenarios that have stopped, and of their differences.
+        # The final rows of the scenarios that have stopped, and of the differences that use them.
         self._finished: list[Group] = []
 
     def wanted(self) -> list[str | None]:
+        """Return the scenarios that need another run."""
         return self._wanted
 
     def add(self, scenarios: list[Outputs]) -> None:
-        # This waits until now because a scenario's runs are audited after its last one.
+        """Add one run of each scenario that is still wanted."""
+        # The rows of scenarios that stopped at the last check are made final only now, because the
+        # audit after a scenario's last run may still mark its outputs as unreliable.
         if len(self._wanted) < len(self.scenarios):
             report, stopped = Report(self, self._state(), "converged"), set(self.scenarios)
             stopped -= set(self._wanted)
@@ -54,17 +62,29 @@ class ReplicationRows(Record):
     def _at_nearer_exit(
         self, interval: IntervalEstimate, tolerances: np.ndarray, readings: Readings
     ) -> tuple[IntervalEstimate, np.ndarray]:
+        """Return each row's interval, and the half-width below which the row is finished.
+
+        A row with a threshold can finish in two ways: its half-width falls below eps, or a wider
+        interval, which is valid at every check, excludes the threshold. Such a row gets the first
+        interval if that is within eps, and otherwise the second. Other rows are unchanged.
+        """
         if not (has := ~np.isnan(self.levels + self.eps)).any():
             return interval, tolerances
         exits = Exits(
             *(self.intervals(readings, x) for x in self.threshold(0).half_width_factors(len(self)))
         )
-        found, reaches = exits.nearer(self.levels, tolerances)
+        found, half_width_limits = exits.nearer(self.levels, tolerances)
         chosen = (np.where(has, *pair) for pair in zip(found, interval, strict=True))
-        return IntervalEstimate(*chosen), np.where(has, reaches, tolerances)
+        return IntervalEstimate(*chosen), np.where(has, half_width_limits, tolerances)
 
     def _suspect(self, constant: np.ndarray, readings: Readings) -> np.ndarray:
-        """Return which rows may well be constant through a fault, or for want of a rare event."""
+        """Return which rows should not be taken for fixed settings if they have not varied.
+
+        Such a row may be constant because of a bug, or because a rare event has not yet occurred.
+        That is suspected if it is a scalar that is always 0 or always 1, if the user named it in
+        eps or threshold, or if no output of its scenario varies. The result has the shape [groups,
+        rows], where a group is a scenario or a difference between two.
+        """
         count, outputs = len(self.scenarios), self.names.outputs
         flat, own = np.ones((count, len(outputs)), bool), ~self.is_derived
         np.logical_and.at(flat.T, self.own[own], constant[:count, own].T)
@@ -73,12 +93,12 @@ class ReplicationRows(Record):
             [array_of(x) in self.named for x in outputs] & (self.over_arrays(1.0 * ~flat) == 0)
         )
         suspect = self.of_rows(of_outputs) | flat.all(1, keepdims=True)
-        # A function of means may be constant because a rare event in it has not come.
+        # A function of means may be constant because a rare event in it has not yet occurred.
         for group, place in np.argwhere(constant[:count] & self.is_derived).tolist():
             suspect[group, place] |= (flat & of_outputs)[group, readings[group, place][1]].any()
         suspect |= [row.name in self.named for row in self.rows]
-        # Common seeds make some outputs the same in all scenarios. Such a difference is doubted
-        # only if nothing else is waited for, or if it is one of rare events.
+        # Common seeds make some outputs the same in all scenarios. So a constant difference is
+        # suspect only if no other row is waited for, or if it is a difference of rare events.
         alone = (constant | np.isnan(self.eps)).all()
         rare = (constant[0] & suspect[0]) | self.of_events()[count:]
         return np.concatenate([suspect, (alone | rare) & self.goal.differences_only])
@@ -86,10 +106,14 @@ class ReplicationRows(Record):
     def _never_varied(
         self, interval: IntervalEstimate, tolerances: np.ndarray, readings: Readings
     ) -> tuple[np.ndarray, ...]:
-        """Sort the rows that have not varied.
+        """Decide what to do about rows that have been constant, or have no usable interval.
 
-        Returns those whose chance of doing so is known to be small enough, those that are no longer
-        waited for, and those that are no cause for alarm.
+        Return three boolean arrays, each with an element for every row of the table:
+
+        1. The row is a True/False event that has always had one outcome, and the bound on the
+           probability of the other outcome is small enough to stop.
+        2. The study no longer waits for the row.
+        3. The row is taken for a fixed setting, so it needs no warning.
         """
         count, constant = len(self.scenarios), interval.diagnosis == Diagnosis.CONSTANT
         undefined = np.maximum(self.undefined[1:], self.undefined[0])
@@ -103,20 +127,26 @@ class ReplicationRows(Record):
             return constant, settled, constant
         confidences = self.goal.confidence, confidence_of_no_event(self.goal.confidence)
         plain, strict = (share_never_seen(np.maximum(defined, 1), x) for x in confidences)
-        reaches = np.fmax(tolerances, np.abs(interval.value - self.levels))
-        within = np.where(np.isnan(self.levels), plain, strict) < reaches
-        # An eps of a half or more is not meant for a chance.
-        is_chance = self.of_events() & self.is_mean & (tolerances < 0.5)
-        is_chance &= constant & np.isin(interval.value, (0, 1))
-        # A few values say too little, where most runs leave the output undefined.
+        half_width_limits = np.fmax(tolerances, np.abs(interval.value - self.levels))
+        within = np.where(np.isnan(self.levels), plain, strict) < half_width_limits
+        # An eps of a half or more is too large to be meant for a probability.
+        is_probability = self.of_events() & self.is_mean & (tolerances < 0.5)
+        is_probability &= constant & np.isin(interval.value, (0, 1))
+        # If most runs return None for an output, its few values cannot show that it is constant.
         harmless = (
             constant & ~self._suspect(constant, readings) & (defined >= min(FEWEST, len(self)))
         )
-        settled |= constant & ~(is_chance & (tolerances > 0)) & (harmless | (defined >= PATIENCE))
-        return is_chance & within & (defined >= FEWEST), settled, harmless
+        settled |= (
+            constant & ~(is_probability & (tolerances > 0)) & (harmless | (defined >= PATIENCE))
+        )
+        return is_probability & within & (defined >= FEWEST), settled, harmless
 
     def _despite_few_values(self, interval: IntervalEstimate, tolerances: np.ndarray) -> np.ndarray:
-        """Return which means rest on a few values, and are within eps even if more should come."""
+        """Return which very skewed means are within eps, even allowing for unseen large values.
+
+        Such a mean depends on a few large values, so its usual interval is not trusted. The row may
+        still finish if the much wider interval of `allowing_for_unseen` is within eps.
+        """
         if not (skewed := (interval.diagnosis == Diagnosis.SKEWED) & ~self.needs_all_runs()).any():
             return skewed
         ranges = self.highs - self.lows
@@ -124,6 +154,7 @@ class ReplicationRows(Record):
         return skewed & (allowing_for_unseen(interval.half_width, *sizes, len(self)) < tolerances)
 
     def _state(self) -> State:
+        """Compute every row's interval from the runs so far, and which rows need more runs."""
         with np.errstate(all="ignore"):
             interval, count = self.intervals(readings := self.readings()), len(self.scenarios)
             sd = interval.standard_error * math.sqrt(len(self) - 1)
@@ -133,18 +164,26 @@ class ReplicationRows(Record):
             interval.diagnosis[count:][
                 same & (interval.diagnosis[count:] < Diagnosis.UNDEFINED)
             ] = Diagnosis.CONSTANT
-            # A difference may well be zero, so its relative eps is a share of the first scenario's.
+            # A difference may well be zero, so a relative eps uses the first scenario's scale.
             scale = np.where([row.relative is True for row in self.rows], np.abs(interval.value), 1)
             scale = np.where([row.relative == "sd" for row in self.rows], sd, scale)
             tolerances = self.eps * np.concatenate([scale[:count], *[scale[:1]] * (count - 1)])
-            interval, reaches = self._at_nearer_exit(interval, tolerances, readings)
+            interval, half_width_limits = self._at_nearer_exit(interval, tolerances, readings)
             bounded, settled, harmless = self._never_varied(interval, tolerances, readings)
-            met = interval.meets(reaches) | bounded | self._despite_few_values(interval, tolerances)
+            met = (
+                interval.meets(half_width_limits)
+                | bounded
+                | self._despite_few_values(interval, tolerances)
+            )
         awaited = ~(np.isnan(self.eps) | met | settled)
-        return State(interval, tolerances, reaches, met, awaited, harmless, readings)
+        return State(interval, tolerances, half_width_limits, met, awaited, harmless, readings)
 
     def done(self) -> bool:
-        """Checks fall where the engine's would: for means, at each run up to 256."""
+        """Return whether the study can stop, and note which scenarios still need runs.
+
+        The rule is checked at the same sample sizes as in the compiled engine. For means, that is
+        after every run from 20 to 256, and then at growing intervals.
+        """
         n, checks = (
             len(self),
             CHECKS_A_DOUBLING if self.needs_all_runs().any() else STEPS_PER_DOUBLING,
@@ -152,8 +191,14 @@ class ReplicationRows(Record):
         due = n >= FEWEST and n % max(2 ** (n.bit_length() - 1) // checks, 1) == 0
         fixed = self.goal.replications
         due |= n == fixed
+        if due and not self.names.outputs and self.names.varying_arrays:
+            raise TypeError(self.names.why_none_are_left())
         if due and (self.undefined == n).all():
-            raise TypeError(f"The model returned None in each of {n} runs. It must return numbers.")
+            raise TypeError(
+                f"The model returned None in each of {n} runs, so there is nothing to estimate. "
+                "Check that it ends with a return statement that gives a number or a dict of "
+                "numbers."
+            )
         if fixed or not due:
             return n == fixed
         awaited = np.flatnonzero(self._state().awaited.any(1)).tolist()
@@ -166,15 +211,18 @@ class ReplicationRows(Record):
         return False
 
     def forecast(self) -> float:
-        """The replications needed in all, judged by the row that is furthest from its eps."""
+        """Forecast the total number of replications, from the row that is furthest from its eps."""
         if self.goal.replications:
             return self.goal.replications
         state, n = self._state(), len(self)
         if not state.awaited.any():
             return n
         with np.errstate(all="ignore"):
-            widths, reaches = state.interval.half_width, np.fmax(state.reaches, state.tolerances)
-            excess = np.where(widths > 0, widths / reaches, np.inf)
+            widths, half_width_limits = (
+                state.interval.half_width,
+                np.fmax(state.half_width_limits, state.tolerances),
+            )
+            excess = np.where(widths > 0, widths / half_width_limits, np.inf)
         place = np.unravel_index(np.where(state.awaited, excess, -1).argmax(), excess.shape)
         interval, tolerance = state.interval_for(place), state.tolerances[place]  # type: ignore[arg-type]
         if not np.isnan(level := self.levels[place]):
@@ -185,21 +233,27 @@ class ReplicationRows(Record):
         """Return the estimate of the first row."""
         return self._state().interval_for((0, 0)).value
 
-    def constant(self) -> list[str]:
-        """The rows that hold the study up by never varying, and say nothing by that."""
+    def constant(self) -> list[RowName]:
+        """Return the rows that the study is waiting for only because they have never varied.
+
+        True/False outputs are left out, since more runs do narrow the bound on their probability.
+        """
         state, count = self._state(), len(self.scenarios)
         stuck = (state.awaited & (state.interval.diagnosis == Diagnosis.CONSTANT))[:count]
         places = np.argwhere(stuck & ~self.of_events()[:count])
-        return list(dict.fromkeys(self.title_of(x, self.rows[y].name)[0] for x, y in places))
+        return list(dict.fromkeys(self.row_name(x, self.rows[y].name) for x, y in places))
 
     def identical(self) -> list[tuple[str | None, np.ndarray]]:
-        """The scenarios in which nothing has varied, with their outputs."""
+        """Return each scenario in which no output has varied, with the values of its outputs."""
         constant = (self._state().interval.diagnosis == Diagnosis.CONSTANT).all(1)
         scenarios = zip(self.scenarios, constant, self.values[0], strict=False)
         return [(name, values) for name, same, values in scenarios if same]
 
     def table(self, seeds: Seeds, unmet: str) -> tuple[SummaryTable, list[Verdict]]:
-        """`unmet` is the status of a row that has not reached its eps."""
+        """Return the table of results, and the verdict of the checks on each of its rows.
+
+        `unmet` is the status to give a row that has not reached its eps.
+        """
         report = Report(self, self._state(), unmet)
         groups = [*self._finished, *map(report.group, self.groups)]
         places = {name: place for place, name in enumerate(self._order)}

@@ -1,4 +1,4 @@
-"""The seed of each replication. Checkpoints depend on these, so they never change."""
+"""The seed of each replication. Checkpoints depend on these seeds, so they must never change."""
 
 import hashlib
 
@@ -8,12 +8,17 @@ _GAP = 512
 
 
 class Seeds:
-    """Scattered whole numbers below 2³¹, which every common generator accepts."""
+    """The sequence of replication seeds that is made from one study's seed.
+
+    `seeds[i]` is the seed of replication i. The seeds come from SHA-256, are more than 512 apart,
+    and are below 2³¹, so that every common random generator accepts them.
+    """
 
     def __init__(self, seed: int) -> None:
         self._seed, self._tried = seed, 0
         self._found: list[int] = []
-        # The ends are kept free too.
+        # Each seed takes a slot of _GAP numbers. The first and last slots are never used, so that a
+        # number near a seed is in range too.
         self._taken = {0, 2**31 // _GAP - 1}
 
     def __getitem__(self, index: int) -> int:

@@ -1,4 +1,4 @@
-"""Which of a model's parameters is its seed."""
+"""Finding which of a model's parameters should receive the seed."""
 
 import inspect
 import re
@@ -8,7 +8,8 @@ from typing import Any
 from ...console.messages import warn
 
 _SEED = re.compile(r"(.*_)?seed|random_state|random_number_set|rng", re.IGNORECASE)
-# A model may make its own seed from the number of the run.
+# A first parameter that is named like a run's number also gets the seed, since the model presumably
+# seeds its generators from it.
 _RUN = re.compile(
     r"(rep|replication|run|trial|iter|iteration|sim)(_?(id|no|num|number|index|idx))?"
     r"|_*[ijkrsx]?|index|idx|key|stream",
@@ -17,7 +18,10 @@ _RUN = re.compile(
 
 
 def seed_keyword(model: Callable[..., Any], subject: str) -> str | None:
-    """The name by which to pass the seed; None to pass it first."""
+    """Return the keyword by which to pass the seed to a model, or None to pass it first.
+
+    Raise an error if two parameters could be meant. `subject` names the model in messages.
+    """
     try:
         parameters = inspect.signature(model).parameters
     except (TypeError, ValueError):
@@ -39,12 +43,14 @@ def seed_keyword(model: Callable[..., Any], subject: str) -> str | None:
         return seeds[0]
     if seeds:
         raise TypeError(
-            f"{subject} takes {first.name} first and also {seeds[0]}, so it is not clear which "
-            f"gets the seed. Say so with lambda seed: model(..., {seeds[0]}=seed)."
+            f"{subject} takes {first.name!r} first and also {seeds[0]!r}, so it is not clear which "
+            "parameter should get the seed. Wrap it in a function of the seed alone, as in lambda "
+            f"seed: model(..., {seeds[0]}=seed), with the other arguments in place of the dots."
         )
     if positional and optional and first.default not in (None, 0):
         warn(
-            f"{subject} gets its seed as {first.name}, in place of {first.default!r:.20}. If that "
-            "is not meant, give it a parameter named seed."
+            f"{subject} has no parameter named seed, so the seed is passed to its first parameter, "
+            f"{first.name!r}, in place of the default {first.default!r:.20}. If that parameter is "
+            "a setting, the results will be wrong. Give the function a parameter named seed."
         )
     return None

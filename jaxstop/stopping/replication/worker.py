@@ -1,4 +1,7 @@
-"""One run of a model. Workers get this module by value, so that they need not import JAX."""
+"""Making one run of a model, in a worker process or in a thread.
+
+This module is pickled by value and sent to workers, so that they need not import jaxstop or JAX.
+"""
 
 import contextlib
 import pickle
@@ -14,12 +17,13 @@ import numpy as np
 
 from .outputs import Outputs, outputs_of
 
-# The name of the model's argument for the seed, unless it is the first; and its pooled outputs.
+# How to call a model and read its result: the keyword for the seed (None to pass the seed first),
+# and the names of the pooled outputs.
 Interface = tuple[str | None, tuple[str, ...]]
 
 
 def attempt(model: Any, interface: Interface, seed: int) -> Outputs | str:
-    """The outputs, or what is wrong with the result."""
+    """Run the model once, and return its outputs, or an error message if they cannot be used."""
     keyword, pooled = interface
     result = model(**{keyword: seed}) if keyword else model(seed)
     try:
@@ -29,34 +33,44 @@ def attempt(model: Any, interface: Interface, seed: int) -> Outputs | str:
 
 
 def _global_states() -> bytes:
+    """Return the states of the global generators of `random` and `np.random`, as bytes."""
     return pickle.dumps((random.getstate(), np.random.get_state(legacy=False)))
 
 
 def _keep_dask_off_the_global_generator() -> None:
-    """Its own threads draw as they size and route messages, which would shift a run's draws."""
+    """Give Dask's modules private random generators, in place of the global one of `random`.
+
+    Dask's threads draw random numbers as they size and route messages. That would change the draws
+    of a model that seeds the global generator.
+    """
     for name in ("dask.sizeof", "distributed.utils_comm", "distributed.comm.core"):
         if getattr(module := sys.modules.get(name), "random", None) is random:
             vars(module)["random"] = random.Random()
 
 
 def _shared() -> dict[str, Any]:
-    """Each task brings its own copy of this module, so what they share is kept elsewhere."""
+    """Return a dict that all tasks in this process share.
+
+    Each task brings its own copy of this module, so the module's own globals cannot be shared.
+    """
     return vars(sys.modules.setdefault("_jaxstop_runs", types.ModuleType("_jaxstop_runs")))
 
 
 def was_harmless(token: str) -> bool:
-    """Whether `beside_threads` has let this model's runs go on together."""
+    """Return whether `beside_threads` has allowed this model to run in several threads at once."""
     harmless, changes = _shared().get(token, ((), ()))
     return len(harmless) >= 2 and not changes
 
 
 def beside_threads(
-    token: str, seed: int, run: Callable[[], Any], held: Callable[[], object] = tuple
+    token: str, seed: int, run: Callable[[], Any], variables: Callable[[], object] = tuple
 ) -> Any:
-    """A model that changes the global generators, or what it holds, runs in one thread at a time.
+    """Call `run`, under a lock if the model is not safe to run in several threads at once.
 
-    Its first runs in a process show whether it does: two, since the same seed as last time would
-    leave all as it was. `token` stands for the model.
+    A model is unsafe if a run changes the global random generators, or changes the model's
+    variables, which `variables()` summarises. Its first runs in a process take the lock, to find
+    that out. Two different seeds are needed, since repeating the last seed could leave everything
+    as it was. `token` identifies the model.
     """
     lock = _shared().setdefault("lock", threading.RLock())
     harmless, changes = _shared().setdefault(token, (set(), []))
@@ -66,31 +80,42 @@ def beside_threads(
             if changes:
                 return run()
             if len(harmless) < 2:
-                before, found = (_global_states(), held()), run()
-                (harmless.add if (_global_states(), held()) == before else changes.append)(seed)
+                before, found = (_global_states(), variables()), run()
+                (harmless.add if (_global_states(), variables()) == before else changes.append)(
+                    seed
+                )
                 return found
     return run()
 
 
 def unpacked(model: Any) -> Any:
+    """Return the model, unpickling it first if it was sent as bytes."""
     return pickle.loads(model) if isinstance(model, bytes) else model
 
 
 def in_worker(
     token: str, model: Any, interface: Interface, seed: int, alone: bool
 ) -> Outputs | str:
-    """`alone` says that the model is known to change what it holds."""
-    held = object if alone else tuple
+    """Make one run in a worker process, and return its outputs or an error message.
+
+    `alone` says that the model is known to change its own variables, so that it must run in one
+    thread at a time.
+    """
+    # Two calls of `object` never give equal results, so the model counts as changed by every run.
+    variables = object if alone else tuple
     try:
         token += str(alone)
-        return beside_threads(token, seed, lambda: attempt(unpacked(model), interface, seed), held)
+        return beside_threads(
+            token, seed, lambda: attempt(unpacked(model), interface, seed), variables
+        )
     except SystemExit as ending:
-        raise RuntimeError(f"it called sys.exit({ending.code!r})") from None
+        raise RuntimeError(f"The model called sys.exit({ending.code!r}).") from None
     except Exception as error:
         try:
             pickle.loads(pickle.dumps(error))
         except Exception:
-            # It would break the pool on its way back, and every run under way would be blamed.
+            # An exception that cannot be unpickled would break the pool on its way back, and every
+            # run in progress would then fail. Send a RuntimeError with the same text instead.
             plain = RuntimeError(f"{type(error).__name__}: {error}")
             plain.add_note("".join(traceback.format_exception(error)))
             raise plain from None
