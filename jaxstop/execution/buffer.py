@@ -1,4 +1,4 @@
-"""One section's recorded output, waiting to be read by the engine."""
+"""A buffer that holds the observations of one path until the simulation engine reads them."""
 
 from typing import Any
 
@@ -8,29 +8,34 @@ from ..inputs.observations import Observations
 
 
 class Buffer:
-    """Observations from number `first` on, each with the time at which it stops holding."""
+    """A growing array of one path's observations, from which the oldest can be discarded.
+
+    The buffer holds the observations with indices from `first` up to `count`. With each observation
+    it keeps the simulated time at which the observation's duration ends.
+    """
 
     def __init__(self, width: int) -> None:
         self.first = 0
         self.start_time = 0.0
-        self.count = 0  # ever appended
+        self.count = 0  # All observations ever appended, including those discarded since.
         self.time = 0.0
         self._values = np.empty((0, width))
         self._ends = np.empty(0)
         self._renews = np.empty(0, bool)
 
     def append(self, chunk: Observations) -> None:
-        held, added = self.count - self.first, len(chunk)
-        if held + added > len(self._ends):
-            self._keep(0, held, max(2 * held, held + added))
-        rows = slice(held, held + added)
+        kept, added = self.count - self.first, len(chunk)
+        if kept + added > len(self._ends):
+            self._keep(0, kept, max(2 * kept, kept + added))
+        rows = slice(kept, kept + added)
         self._values[rows] = chunk.values
         self._renews[rows] = False if chunk.renews is None else chunk.renews
-        # One running sum, so that the times do not depend on the chunks.
+        # The running sum continues from the previous chunk, so that rounding errors in the times do
+        # not depend on how the output was split into chunks.
         spans = np.ones(added) if chunk.durations is None else chunk.durations
         self._ends[rows] = np.cumsum(np.concatenate([[self.time], spans]))[1:]
         self.count += added
-        self.time = float(self._ends[held + added - 1]) if added else self.time
+        self.time = float(self._ends[kept + added - 1]) if added else self.time
 
     def _keep(self, begin: int, end: int, room: int) -> None:
         for name in ("_values", "_ends", "_renews"):
@@ -40,6 +45,7 @@ class Buffer:
             setattr(self, name, new)
 
     def began(self, index: int) -> float:
+        """Return the simulated time at which the observation with this index began."""
         return self.start_time if index == self.first else float(self._ends[index - self.first - 1])
 
     @property
@@ -52,34 +58,41 @@ class Buffer:
         self._keep(begin, end, end - begin)
 
     def between(self, begin: float, end: float, *, timed: bool) -> Observations:
-        """What held during these times."""
+        """Return the observations between the times `begin` and `end`.
+
+        With `timed`, the result includes each observation's duration, clipped to that period.
+        """
         ends = self._ends[: self.count - self.first]
         rows = slice(np.searchsorted(ends, begin, "right"), np.searchsorted(ends, end) + 1)
         spans = np.diff(np.minimum(ends[rows], end), prepend=begin)
         return Observations(self._values[rows], spans if timed else None)[spans > 0]
 
     def state(self, *, timed: bool) -> dict[str, Any]:
-        held = self.count - self.first
+        kept = self.count - self.first
         return {
             "first": self.first,
             "start_time": self.start_time,
-            "values": self._values[:held],
-            "ends": self._ends[:held] if timed else None,
+            "values": self._values[:kept],
+            "ends": self._ends[:kept] if timed else None,
         }
 
     @classmethod
     def restored(
         cls, first: int, start_time: float, values: np.ndarray, ends: np.ndarray | None
     ) -> "Buffer":
-        buffer, held = cls(values.shape[1]), len(values)
-        buffer.first, buffer.start_time, buffer.count = first, start_time, first + held
-        buffer._values, buffer._renews = values.copy(), np.zeros(held, bool)
-        buffer._ends = start_time + np.arange(1.0, held + 1) if ends is None else ends.copy()
+        buffer, kept = cls(values.shape[1]), len(values)
+        buffer.first, buffer.start_time, buffer.count = first, start_time, first + kept
+        buffer._values, buffer._renews = values.copy(), np.zeros(kept, bool)
+        buffer._ends = start_time + np.arange(1.0, kept + 1) if ends is None else ends.copy()
         buffer.time = buffer.began(buffer.count)
         return buffer
 
     def window(self, index: int, room: int, spare: int) -> tuple[np.ndarray | float | int, ...]:
-        """The fields of a `Recorded` path: up to `room` observations from `index`, padded."""
+        """Return up to `room` observations, starting at `index`, in the form that the engine reads.
+
+        The result is the tuple of fields of a `Recorded` path. Its arrays are padded to the fixed
+        length `room + spare`, so that the engine need not be compiled again for each window.
+        """
         count, begin = min(self.count - index, room), index - self.first
         rows = slice(begin, begin + count)
         values = np.zeros((room + spare, self._values.shape[1]))

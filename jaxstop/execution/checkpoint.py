@@ -1,4 +1,4 @@
-"""Saving a study's finished replications as it goes, and taking them up again."""
+"""Checkpoint files, which save a study's finished replications so that the study can resume."""
 
 import contextlib
 import dataclasses
@@ -25,14 +25,17 @@ from .job import Design, Job
 from .local import run_replications
 
 _SECONDS_BETWEEN_WRITES = 1.0
-# Writing may take no more than this share of the study's time.
+# Writes are spaced out so that they take at most this fraction of the study's running time.
 _WRITING_SHARE = 0.05
-# Seconds before each new attempt: a virus scanner or a reader lets go of a file soon.
+# The seconds to wait before each retry of a failed write. A virus scanner or another reader usually
+# releases the file quickly.
 _PAUSES = (0.05, 0.2, 0.75)
-# These follow from the other settings, by formulas that a later release may correct.
+# These settings are not compared when a study resumes. They are computed from the other settings,
+# by formulas that a later release may correct.
 _DERIVED = ("expected_time", "variance", "method", "pieces")
 
-# Runs some replications of one row, wherever the study's own are run.
+# A function that takes a row's index and some replication numbers, and runs those replications in
+# the same place as the rest of the study (locally, or in its executor).
 Runner = Callable[[int, np.ndarray], Generator[Outcomes]]
 
 
@@ -44,22 +47,33 @@ class Checkpoint:
         self._fingerprints: list[Fingerprint] = []
 
     def _refusal(self, reason: str) -> ValueError:
+        """Build the error for a checkpoint file that another study wrote.
+
+        `reason` is one or more whole sentences that say how the two studies differ.
+        """
         return ValueError(
-            f"checkpoint {self._path} belongs to another study: {reason}. It was left as it is. "
-            "Repeat the call that made it, or name another file."
+            f"The checkpoint {self._path} belongs to another study, so this call cannot continue "
+            f"from it. {reason} The file was left as it is. To continue the stored study, repeat "
+            "the call that made it. To start a new study, pass another file name as checkpoint=."
         )
 
     def resume(
         self, fresh: list[RowData], rows: Sequence[tuple[Job, Design]], run: Runner
     ) -> list[RowData]:
-        """The stored replications that this release repeats, under today's settings."""
-        self._fingerprints = [fingerprint(job.pieces) for job, _ in rows]
+        """Return each row's data, filled with the saved replications that can be reused.
+
+        `fresh` holds the empty data of the current call's rows. Saved replications are reused only
+        if running them again gives the same results. If neither jaxstop nor the user's code has
+        changed, only the shortest few are run again. A row that does not repeat starts afresh if an
+        earlier release wrote the file, and otherwise raises a ValueError.
+        """
+        self._fingerprints = [fingerprint(job.components) for job, _ in rows]
         if not self._path.exists():
             return fresh
         try:
             stored = storage.read(self._path)
         except ValueError as error:
-            raise ValueError(f"checkpoint {error} It was left as it is.") from None
+            raise ValueError(f"The checkpoint {error} The file was left as it is.") from None
         release = str(stored.versions.get("jaxstop"))
         earlier = _numbers(release) < _numbers(__version__)
         matches = self._match(stored, fresh, rows, earlier)
@@ -72,26 +86,38 @@ class Checkpoint:
             if release == __version__ and is_unchanged(now, then):
                 parts = run_replications(*rows[index], probes.shortest(old), 1)
             else:
-                # An edit or a correction may touch only a few replications.
+                # A change to the user's code or to jaxstop may affect only a few replications, so
+                # all of them are run again.
                 parts = run(index, old.finished())
             with contextlib.closing(parts):
                 repeats = not len(old.finished()) or probes.all_repeat(old, parts)
             if repeats:
                 rows_data[index] = dataclasses.replace(old, settings=new.settings)
-            elif earlier or old.settings["rule"] != new.settings["rule"]:  # an oracle's n* moved
+            elif earlier or old.settings["rule"] != new.settings["rule"]:
+                # The rule can differ only in an oracle row, whose optimal run length has changed.
                 oracle_of = new.settings.get("oracle_of")
-                again.append(f"row {index}" if oracle_of is None else f"row {oracle_of}'s oracle")
-            else:
-                raise self._refusal(
-                    "its replications do not repeat, so a function or a parameter has changed"
-                    + (f" ({edits})" if edits else "")
-                    + ("" if release == __version__ else f", or it needs jaxstop {release}")
+                again.append(
+                    f"row {index}" if oracle_of is None else f"the run at n* for row {oracle_of}"
                 )
-        # An oracle's row must be as long as the row that it stands beside.
+            else:
+                reason = (
+                    "Running its replications again gave different results, so a function or a "
+                    "parameter has changed."
+                )
+                if edits:
+                    reason += f" Among the things that your functions use, {edits}."
+                if release != __version__:
+                    reason += (
+                        f" The cause may also be that jaxstop {release} wrote the file, and this "
+                        f"is jaxstop {__version__}."
+                    )
+                raise self._refusal(reason)
+        # An oracle row is paired with a risk row, so both must have the same number of
+        # replications.
         for row_data in rows_data:
             row_data.extend_to(max(map(len, stored.rows_data)))
         if _finished(rows_data) < _finished(stored.rows_data):
-            self._set_aside(release, again)
+            self._back_up_and_warn(release, again)
         elif release == __version__ and stored.content == self._content():
             unchanged = _settings(rows_data) == _settings(stored.rows_data)
             self._saved = _progress(rows_data) if unchanged else None
@@ -107,10 +133,18 @@ class Checkpoint:
         rows: Sequence[tuple[Job, Design]],
         earlier: bool,
     ) -> list[RowData | None]:
-        """Each row's stored data. Oracles' rows follow from σ², so they may come and go."""
+        """Return the saved data for each row of the current call, or None where there is none.
+
+        Raise a ValueError if the file holds another kind of study, another number of rows or other
+        settings. Oracle rows (the fixed-length runs that a risk study adds when σ² is known) are
+        exempt, since a release may add or drop them.
+        """
         asked = [old for old in stored.rows_data if not _is_oracle(old)]
         if stored.kind != self._kind or len(asked) != sum(not _is_oracle(new) for new in fresh):
-            raise self._refusal(f"it has {len(asked)} {stored.kind} row(s)")
+            raise self._refusal(
+                f"It holds a {stored.kind} study with {len(asked)} row(s), and this call is a "
+                f"{self._kind} study with {sum(not _is_oracle(new) for new in fresh)} row(s)."
+            )
         oracles = {old.settings["oracle_of"]: old for old in stored.rows_data if _is_oracle(old)}
         in_order, matches = iter(asked), list[RowData | None]()
         for new, (job, _) in zip(fresh, rows, strict=True):
@@ -122,47 +156,72 @@ class Checkpoint:
                 derived |= {"sections", "truth"} if job.truth is None else {"sections"}
             for name, value in new.settings.items():
                 if name not in derived and not _same(old.settings.get(name), value, earlier):
-                    raise self._refusal(f"its {name} is {old.settings.get(name)}, not {value}")
+                    raise self._refusal(
+                        f"In the file, {name} is {old.settings.get(name)}, not {value} as in this "
+                        "call."
+                    )
             matches.append(old)
         return matches
 
-    def _set_aside(self, release: str, again: list[str]) -> None:
-        """The copy is on disk before the first write, so a kill at any moment loses nothing."""
+    def _back_up_and_warn(self, release: str, again: list[str]) -> None:
+        """Copy the checkpoint file, and warn that some of its replications will not be reused.
+
+        `again` names the rows that start afresh. The copy is on disk before the checkpoint is
+        overwritten, so nothing is lost if the process is killed.
+        """
         copy = _keep_copy(self._path, re.sub(r"[^\w.]", "", release)[:20])
-        warn(
-            f"checkpoint {self._path} was written by jaxstop {release}, and {__version__} does not "
-            "repeat all of it: a result has been corrected, or a function of yours has changed. "
-            f"The old file is kept as {copy}."
-            + (f" These start again, counting from 0: {', '.join(again)}." if again else "")
+        message = (
+            f"The checkpoint {self._path} was written by jaxstop {release}, and jaxstop "
+            f"{__version__} does not reproduce all of its replications. Either jaxstop has "
+            "corrected a result, or one of your functions has changed. The replications that "
+            f"differ will not be used, and the old file is kept as {copy}."
         )
+        if again:
+            message += f" These rows, numbered from 0, start again: {', '.join(again)}."
+        warn(message)
 
     def begin(self, rows_data: list[RowData]) -> None:
-        """A new file that cannot be made is an error now, while no work can be lost."""
+        """Write the checkpoint at the start of a study, and raise if the file cannot be created.
+
+        An error at this point costs nothing, because no replication has run yet.
+        """
         if not self._path.exists() and (error := self._write(rows_data, _PAUSES)):
             raise error
         self.save(rows_data)
 
     def save(self, rows_data: list[RowData], *, now: bool = False) -> None:
-        """Writes if it is time to. The study goes on if that fails."""
+        """Write the checkpoint if the next write is due, or at once if `now` is true.
+
+        A failed write does not stop the study. Only the first failure gives a warning.
+        """
         if time.monotonic() < self._due and not now:
             return
         error = self._write(rows_data, () if self._failing else _PAUSES)
         if error and not self._warned:
             self._warned = True
             warn(
-                f"checkpoint {self._path} could not be written ({error}). The study goes on, and "
-                "will keep trying."
+                f"The checkpoint {self._path} could not be written ({error}). The study goes on "
+                "and will keep trying to write it, but until that succeeds an interruption would "
+                "lose the latest replications. Check that the disk has space and that the file "
+                "is writable."
             )
 
     def finish(self, rows_data: list[RowData], ending: BaseException | None = None) -> None:
-        """The last write. Its failure hides neither the table nor what ended the study."""
+        """Write the checkpoint for the last time, and report a failure without raising it.
+
+        `ending` is the exception that ended the study, if there was one. A failed write is added to
+        that exception as a note. After a study that finished, a failed write is a warning.
+        """
         if error := self._write(rows_data, _PAUSES):
             message = (
-                f"checkpoint {self._path} could not be written ({error}), so it lacks the latest "
-                "replications."
+                f"The checkpoint {self._path} could not be written ({error}), so it lacks the "
+                "latest replications."
             )
             if ending is None:
-                warn(f"{message} The table is complete: keep it with its save method.")
+                warn(
+                    f"{message} The study finished, and the returned table is complete. To keep "
+                    "the results, call table.save(path) with a path that can be written."
+                )
             else:
                 ending.add_note(message)
 
@@ -188,7 +247,10 @@ class Checkpoint:
 
 
 def _keep_copy(path: Path, release: str) -> Path:
-    """Beside `path`, under a name that is free or already holds the same bytes."""
+    """Copy a checkpoint to a name such as `study.jaxstop-0.3.0.npz`, and return the copy's path.
+
+    No file is overwritten. An identical copy is reused, and otherwise the name gets a number.
+    """
     for number in itertools.count(1):
         tag = release if number == 1 else f"{release}-{number}"
         copy = path.with_name(f"{path.stem}.jaxstop-{tag}{path.suffix}")
@@ -211,7 +273,10 @@ def _keep_copy(path: Path, release: str) -> Path:
 
 
 def _fingerprint_of(row_data: RowData, stored: storage.Stored) -> Fingerprint | None:
-    """None for a saved table, or an earlier release's checkpoint."""
+    """Return the saved fingerprint of the user's code for one row, or None if the file has none.
+
+    Saved tables, and checkpoints from early releases, hold no fingerprints.
+    """
     with contextlib.suppress(LookupError, TypeError, AttributeError):
         place = [row is row_data for row in stored.rows_data].index(True)
         return {name: str(text) for name, text in stored.content["fingerprints"][place].items()}
@@ -223,6 +288,7 @@ def _numbers(release: str) -> list[int]:
 
 
 def _is_oracle(row_data: RowData) -> bool:
+    """Return whether this row is a risk study's reference run, of the optimal fixed length n*."""
     return "oracle_of" in row_data.settings
 
 
@@ -235,13 +301,13 @@ def _finished(rows_data: list[RowData]) -> int:
 
 
 def _progress(rows_data: list[RowData]) -> object:
-    """It changes whenever there is something new to write."""
+    """Return a value that changes whenever the rows have new results to write."""
     return _finished(rows_data), [row_data.settings["truth"] for row_data in rows_data]
 
 
 def _same(old: object, new: object, earlier: bool) -> bool:
     if earlier and isinstance(old, str) and isinstance(new, str) and is_tagged(new, old):
-        return True  # release 0.1 did not tell duplicate labels apart
+        return True  # Release 0.1 did not add tags to duplicate labels.
     # Closed forms may differ in their last digit between versions of SciPy.
     if isinstance(new, list | float) and type(old) is type(new) and np.shape(old) == np.shape(new):  # type: ignore[arg-type]
         return bool(np.allclose(old, new, rtol=1e-14, atol=0))  # type: ignore[arg-type]

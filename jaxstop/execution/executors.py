@@ -1,4 +1,4 @@
-"""Where the runs happen: in this thread, in processes, or in the user's executor."""
+"""Pools that run tasks in the calling thread, in worker processes, or in the user's executor."""
 
 import concurrent.futures
 import contextlib
@@ -10,7 +10,7 @@ from typing import Any
 
 from .. import resources
 
-# A worker whose parent was killed leaves after this many idle seconds.
+# A worker process exits after this many idle seconds, so none stays behind if its parent is killed.
 _IDLE_SECONDS = 10
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -48,25 +48,26 @@ def _size_of(executor: Any) -> int:
 
 
 class Pool:
-    """The calling thread."""
+    """A place to run tasks. This base class runs each task at once, in the calling thread."""
 
-    # How many runs to have under way.
+    # The number of tasks to keep submitted at one time.
     room = 1
+    # Whether tasks run in the calling thread, and whether they run in the calling process.
     is_caller = shares_memory = True
-    # It sends functions by value, and not by their names.
+    # Whether the pool pickles functions by value (their code), instead of by name.
     copies = False
-    # Several runs can be under way in one process; and whether they must take turns there.
+    # Whether one process can run several tasks at once, and whether those must then take turns.
     has_threads = one_at_a_time = False
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> concurrent.futures.Future:
         return run_here(function, *arguments)
 
     def give_up(self, future: concurrent.futures.Future) -> bool:
-        """Whether the run will now never start."""
+        """Try to cancel a task, and return whether the task is now certain never to start."""
         return future.cancel()
 
     def restart(self) -> bool:
-        """Whether it can go on after the death of a worker."""
+        """Replace the worker processes after one has died, and return whether that was possible."""
         return False
 
     def close(self) -> None:
@@ -91,7 +92,11 @@ class _UsersPool(Pool):
 
 
 class _Dask(_UsersPool):
-    """Dask's own adapter prints an error for a run that ends just as it is cancelled."""
+    """A pool that submits tasks to a Dask client.
+
+    It avoids Dask's `concurrent.futures` adapter, which prints an error if a task finishes just as
+    it is cancelled.
+    """
 
     def __init__(self, client: Any, workers: int | None) -> None:
         super().__init__(client, workers)
@@ -115,8 +120,12 @@ class _Dask(_UsersPool):
 
 
 class _Processes(_UsersPool):
-    """loky starts fresh processes, which is safe beside JAX's threads, and sends functions by
-    value, so a script needs no guard and a notebook no module."""
+    """A pool of local worker processes, started by the library loky.
+
+    loky starts fresh processes instead of forking, which is safe while JAX's threads are running.
+    It also pickles functions by value. A script therefore needs no `if __name__ == "__main__"`
+    guard, and a function defined in a notebook can be sent to a worker.
+    """
 
     def __init__(self, workers: int) -> None:
         self._workers, self._other_threads = workers, set(threading.enumerate())

@@ -1,4 +1,4 @@
-"""Replications of a Python simulator."""
+"""Running one replication of an `External` model, whose output comes from a Python simulator."""
 
 import dataclasses
 
@@ -14,9 +14,14 @@ from .host_run import HostRun
 
 
 def external_run(run: HostRun, model: External, replication: int) -> Outcomes:
+    """Feed a Python simulator's output to the stopping rule until the replication ends.
+
+    The next chunk is always read from the section (independent path) with the least time so far.
+    """
     job, traits = run.job, run.design.traits
     streams = [iter(model._chunks(job.seed, replication, i)) for i in range(len(run.buffers))]
-    # A section that has failed stays where it is while the others come level with it.
+    # The status of each section that ran out of output or gave a value that is not finite. The
+    # replication ends with that status once the other sections have caught up with that section.
     endings: dict[int, int] = {}
     while run.result is None:
         section = min(range(len(streams)), key=lambda i: run.buffers[i].time)

@@ -1,4 +1,4 @@
-"""A run whose length is set in advance, on which every reading of a variance estimator rests."""
+"""A rule that stops at a fixed time, used to apply a variance estimator to a whole run."""
 
 import jax.numpy as jnp
 

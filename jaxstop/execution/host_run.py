@@ -1,4 +1,4 @@
-"""One replication whose output comes from the host, run by the same engine as any other."""
+"""Running a stopping rule on output that Python code supplies, using the compiled engine."""
 
 import dataclasses
 from typing import Any
@@ -23,15 +23,21 @@ from .job import Design, Job
 from .programs import devices_for, make_backlog, program_for
 from .stages import Stage
 
-# Observations a section for each call of the engine; fewer if there are many sections.
+# The most observations of each section that one call of the engine reads. The number is reduced if
+# there are many sections.
 ROOM = 8192
 _LEAST_ROOM, _SECTIONS_WITH_FULL_ROOM = 128, 32
-# The units are settled after this many observations, or this many if all are zero.
+# The engine's unit of measurement is fixed after `_SIZED_BY` observations, or after `_MOST_ZEROS`
+# if all observations so far are zero.
 _SIZED_BY, _MOST_ZEROS = 256, 2**16
 
 
 class HostRun:
-    """Push observations until `result` is set. It does not depend on how they are cut up."""
+    """One replication of a stopping rule, run on observations that the caller supplies in chunks.
+
+    Call `push` with each chunk until `result` is no longer None. The result does not depend on how
+    the observations are split into chunks.
+    """
 
     def __init__(self, job: Job, design: Design) -> None:
         if is_staging():
@@ -61,7 +67,10 @@ class HostRun:
         return min(buffer.time for buffer in self.buffers)
 
     def _start(self, stage: Stage, saved: dict[str, np.ndarray] | None = None) -> None:
-        """From a saved state, or else from the first observation. The buffers must reach back."""
+        """Start a stage of the run from a saved engine state, or else from the first observation.
+
+        The buffers must still hold all observations from that point on.
+        """
         self._stage = stage
         self._lanes: Lanes | None = None
         self._cursors = np.zeros(len(self.buffers), np.int64)
@@ -69,18 +78,22 @@ class HostRun:
             with engine_settings():
                 self._lanes = lane_state.restored(saved, self.layout())
             self._cursors = np.array(self._lanes.path)
-        # No stop can come before this time, so there is no need to call the engine.
+        # The rule cannot stop before this time, so the engine need not be called until then.
         self.next_check = 0.0
 
     def layout(self) -> Lanes:
-        """The shapes and types of the lane."""
+        """Return the shapes and dtypes of the arrays in the engine's state for this run."""
         with engine_settings():
             plan = self._plan(np.array([buffer.first for buffer in self.buffers]), 1.0)
             return lane_layout(plan)
 
     @property
     def _keeps_buffers(self) -> bool:
-        """A path is run again after its pilot, in a larger store, or in other units."""
+        """Whether all observations must be kept, because the run may have to start again.
+
+        A run starts again after its warm-up pilot, when it needs larger storage for its history, or
+        when the unit of measurement changes.
+        """
         unsized = not (self._sized or self.buffers[0].first)
         return self.piloting or unsized or bool(self.design.entries_per_time)
 
@@ -118,7 +131,11 @@ class HostRun:
         )
 
     def _run(self, lanes: Lanes | None, max_time: float) -> tuple[Lanes, Outcomes, float]:
-        """Until the rule stops or the data runs out: the lanes, any result, the next check."""
+        """Run the engine until the rule stops or the buffered observations run out.
+
+        Return the engine's state, the outcome (empty unless the rule stopped), and the time of the
+        rule's next check.
+        """
         with engine_settings():
             while True:
                 cursors = (
@@ -138,7 +155,11 @@ class HostRun:
                     return lanes, outcomes_of(report, plan), float(report.next_check)
 
     def _fit_unit(self) -> None:
-        """Start again in the output's own units, if squares in those of eps could vanish."""
+        """Restart the run in another unit of measurement if the output's size is far from eps.
+
+        The engine measures the output in units of eps at first. If the output is many orders of
+        magnitude smaller or larger than eps, its squares could underflow or overflow.
+        """
         if self._sized or self.buffers[0].first:
             return
         sizes = np.abs(np.concatenate([buffer.values[:_MOST_ZEROS] for buffer in self.buffers]))
@@ -166,7 +187,8 @@ class HostRun:
                     buffer.forget_before(buffer.count)
                 return
             else:
-                # A lane that has stopped keeps its state, and is only marked as idle.
+                # The engine keeps the state of a run that has stopped, and only marks it as idle.
+                # Restoring the replication number lets the run continue.
                 self._lanes = self._lanes._replace(replication=np.zeros(1, np.int64))  # type: ignore[arg-type]
         self._read_on()
         if not self._keeps_buffers:
@@ -174,14 +196,17 @@ class HostRun:
                 buffer.forget_before(int(cursor))
 
     def _read_on(self) -> None:
-        """The engine has read up to the cursors, and what lies before them may now be forgotten."""
+        """Let a subclass use the observations that the engine has read before they are dropped."""
 
     def _accepts(self, outcomes: Outcomes) -> bool:
-        """Whether the run ends here. If not, it goes on to the rule's next check."""
+        """Return whether to end the run now that the rule has stopped.
+
+        A subclass can return False, and the run then continues to the rule's next check.
+        """
         return True
 
     def peek(self) -> Outcomes:
-        """What the rule would report if the run were capped now. The run itself is not changed."""
+        """Return what the rule would report if the run ended now, without ending the run."""
         if self.result is not None:
             return self.result
         self._fit_unit()
@@ -189,7 +214,7 @@ class HostRun:
             without = HostRun(self.job.but(warmup=None), self.job.but(warmup=None).design())
             without.buffers = self.buffers
             outcomes = without.peek()
-            # The rule may be content, but the warm-up is not yet known.
+            # The rule may be satisfied, but the run has not converged while its warm-up is unknown.
             outcomes.columns["status"] = np.maximum(outcomes.columns["status"], status.MAX_TIME)
             return outcomes
         elapsed = max(self.time - self.warmup, 0.0)
@@ -206,7 +231,7 @@ class HostRun:
         return self._stage.reported(outcomes)
 
     def _blank(self) -> Outcomes:
-        """A result with no estimate, for a run that is still warming up."""
+        """Return an outcome whose estimate is NaN, for a run that is still in its warm-up."""
         d, nothing = self.design.estimand.dimension, np.array([np.nan])
         columns: dict[str, Any] = dict.fromkeys(
             ("half_widths", "offsets", "standard_errors"), nothing
@@ -224,7 +249,10 @@ class HostRun:
         )
 
     def end(self, code: int) -> None:
-        """No more usable output will come: finish with this status, unless the rule has stopped."""
+        """End the run with the status `code`, because no more usable output will arrive.
+
+        Nothing changes if the rule has already stopped.
+        """
         if self.result is None:
             self.result = self.peek()
             self.result.columns["status"] = np.array([code], np.int8)
@@ -234,7 +262,7 @@ class HostRun:
                     self.result.columns[name] = np.full_like(self.result.columns[name], np.nan)
 
     def state(self) -> dict[str, Any]:
-        """Plain data."""
+        """Return the run's state as a dict of numbers and NumPy arrays, which `restore` accepts."""
         first, *others = (b.state(timed=self.design.traits.continuous) for b in self.buffers)
         return {
             "tier": self.design.context.tier,
@@ -246,7 +274,10 @@ class HostRun:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        """The design must be of the state's tier."""
+        """Continue the run from a dict that the method `state` returned.
+
+        This run must have been designed with the storage size that `state["tier"]` records.
+        """
         stage = self._stage
         if state["pilot"]:
             stage = stage.following(Outcomes(stage.replications, dict(state["pilot"])))

@@ -1,4 +1,4 @@
-"""One row of a study: its settings, checked, and the plan that the engine runs."""
+"""The validated settings of one row of a study (`Job`), and how the engine runs them (`Design`)."""
 
 import dataclasses
 import math
@@ -32,17 +32,20 @@ from .traced_forecasts import precision_sought
 
 # Float64 counts observations exactly up to 9e15.
 LONGEST_TIME = 1e15
-# The default cap, in steps, where theory gives no run length; and the least where it does.
+# The default max_time, in steps. It is `BLIND_CAP` if theory gives no expected run length, at least
+# `LEAST_CAP` if theory gives one, and `CONSTANT_CAP` if the expected length is zero.
 BLIND_CAP, LEAST_CAP, CONSTANT_CAP = 1e8, 1e7, 1e6
-# Even with four sections, a run lasts this many times its mean with probability below 1e-40.
+# The default max_time is also at least this multiple of the expected run length. Even with only
+# four sections, a run lasts so long with a probability below 1e-40.
 CAP_FACTOR = 200
-# Of the output's size to the plan's unit: about 1e30, whose cube is far inside a float's range.
+# The largest allowed |log(size of the output / the engine's unit)|. The ratio is then about 1e30,
+# whose cube is still far inside the range of a float.
 _MOST_LOG_RATIO = 70
 
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """A job bound to its model: the plan that the engine runs, and what is known of its runs."""
+    """A job made ready to run: the engine's input (`plan`), and predictions of its runs."""
 
     plan: Plan
     context: Context
@@ -59,14 +62,18 @@ class Design:
 
     @property
     def variance(self) -> np.ndarray | None:
-        """Γ² of the estimate: the model's, or else one that the user stated as known."""
+        """The asymptotic variance matrix of the estimate, or None if it is not known.
+
+        The model's value is used if there is one, and otherwise a value that the user gave to the
+        rule as a known variance.
+        """
         own, assumed = self.estimand.limit, self.bound.assumed
         stated = own.variance is None and assumed is not None and assumed.exponent == own.exponent
         return self.limit.variance if stated else own.variance
 
     @property
     def limit(self) -> Limit:
-        """What the half-width follows."""
+        """The asymptotic variance and rate of convergence that determine the rule's half-width."""
         return self.bound.assumed or self.estimand.limit
 
     @property
@@ -75,42 +82,50 @@ class Design:
             return self.bound.warnings
         return (
             *self.bound.warnings,
-            f"{self.bound.independent!r} assumes independent observations, but this model's output "
-            "may be correlated, and then the intervals are wrong. To allow for correlation use "
-            "Auto() or GlynnWhitt(BatchMeans()).",
+            f"{self.bound.independent!r} assumes independent observations, but this model's "
+            "output may be correlated. If it is, the intervals will have the wrong width. To "
+            "allow for correlation, use the rule Auto() or GlynnWhitt(BatchMeans()).",
         )
 
     @property
     def likely_time(self) -> float:
-        """A section's run length, or as much as is sure of it."""
+        """The expected run length of one path, or a lower bound if theory does not give one."""
         cap = self.context.max_time if is_traced(self.max_time) else self.max_time
         return min(_likely_time(self.bound), math.inf if cap is None or is_traced(cap) else cap)
 
     @property
     def entries_per_time(self) -> float | None:
-        """Of the store that fills fastest; None if none can fill."""
+        """The number of history entries stored per unit of simulated time, or None if none grow.
+
+        If the rule keeps several histories, this is the rate of the one that fills fastest.
+        """
         stores = self.plan.accumulators.values()
         if is_traced(self.traits.time_scale):
-            # Only the choice of a tier rests on this, and a time scale of 1 is as good a guess.
+            # This rate only chooses the size of the storage, so a time scale of 1 is a good enough
+            # guess.
             stores = jax.tree.map(lambda leaf: 1.0 if is_traced(leaf) else leaf, list(stores))
         rates = (store.entries_per_time(self.traits.steps_per_time) for store in stores)
         return max((rate for rate in rates if rate is not None), default=None)
 
     @property
     def capacity(self) -> int:
-        """The entries that the smallest growing store holds of each path."""
+        """The number of entries that fit in the smallest of the histories kept for each path."""
         histories = (a for a in self.plan.accumulators.values() if isinstance(a, History))
         return min((history.capacity for history in histories), default=self.context.capacity)
 
     def better_magnitude(self, sizes: np.ndarray) -> float | None:
-        """That of values with these sizes above 0, if their powers may not fit the plan's units."""
+        """Return a better unit of measurement for the output, or None if the current unit will do.
+
+        `sizes` holds the absolute values of the nonzero observations. Their median is returned if
+        it is so far from the engine's unit that squares or cubes might underflow or overflow.
+        """
         typical, unit = float(np.median(sizes)) if len(sizes) else 0, self.plan.precision.magnitude
         fits = not typical or abs(math.log(typical) - math.log(unit)) < _MOST_LOG_RATIO
         return None if fits else typical
 
     @property
     def can_grow(self) -> bool:
-        """Whether the next tier would hold more, and still fit in memory."""
+        """Whether the storage for each path's history can be enlarged and still fit in memory."""
         return self.entries_per_time is not None and sizing.can_grow(self.plan)
 
 
@@ -122,6 +137,8 @@ def _likely_time(bound: BoundRule) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
+    """The model, rule, target and settings of one row of a study, validated on construction."""
+
     model: Model
     rule: RuleBase
     eps: Traced
@@ -132,7 +149,7 @@ class Job:
     seed: Traced = 0
     warmup: float | str | None = None
     max_time: float | None = None
-    # The size of the output, for choosing units where eps says nothing of it.
+    # The typical size of the output. If set, it replaces eps as the engine's unit of measurement.
     magnitude: float | None = None
 
     _traceable: ClassVar[bool] = False
@@ -148,17 +165,22 @@ class Job:
         checks.piece("target", self.target, TargetBase, "Mean() or Quantile(0.9)")
         if self.target._chooses and not self.rule._selects:
             raise ValueError(
-                f"Best needs Auto(independent=True) or KimNelson(), not {self.rule!r}."
+                f"The target Best compares several systems, which the rule {self.rule!r} cannot "
+                "do. Use the rule Auto(independent=True) or KimNelson()."
             )
         if self.target._needs_auto and not self.rule._is_auto:
             raise ValueError(
-                f"{self.target!r} needs Auto() or Auto(independent=True), not {self.rule!r}. For "
-                "another rule, subtract a fixed multiple of each control in the model itself."
+                f"The target {self.target!r} needs Auto() or Auto(independent=True) as its rule, "
+                f"because {self.rule!r} cannot estimate the coefficients of control variates. Use "
+                "one of those two rules. To keep your rule, subtract a fixed multiple of each "
+                "control's deviation from its mean inside the model, and leave out target=."
             )
         refuse_idle_overrides(self.rule)
         refuse_idle_overrides(self.target)
         checked: dict[str, Any] = {
-            "eps": checks.positive("eps", self.eps, hint="It is the half-width that you want."),
+            "eps": checks.positive(
+                "eps", self.eps, hint="eps is the half-width that you want the interval to have."
+            ),
             "relative": checks.relative(self.relative, self.eps),
             "confidence": checks.confidence(self.confidence),
             "seed": checked_seed(self.seed),
@@ -170,17 +192,18 @@ class Job:
         if self.truth is not None:
             checked["truth"] = checks.finite_array("truth", self.truth).reshape(-1)
         if self.max_time is not None:
-            hint = "Leave it out for a default that is far above the expected run length."
+            hint = "If you leave max_time out, the default is far above the expected run length."
             checked["max_time"] = checks.number("max_time", self.max_time, 0, LONGEST_TIME, hint)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     @property
-    def pieces(self) -> tuple[object, ...]:
-        """Those that may hold functions of the user's."""
+    def components(self) -> tuple[object, ...]:
+        """The model, the rule and the target, which are the job's parts that may hold user code."""
         return self.model, self.rule, self.target
 
     def but(self, **changes: Any) -> "Job":
+        """Return a copy of this job with some settings changed."""
         return dataclasses.replace(self, **changes)
 
     @property
@@ -188,14 +211,16 @@ class Job:
         return 0.0 if self.warmup is None or isinstance(self.warmup, str) else self.warmup
 
     def pilot(self, design: Design) -> "Job":
-        """The run that finds each replication's warm-up."""
+        """Return the job for the pilot run, which estimates each replication's warm-up period."""
         settings = {"eps": 1.0, "relative": False, "target": Mean(), "truth": None, "warmup": None}
         return self.but(rule=Pilot(design.plan.sections), max_time=design.max_time, **settings)
 
     def design(self, tier: int | None = None, most_lanes: int | None = None) -> Design:
-        """Checks that the pieces combine. Compiles nothing but the smallest helpers.
+        """Check that the model, rule and target work together, and return the `Design` to run.
 
-        Left out, the tier is the first that holds a run of the expected length.
+        `tier` chooses the size of the storage for each path's history. By default it is the
+        smallest size that holds a run of the expected length. `most_lanes` is the largest number of
+        replications that need to run at once. The engine is not compiled here.
         """
         with engine_settings():
             traits = self.model._traits()
@@ -208,13 +233,15 @@ class Job:
 
     def _outgrows(self, design: Design) -> bool:
         if design.traits.on_host and not design.bound.fixed:
-            return False  # the output may end long before the rule would stop
+            return False  # Output from Python may end long before the rule would stop.
         entries = design.likely_time * (design.entries_per_time or 0)
         capacity = design.capacity
         if entries > capacity and not design.can_grow:
             raise ValueError(
-                f"{self.rule!r} with {self.target!r} keeps every observation: about {entries:.2g} "
-                f"a section here, and the limit is {capacity:.2g}. Raise eps, or shorten the run."
+                f"The rule {self.rule!r} with the target {self.target!r} keeps every observation "
+                f"in memory. This run would need about {entries:.2g} observations of each path, "
+                f"and only {capacity:.2g} fit. Pass a larger eps so that the run is shorter, or "
+                "limit its length with max_time."
             )
         return entries > capacity
 
@@ -223,8 +250,9 @@ class Job:
         if isinstance(traits.own_target, TargetBase):
             if not isinstance(target, Mean) or self.warmup is not None:
                 raise ValueError(
-                    f"{type(self.model).__name__} estimates by its latest iterate, so target and "
-                    "warmup do not apply. Leave them out."
+                    f"The estimate from a {type(self.model).__name__} model is its latest "
+                    "iterate, and not a statistic of its whole path, so target= and warmup= do "
+                    "not apply. Leave both arguments out."
                 )
             target = traits.own_target
         return Context(
@@ -250,7 +278,8 @@ class Job:
         if any(a.needs_steps for a in accumulators):
             averaged = None
         if traits.jumps and not averaged:
-            # Brownian motion, seen through its unit increments.
+            # The rule needs single steps, so Brownian motion is simulated as a discrete sequence of
+            # its increments over unit times.
             discrete = dataclasses.replace(traits, continuous=False, averaged_path=None)
             return self._design(discrete, tier, most_lanes)
         if not is_traced(self.fixed_warmup):
@@ -275,11 +304,14 @@ class Job:
             warms_up=self.warmup is not None,
         )
         plan = sizing.fitted(jax.tree.map(_strongly_typed, plan), traits, most_lanes)
-        pieces = self.rule, getattr(self.rule, "variance", None), self.target
-        doubts = (
-            x for piece in pieces if isinstance(piece, Component) for x in misspellings(piece)
+        components = self.rule, getattr(self.rule, "variance", None), self.target
+        misspelt = (
+            x
+            for component in components
+            if isinstance(component, Component)
+            for x in misspellings(component)
         )
-        bound = dataclasses.replace(bound, warnings=(*bound.warnings, *doubts))
+        bound = dataclasses.replace(bound, warnings=(*bound.warnings, *misspelt))
         return Design(plan, context, bound, max_time)
 
     def _max_time(self, context: Context, bound: BoundRule) -> float:
@@ -292,8 +324,11 @@ class Job:
         return float(math.ceil(min(longest, LONGEST_TIME - 1)))
 
     def _magnitude(self, context: Context) -> Traced:
-        """The precision sought; or the output's size, if that is known to be so far below it that
-        its cubes would vanish."""
+        """Return the unit in which the engine measures the output.
+
+        The unit is normally the requested half-width. If the true value is known to be below 1e-90
+        times that half-width, the size of the true value is used, since cubes would underflow.
+        """
         if self.magnitude:
             return self.magnitude
         sought, truth = precision_sought(context), context.estimand.truth
@@ -305,7 +340,11 @@ class Job:
 
 
 def _strongly_typed(leaf: Traced) -> Traced:
-    """Python numbers are weakly typed in JAX, and would give way to float32."""
+    """Convert a number to an array with a fixed dtype.
+
+    JAX treats Python numbers as weakly typed, so arithmetic with a float32 array would otherwise
+    reduce them to float32.
+    """
     if not isinstance(leaf, jax.Array):
         return np.asarray(leaf)
     return leaf.astype(leaf.dtype) if is_traced(leaf) else leaf

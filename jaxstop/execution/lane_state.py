@@ -1,4 +1,4 @@
-"""A lane's state as named NumPy arrays, which fit any store at least as large."""
+"""Saving the engine's state as named NumPy arrays, and restoring it to equal or larger storage."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from jaxstop_kernels.structs import PyTree, is_key
 
 
 def _trimmed(array: np.ndarray) -> np.ndarray:
-    """Without the unused end of a store, whose second axis counts its entries."""
+    """Return the array without its unused storage: the trailing zeros along its second axis."""
     if array.ndim < 2:
         return array
     used = np.flatnonzero(array.any(tuple(axis for axis in range(array.ndim) if axis != 1)))
@@ -28,7 +28,10 @@ def saved(lanes: Lanes) -> dict[str, np.ndarray]:
 
 
 def restored(arrays: dict[str, np.ndarray], layout: Lanes) -> Lanes:
-    """`layout` gives the shapes and types."""
+    """Rebuild the engine's state from the arrays that `saved` returned.
+
+    `layout` gives the shape and dtype of each array. A smaller saved array is padded with zeros.
+    """
 
     def restore(path: jax.tree_util.KeyPath, like: PyTree) -> PyTree:
         stored = arrays[jax.tree_util.keystr(path)]

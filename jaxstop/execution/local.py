@@ -1,4 +1,4 @@
-"""A job's replications in this process."""
+"""Running the replications of one job in the current process."""
 
 import contextlib
 import dataclasses
@@ -14,17 +14,21 @@ from .job import Design, Job
 from .stages import Stage
 from .threads import run_plan
 
-# Pilots run this many at a time, so that results, and checkpoints, start to come early.
+# Warm-up pilots run in groups of this size, so that the first results reach the caller and the
+# checkpoint early.
 _PILOTS_AT_ONCE = 4096
 
 
 def run_replications(
     job: Job, design: Design, replications: np.ndarray, workers: int | None
 ) -> Generator[Outcomes]:
-    """Outcomes as they finish; an empty set now and then shows that work goes on."""
+    """Run these replications of a job in this process, and yield their outcomes as they finish.
+
+    Some of the yielded `Outcomes` are empty. They let the caller report progress during long runs.
+    """
     with contextlib.closing(_outcomes(job, design, replications, workers)) as parts:
         for outcomes in parts:
-            outcomes.columns.pop("findings", None)  # which studies do not store
+            outcomes.columns.pop("findings", None)  # Studies do not store diagnostic findings.
             yield outcomes
 
 
@@ -48,7 +52,7 @@ def _staged(stage: Stage, workers: int | None) -> Iterator[Outcomes]:
                 goes_on = stage.goes_on(outcomes)
                 unfinished += [outcomes.where(goes_on)] if goes_on.any() else []
                 done = stage.reported(outcomes.where(~goes_on))
-                # A pilot's columns are not the run's.
+                # A pilot run only finds the warm-up, so its columns are not reported as results.
                 if stage.awaiting is not None:
                     done = Outcomes(done.replications, {}, gained_in_flight=done.gained_in_flight)
                 yield dataclasses.replace(done, given_up=outcomes.columns["costs"][goes_on].sum())

@@ -1,4 +1,4 @@
-"""How many replications to run, and where."""
+"""The options that say how many replications a study runs, and where it runs them."""
 
 import dataclasses
 import os

@@ -1,4 +1,4 @@
-"""How long a job will take: a bound before it starts, and a forecast from its own pace."""
+"""Warnings and errors for jobs that would take very long, before they start and while they run."""
 
 import time
 from collections.abc import Sequence
@@ -14,15 +14,24 @@ from ..results.outcomes import Outcomes
 from . import sizing
 from .job import Design, Job
 
-# Steps a second that no worker is expected to reach: a core has been measured at 1.3e9.
+# Upper bounds on the steps per second of one worker. The fastest CPU core that was measured made
+# 1.3e9.
 _CEILING = {"host": 1e9, "cpu": 1e10, "accelerator": 1e12}
 _HOUR, _DAY = 3600, 86400
-# The first slices are short, and the host's share in them is large.
+# The pace is measured for this long before any forecast. The first calls of the engine are short,
+# so Python's overhead makes them look slow.
 _WATCHED_SECONDS = 3.0
+_HOW_TO_RESUME = (
+    'If this is a call of coverage, risk or variance_study, pass checkpoint="study.npz" so that '
+    "it can resume after an interruption."
+)
 
 
 def steps_a_worker(job: Job, design: Design, replications: int, workers: int | None) -> float:
-    """As far as theory knows the run length."""
+    """Return the expected number of simulation steps that each worker must run for this job.
+
+    If theory gives no expected run length, the result is only a lower bound.
+    """
     traits, plan, length = design.traits, design.plan, design.likely_time
     warmup = 0.0 if is_traced(job.fixed_warmup) else job.fixed_warmup
     steps, grid = (length + warmup) * traits.steps_per_time, design.bound.kernel.grid
@@ -38,8 +47,11 @@ def _ceiling(design: Design) -> float:
     return _CEILING["host" if design.traits.on_host else device]
 
 
-def is_hopeless(design: Design, length: Traced, replications: int) -> Traced:
-    """Return whether runs of this traced length would take one worker over a day."""
+def takes_over_a_day(design: Design, length: Traced, replications: int) -> Traced:
+    """Return whether runs of this length would take one worker a day or more, even at top speed.
+
+    `length` may be a JAX tracer, and the result is then traced too.
+    """
     step = design.bound.kernel.grid.every if design.plan.path.jumps else design.traits.time_scale
     steps = 0 if step is None else length / step * design.plan.sections * replications
     return steps / _ceiling(design) >= _DAY
@@ -49,9 +61,22 @@ def _spelled(seconds: float) -> str:
     return f"{seconds / _DAY:.2g} days" if seconds > _DAY else f"{seconds / _HOUR:.2g} hours"
 
 
-def refuse_hopeless(
+def _how_to_shorten(replications: int) -> str:
+    if replications == 1:
+        return "To finish sooner, shorten the run. With most rules a larger eps does that."
+    return (
+        "To finish sooner, ask for fewer replications or shorten the runs. With most rules a "
+        "larger eps shortens them."
+    )
+
+
+def refuse_very_long_job(
     rows: Sequence[tuple[Job, Design]], replications: int, workers: int | None, *, remote: bool
 ) -> None:
+    """Raise an error if the study is certain to take at least a day on this machine.
+
+    If the user set `max_time`, or the study runs in an executor (`remote`), only warn.
+    """
     seconds = [
         steps_a_worker(job, design, replications, workers) / _ceiling(design)
         for job, design in rows
@@ -61,22 +86,27 @@ def refuse_hopeless(
     job, design = rows[int(np.argmax(seconds))]
     length = max(design.bound.expected_time or 0, design.likely_time)
     message = (
-        f"This job would take at least {_spelled(sum(seconds))} on this machine: {job.rule!r} on "
-        f"{job.model!r} needs a run length of about {length:.2g}. Raise eps or lower replications"
+        f"This job would take at least {_spelled(sum(seconds))} on this machine, because "
+        f"{job.rule!r} on {job.model!r} needs a run length of about {length:.2g}. "
+        f"{_how_to_shorten(replications)}"
     )
     if job.max_time is None and not remote:
-        raise ValueError(f"{message}, or pass max_time= to run it all the same.")
-    warn(f"{message}, or pass checkpoint= so that it can be resumed.")
+        raise ValueError(
+            f"{message} To run the job anyway, pass max_time=, the longest run length that you "
+            "will allow."
+        )
+    warn(f"{message} {_HOW_TO_RESUME}")
 
 
 class Forecast:
-    """Warns once if, at the pace so far, a row's replications need over an hour."""
+    """A forecast of the time that a job still needs, which warns once if that is over an hour."""
 
     def __init__(self, job: Job, design: Design, replications: int) -> None:
         self._job, self._replications = job, replications
         self._likely = design.plan.sections * (design.likely_time + job.fixed_warmup)
         self._finished, self._spent, self._in_flight, self._given_up = 0, 0.0, 0.0, 0.0
-        # The clock and the progress after the first slice, which waited for the compiler.
+        # The clock time and the work done when the first outcomes arrived. The pace is measured
+        # from then on, so that it excludes compilation.
         self._start: tuple[float, float] | None = None
         self._said = False
 
@@ -90,13 +120,12 @@ class Forecast:
         watched, gained = now - self._start[0], done + self._given_up - self._start[1]
         if self._said or watched < _WATCHED_SECONDS or gained <= 0:
             return
-        # Short runs finish first, so their mean errs low.
+        # Short runs finish first, so the mean cost of the finished runs is an underestimate.
         each = max(self._likely, self._spent / max(self._finished, 1))
         left = (each * self._replications - done) * watched / gained
         if left > _HOUR and self._finished < self._replications:
             self._said = True
             warn(
                 f"At its pace so far, {self._job.rule!r} on {self._job.model!r} needs about "
-                f"{_spelled(left)} more. Raise eps or lower replications, or pass checkpoint= so "
-                "that it can be resumed."
+                f"{_spelled(left)} more. {_how_to_shorten(self._replications)} {_HOW_TO_RESUME}"
             )

@@ -1,4 +1,4 @@
-"""A user's function as bytes, for another process."""
+"""Pickling the user's functions and models, so that they can be sent to another process."""
 
 import contextlib
 import functools
@@ -39,12 +39,14 @@ def _dumps(thing: object, whole_modules: Collection[str]) -> bytes:
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, part: object) -> Any:
-            # SciPy's laws and `from random import ...` hold these. A copy would be out of the
-            # reach of `np.random.seed` and `random.seed`.
+            # SciPy's distributions, and functions imported from `random`, refer to global random
+            # generators. These are sent by reference, because `np.random.seed` and `random.seed`
+            # would have no effect on a copy.
             if id(part) in places:
                 module, name = places[id(part)]
                 return getattr, (importlib.import_module(module), name)
-            # cloudpickle sends these by name, even from a module that a worker cannot import.
+            # cloudpickle sends cached functions by name, even if the worker cannot import their
+            # module. They are rebuilt from the wrapped function instead.
             if isinstance(part, _Cached) and part.__module__ in {"__main__", *whole_modules}:
                 return functools.lru_cache(**part.cache_parameters()), (part.__wrapped__,)
             return super().reducer_override(part)
@@ -55,26 +57,35 @@ def _dumps(thing: object, whole_modules: Collection[str]) -> bytes:
 
 
 def pickled(thing: object, subject: str) -> bytes:
-    """`subject` says what it is, and which argument sends it to another process."""
+    """Pickle an object for another process, or raise a TypeError that explains why that failed.
+
+    `subject` begins the error message and names the object, as in "With executor=, the model".
+    """
     try:
-        # A module that was loaded from its path is one that a worker could not find by its name.
+        # A worker cannot import a module that was loaded from a file path, so such modules are
+        # pickled by value.
         return _dumps(thing, [name for name in users_modules(thing) if not _is_importable(name)])
     except (pickle.PicklingError, TypeError, AttributeError, RuntimeError) as error:
         raise TypeError(
-            f"{subject} must pickle, and does not ({error}). Make open files, locks and simulation "
-            "environments inside the function."
+            f"{subject} must pickle so that it can be sent to the workers, but pickling failed "
+            f"({error}). Open files, locks and simulation environments cannot be pickled, so "
+            "create them inside your function instead of outside it."
         ) from error
 
 
 def pickled_whole(thing: object) -> bytes:
-    """With the variables of the user's modules too, so that a copy shares none with it."""
+    """Pickle an object together with the global variables of the user's modules that it uses.
+
+    The unpickled copy therefore shares none of those variables with the original.
+    """
     return _dumps(thing, users_modules(thing))
 
 
 class Parcel:
-    """A function of ours that a worker can call without importing jaxstop, and so JAX.
+    """A wrapper that lets a worker call a jaxstop function without importing jaxstop or JAX.
 
-    It uses nothing of ours from outside `modules`. Any pickler can send it.
+    The function and the modules named in `modules` are pickled by value. The function must use no
+    other part of jaxstop. The wrapper can be sent with any pickler, including the standard one.
     """
 
     def __init__(self, function: Callable[..., Any], modules: Collection[str]) -> None:

@@ -1,4 +1,4 @@
-"""The pilot run that finds each replication's warm-up."""
+"""The pilot run behind `warmup="auto"`, which estimates each replication's warm-up period."""
 
 import dataclasses
 
@@ -20,15 +20,21 @@ FIRST_PILOT = 1000
 _MOST_BATCHES = 2048
 
 
-# MSER may delete half. A choice near that limit says that the transient is not over.
+# MSER can delete up to half of the run. A choice near that limit means that the initial transient
+# is not over, so the choice is accepted only up to this fraction.
 ACCEPTED_SHARE = 0.4
 
 
 @kernel
 class Mser(StatelessRule):
-    """Doubles the pilot until its truncation point is accepted.
+    """A rule that doubles the run until MSER deletes at most 40% of it as warm-up.
 
-    Sections are averaged. Of a vector's components, the one that needs longest decides.
+    MSER chooses the truncation point that minimises the estimated squared standard error of the
+    mean of the remaining batches. It is applied to the average of the replication's independent
+    paths (sections). For vector output, the component with the longest warm-up decides.
+
+    The source is White (1997), "An Effective Truncation Heuristic for Bias Reduction in Simulation
+    Output".
     """
 
     grid: Grid
@@ -55,7 +61,11 @@ class Mser(StatelessRule):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Pilot(RuleBase):
-    """MSER-5 on a run that doubles. Past 10,240 observations its batches merge in pairs."""
+    """The rule of the pilot run, which finds the warm-up period by MSER-5 on a run that doubles.
+
+    MSER-5 works on means of batches of 5 observations. Beyond 10,240 observations, adjacent batches
+    are merged in pairs, so that memory stays bounded.
+    """
 
     sections: int
 

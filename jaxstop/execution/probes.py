@@ -1,4 +1,4 @@
-"""Whether stored or remote replications repeat: which to run again, and what counts as alike."""
+"""Checking that replications from a checkpoint or a worker give the same results when run again."""
 
 from collections.abc import Iterable
 
@@ -12,7 +12,11 @@ _SHORTEST = 4
 
 
 def shortest(row_data: RowData) -> np.ndarray:
-    """Enough to notice most changes, since they touch nearly every replication."""
+    """Return the numbers of the four finished replications that cost least to run again.
+
+    Repeating four is enough to detect most changes to a model, since a change usually affects
+    nearly every replication.
+    """
     done = row_data.finished()
     if not len(done):
         return done
@@ -20,9 +24,10 @@ def shortest(row_data: RowData) -> np.ndarray:
 
 
 def all_repeat(row_data: RowData, parts: Iterable[Outcomes]) -> bool:
-    """Return whether every part repeats.
+    """Return whether all the repeated replications in `parts` agree with those in `row_data`.
 
-    Releases before 0.6 stored no ends, so a row of theirs takes the ends of the repeated runs.
+    Releases before 0.6 did not store the ends of intervals. If `row_data` lacks them, they are
+    filled in from the repeated replications.
     """
     lacks_ends = "ends" not in row_data.columns
     for outcomes in parts:
@@ -35,7 +40,11 @@ def all_repeat(row_data: RowData, parts: Iterable[Outcomes]) -> bool:
 
 
 def repeats(row_data: RowData, outcomes: Outcomes) -> bool:
-    """Another processor may round differently, by a tiny share of the error."""
+    """Return whether repeated replications agree with the stored ones, apart from rounding.
+
+    Another processor may round differently. Estimates may therefore differ by 1e-4 standard errors,
+    and most other columns by a relative 1e-5.
+    """
     if not len(outcomes):
         return True
     slack = 1e-4 * np.nan_to_num(outcomes.columns["standard_errors"], posinf=0)

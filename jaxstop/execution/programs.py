@@ -1,4 +1,4 @@
-"""Compiled engines, cached by the shape of their plan."""
+"""Compiling the simulation engine, with a cache so that jobs of the same structure compile once."""
 
 import collections
 import contextlib
@@ -23,13 +23,16 @@ from . import sizing
 
 _CACHE_SIZE = 128
 _CPU_OPTIONS = {
-    # XLA stops at 256 bits by default. Where AVX-512 exists, M/M/1 events took 1.5 ns, not 2.4.
+    # XLA uses vectors of at most 256 bits by default. With AVX-512, an event of the M/M/1 queue
+    # took 1.5 ns instead of 2.4 ns.
     "xla_cpu_prefer_vector_width": 512,
-    # The worker threads already use every core, and a native kernel cannot fork. Tree reductions
-    # become scalar loops there, where plain ones are vectorised.
+    # The first pass would split work between threads. Our worker threads already use every core,
+    # and a native kernel (the whole loop as one piece of machine code) cannot start threads. The
+    # second pass makes tree reductions, which become scalar loops in a native kernel, whereas plain
+    # reductions are vectorised.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
-# Long reductions would go to a library, which a native kernel cannot call.
+# By default XLA passes long reductions to a library, which a native kernel cannot call.
 _NATIVE_OPTIONS = _CPU_OPTIONS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 GPU_OPTIONS = {
     # XLA may then keep whole loops on the device, as CUDA graphs.
@@ -53,7 +56,11 @@ _lock = threading.Lock()
 
 
 def devices_for(plan: Plan) -> list[jax.Device]:
-    """Output from the host stays on the CPU, unless JAX was told to leave that out."""
+    """Return the JAX devices on which to run a plan.
+
+    A plan that was not made for an accelerator, such as one that reads output from Python, runs on
+    the CPU. If JAX was configured without its CPU backend, the default devices are used.
+    """
     if not plan.accelerated:
         with contextlib.suppress(RuntimeError):
             return jax.local_devices(backend="cpu")
@@ -78,9 +85,11 @@ def make_backlog(
 
 
 def _buffered_if_possible(build: Callable[[_Options], _Run], idle: tuple[Traced, ...]) -> _Run:
+    """Compile the engine with CUDA graphs, or without them if the GPU's driver cannot run them."""
     try:
         run = build(GPU_OPTIONS)
-        # A driver that cannot record these loops says so only when they first run.
+        # A driver that cannot record these loops as graphs only fails when they first run, so run
+        # them once on an empty backlog.
         jax.block_until_ready(run(*idle))
     except jax.errors.JaxRuntimeError:
         return build(None)
@@ -96,11 +105,13 @@ def _compile(plan: Plan, device: jax.Device) -> Program:
     )
 
     def blank() -> Lanes:
-        # Made on the host, since a program for it would add 0.2 s to a cold start.
+        # The idle state is built with NumPy, since compiling a program to build it would add 0.2 s
+        # to the first call.
         return jax.device_put(idle_lanes(layout, np), here, may_alias=False)
 
     def build(run: Callable[..., Any], options: _Options) -> _Run:
-        # Users' states and functions are in their own containers, which cannot be stored.
+        # The user's own container types cannot be stored in the disk cache of compiled programs, so
+        # the program takes and returns flat lists of arrays.
         trees = list(map(jax.tree.structure, shapes))
 
         def flat(*leaves: list[jax.Array]) -> Any:
@@ -124,7 +135,8 @@ def _compile(plan: Plan, device: jax.Device) -> Program:
         return call
 
     if sizing.runs_native(plan, device.platform):
-        # Native kernels and these options are hints that another XLA may not take.
+        # Another version of XLA may reject native kernels or these options. The plain program at
+        # the end of this function is the fallback.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return Program(blank, build(native(engine.run), _NATIVE_OPTIONS), native=True)
     elif device.platform == "cpu":
@@ -138,7 +150,10 @@ def _compile(plan: Plan, device: jax.Device) -> Program:
 
 
 def program_for(plan: Plan, device: jax.Device) -> Program:
-    """Call this, and what it returns, with 64-bit types enabled."""
+    """Return the compiled engine for this plan and device, compiling it if it is not in the cache.
+
+    JAX's 64-bit types must be enabled, both for this call and for calls of the returned program.
+    """
     leaves, structure = jax.tree.flatten(plan)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     key = (structure, shapes, device, current_settings())

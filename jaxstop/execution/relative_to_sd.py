@@ -1,4 +1,4 @@
-"""Precision relative to the output's standard deviation, for a rule that keeps none itself."""
+"""Support for `relative="sd"` in stopping rules that do not track the standard deviation."""
 
 import dataclasses
 
@@ -17,6 +17,8 @@ from ..targets.estimators.mean import MeanEstimator
 
 @kernel
 class WithSd(RuleKernel[PyTree]):
+    """A wrapper that estimates the output's standard deviation, and scales a rule's eps by it."""
+
     rule: RuleKernel[PyTree]
     squares: Squares
     estimator: MeanEstimator
@@ -30,7 +32,12 @@ class WithSd(RuleKernel[PyTree]):
         return self.rule.start(lanes)
 
     def _sd(self, summary: Summary) -> Array:
-        """Of a vector, the geometric mean along its axes, as for an ellipsoid's half-width."""
+        """Return the sample standard deviation of the output, for each replication that is running.
+
+        For vector output with d components, return det(covariance)^(1/(2d)). This is the geometric
+        mean of the standard deviations along the principal axes, which matches the way in which the
+        half-width of a confidence ellipsoid is defined.
+        """
         means = summary.mean.reshape(len(summary.mean), self.sections, -1).mean(1)
         covariance = self.squares.pooled(summary, self.sections)
         variances = jnp.maximum(pivots(self.estimator.propagate(means, covariance)), 0)

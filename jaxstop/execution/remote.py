@@ -1,4 +1,4 @@
-"""Sharing replications out through a `concurrent.futures` executor or a Dask client."""
+"""Distributing a study's replications through a `concurrent.futures` executor or a Dask client."""
 
 import concurrent.futures
 import contextlib
@@ -22,11 +22,12 @@ from .local import run_replications
 from .packing import pickled
 from .worker_check import compare_with_caller
 
-# Tasks a row: enough to balance the load and to lose little with a worker, yet each fills lanes.
+# Each row is split into about this many tasks. That is enough to balance the load and to lose
+# little if a worker dies, and still leaves each task enough replications to vectorise.
 _TASKS = 32
 _SMALLEST_TASK, _LARGEST_TASK = 64, 10_000
 _IMPORTING_PROCESS = os.getpid()
-# The fresh process of each forked worker, by the worker's process and thread.
+# The helper process of each forked worker, keyed by the worker's process id and thread id.
 _helpers: dict[tuple[int, int], Any] = {}
 
 
@@ -47,9 +48,10 @@ def _compute_packed(job: bytes, replications: np.ndarray, workers: int) -> list[
 
 
 def _unforked(function: Callable[..., Any], *arguments: Any) -> Any:
-    """JAX deadlocks in a forked copy of a process that has used it, so hand on to a fresh one.
+    """Call `function(*arguments)`, in a fresh helper process if the current process was forked.
 
-    Each worker keeps its fresh process, and with it the programs that it has compiled.
+    JAX deadlocks in a forked copy of a process that has already used it. Each forked worker keeps
+    its helper between tasks, so the helper's compiled programs are reused.
     """
     if os.getpid() == _IMPORTING_PROCESS:
         return function(*arguments)
@@ -67,10 +69,15 @@ def _unforked(function: Callable[..., Any], *arguments: Any) -> Any:
         helper.stdin.flush()
         found, error = pickle.load(helper.stdout)
     except BaseException as failure:
-        # Otherwise the next task might get this one's answer.
+        # Kill the helper, or the next task might receive this task's answer.
         _helpers.pop(owner).kill()
         if isinstance(failure, EOFError | BrokenPipeError):
-            raise RuntimeError("A worker died, as by a crash or for want of memory.") from failure
+            raise RuntimeError(
+                "A worker process died before it returned its replications, so the study cannot "
+                "finish. It may have crashed or run out of memory. Run the study without "
+                "executor= to see whether the model crashes, or give the executor fewer workers "
+                "to save memory."
+            ) from failure
         raise
     if error is not None:
         raise error
@@ -78,9 +85,12 @@ def _unforked(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _serve() -> None:
-    """Answer tasks until the worker that started this process ends."""
+    """Run pickled tasks from standard input, and write their pickled results to standard output.
+
+    This is the main loop of a helper process. It ends when the worker that started it ends.
+    """
     answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what a model prints must not mix with the answers
+    os.dup2(2, 1)  # Send what a model prints to standard error, away from the results.
     with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
             task = run_here(*pickle.load(sys.stdin.buffer))
@@ -95,7 +105,7 @@ def _tasks(replications: np.ndarray, smallest: int) -> list[np.ndarray]:
 
 
 def _described(job: bytes, modules: list[str]) -> Fingerprint:
-    return fingerprint(pickle.loads(job).pieces, modules)
+    return fingerprint(pickle.loads(job).components, modules)
 
 
 def distribute(
@@ -104,7 +114,11 @@ def distribute(
     pending: Sequence[np.ndarray],
     workers: int | None,
 ) -> Generator[tuple[int, Outcomes]]:
-    """Outcomes by row index."""
+    """Run each row's pending replications in an executor, and yield (row index, outcomes) pairs.
+
+    If the workers are other processes, the first results of each row are compared with the same
+    replications run in this process.
+    """
     stop, futures = threading.Event(), {}
     shares_memory = isinstance(executor, concurrent.futures.ThreadPoolExecutor)
     packed = [
@@ -114,7 +128,7 @@ def distribute(
     try:
         for index, (job, design) in enumerate(rows):
             if not shares_memory and len(pending[index]):
-                modules = users_modules(job.pieces)
+                modules = users_modules(job.components)
                 unchecked[index] = executor.submit(_unforked, _described, packed[index], modules)
             for task in _tasks(
                 pending[index], 1 if design.context.traits.on_host else _SMALLEST_TASK

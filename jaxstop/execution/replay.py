@@ -1,4 +1,4 @@
-"""Running a rule over output that is already recorded."""
+"""Applying a stopping rule to output that has already been recorded."""
 
 from typing import Any
 
@@ -13,7 +13,10 @@ _CHUNK = 128 * ROOM
 
 
 def interval_of(run: Observations, rule: RuleBase, **settings: Any) -> Outcomes:
-    """What the rule reports at the end of the run. It must not be one that stops sooner."""
+    """Feed a whole recorded run to a rule, and return the estimate and interval at the run's end.
+
+    The rule must be one that does not stop before the end of the run.
+    """
     job = Job(Recording.like(run), rule, 1.0, **settings)
     host_run = HostRun(job, job.design())
     for begin in range(0, len(run), _CHUNK):

@@ -1,4 +1,4 @@
-"""A JAX model's path, drawn again for the host to inspect."""
+"""Simulating part of a JAX model's path again, so that Python code can inspect its values."""
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,12 @@ def _steps(
 def paths_between(
     design: Design, begin: float, end: float, most: int
 ) -> tuple[list[Observations], bool]:
-    """Replication 0's sections, up to `most` values in all; and whether they reach the end."""
+    """Simulate replication 0 again, and return its observations between two times.
+
+    Return a list with the observations of each section (independent path), and whether all sections
+    reached the time `end`. About `most` observations are kept in all, so the paths may be cut
+    short.
+    """
     plan, timed = design.plan, design.traits.continuous
     sizes = {"sections": plan.sections, "width": plan.width}
     sizes["most"] = max(most // plan.sections, _LEAST_STEPS)

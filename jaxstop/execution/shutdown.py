@@ -13,12 +13,18 @@ _NAME = "jaxstop-worker"
 
 
 def worker_thread(work: Callable[..., None], *arguments: object) -> threading.Thread:
-    """Make a thread that Python does not wait for, so that `_at_exit` can decide whether to."""
+    """Create a daemon thread for the engine, which Python does not wait for when it exits.
+
+    The exit handler `_at_exit` decides whether to wait for the thread.
+    """
     return threading.Thread(target=work, args=arguments, name=_NAME, daemon=True)
 
 
 def _end_by_interrupt() -> None:
-    """End as Python does after Ctrl-C, but without unloading XLA, which would crash in mid-call."""
+    """Flush all open files, and kill the process with SIGINT, as an unhandled Ctrl-C would.
+
+    This skips Python's normal shutdown, which would unload XLA and crash a thread that is using it.
+    """
     for thing in gc.get_objects():
         if issubclass(type(thing), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):
             with contextlib.suppress(OSError, ValueError):
@@ -29,7 +35,10 @@ def _end_by_interrupt() -> None:
 
 @atexit.register
 def _at_exit() -> None:
-    """Wait for the workers, unless Ctrl-C is what ended the program or comes during the wait."""
+    """Wait for the worker threads when Python exits, unless the user has pressed Ctrl-C.
+
+    If Ctrl-C ended the program, or is pressed during the wait, the process ends at once.
+    """
     workers = [thread for thread in threading.enumerate() if thread.name == _NAME]
     if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
         with contextlib.suppress(KeyboardInterrupt):

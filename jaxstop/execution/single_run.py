@@ -1,4 +1,4 @@
-"""One replication of a JAX model, whose values the host reads as the engine makes them."""
+"""Running one replication of a JAX model, and passing its observations to Python as it goes."""
 
 import dataclasses
 import time
@@ -17,22 +17,32 @@ from .programs import devices_for, make_backlog, program_for
 from .stages import Stage
 from .threads import next_budget
 
-# The values of all sections and outputs in one slice; and the fewest of each, within a limit.
+# These set how many values one call of the engine may record. The aim is `_VALUES_A_SLICE` in all.
+# That is raised to give `_FEWEST_OF_EACH` to each output of each section, up to a total of
+# `_MOST_VALUES`.
 _VALUES_A_SLICE, _FEWEST_OF_EACH, _MOST_VALUES = 2**18, 2**16, 2**22
 
 
 def _with_tap(plan: Plan, continuous: bool) -> tuple[Plan, int]:
-    """Return the plan with a tap, and the blocks that a slice may run without overfilling it."""
+    """Add a tap, which is a ring buffer that records the simulated values for Python to read.
+
+    Return the new plan, and the number of blocks of steps that one call of the engine may run
+    without overwriting values that have not been read.
+    """
     series = plan.sections * plan.width
     each = max(_VALUES_A_SLICE, min(_FEWEST_OF_EACH * series, _MOST_VALUES)) // series
     blocks = max(each // plan.steps, 1)
-    # An accelerator runs a set number of blocks before it looks at its budget.
+    # An accelerator runs a fixed number of blocks before it checks its budget, so it needs spare
+    # room.
     spare = plan.ticks * plan.blocks * plan.accelerated
     return dataclasses.replace(plan, tap=Tap(blocks + spare, plan.steps, continuous)), blocks
 
 
 class _Reader:
-    """Turns tapped blocks into each section's observations, and joins the steps that were cut."""
+    """A converter from the engine's raw record of simulated values to each path's observations.
+
+    In continuous time the engine may split one step into parts, which the converter joins again.
+    """
 
     def __init__(self, plan: Plan, continuous: bool) -> None:
         self._continuous = continuous
@@ -47,7 +57,10 @@ class _Reader:
         return list(map(Observations, np.ascontiguousarray(np.moveaxis(rows, -1, 0))))
 
     def _steps(self, section: int, values: np.ndarray, spans: np.ndarray) -> Observations:
-        """The last step is held back, since the next slice may have more of it."""
+        """Return one path's newly completed continuous-time steps, with split steps joined again.
+
+        The last step is held back, because the next call of the engine may continue it.
+        """
         live = spans != 0
         rows = Observations.join([self._held[section], Observations(values[live], spans[live])])
         if len(rows):
@@ -62,17 +75,21 @@ class _Reader:
 
 @dataclasses.dataclass(frozen=True)
 class Slice:
-    # Each section's new observations after the warm-up. There are none without a tap.
+    """The observations and the outcome that one call of the engine produced."""
+
+    # Each section's new observations after the warm-up. Empty unless `slices` has `tapped=True`.
     chunks: list[Observations]
     outcomes: Outcomes
-    # If the rule has stopped, the step that each section was in the middle of.
+    # If the rule has stopped, the continuous-time step that each section had begun but not
+    # finished.
     unfinished: list[Observations]
 
 
 def slices(stage: Stage, *, tapped: bool) -> Iterator[Slice]:
-    """Run a stage for as long as more slices are asked for, even after the rule has stopped.
+    """Run one replication in short calls of the engine, and yield a `Slice` after each call.
 
-    Call it under `engine_settings`.
+    The generator never ends: the run continues even after the rule has stopped. With `tapped`, each
+    slice includes the new observations. Iterate inside `with engine_settings()`.
     """
     if is_staging():
         raise not_transformable()
@@ -94,12 +111,13 @@ def slices(stage: Stage, *, tapped: bool) -> Iterator[Slice]:
             tap = jax.device_get(lanes.accumulators[plan.tap.name])
             places, read = np.arange(read, tap.count) % len(tap.values), int(tap.count)
             chunks = reader.chunks(tap.values[places], tap.spans[places])
-            # JAX cannot reuse the stores in place while NumPy looks at them.
+            # JAX cannot update these arrays in place while NumPy holds a view of them.
             del tap
         stopped = len(outcomes) > 0
         yield Slice(
             chunks, outcomes, reader.unfinished() if stopped and continuous and tapped else []
         )
         if stopped:
-            # A lane that has stopped keeps its state, and is only marked as idle.
+            # The engine keeps the state of a run that has stopped, and only marks it as idle.
+            # Restoring the replication number lets the run continue.
             lanes = lanes._replace(replication=np.zeros(1, np.int64))  # type: ignore[arg-type]

@@ -1,4 +1,8 @@
-"""Lanes, block length and workers, chosen by back end and bounded by memory."""
+"""Choosing the engine's array sizes and number of threads, to suit the device and its memory.
+
+The sizes are the number of lanes (replications that run side by side in one vectorised loop) and
+the length of a block (the simulation steps that are computed together).
+"""
 
 import dataclasses
 import math
@@ -23,48 +27,58 @@ from ..components.traits import Traits
 from ..jax_support.tracers import is_traced
 
 MIB = 2**20
-# One replication's stored history, and all workers' together.
+# The memory limits for stored history: of one replication, and of all workers together.
 MOST_BYTES_A_LANE = 2048 * MIB
 MOST_BYTES = 4096 * MIB
 
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
-    paths: int
-    steps: int
-    bytes: int  # to aim for in each worker
+    """The preferred sizes of the engine's loop on a CPU."""
+
+    paths: int  # The paths that run side by side.
+    steps: int  # The steps in a block.
+    bytes: int  # The memory to aim for in each worker.
 
 
-# A native kernel has no dispatch to amortise, so its block can fit the L1 cache; and few lanes
-# leave few idle while the last replications finish.
+# A native kernel (the whole loop as one piece of machine code) has no overhead per operation, so
+# its arrays can be small enough for the L1 cache. Having few lanes also means that few are idle
+# while the last replications finish.
 NATIVE = Shape(paths=80, steps=32, bytes=96 * MIB)
 DISPATCHED = Shape(paths=256, steps=32, bytes=96 * MIB)
-# An accelerator's sizes were chosen by counting launches and round trips, and never timed. More
-# paths than this would add memory, and nothing to its occupancy.
+# The sizes for accelerators were chosen by counting kernel launches and round trips to the host,
+# and were never timed. More paths than this would use more memory without keeping the device any
+# busier.
 _MOST_PATHS = 2**19
-# So many paths fill an A100. A larger job has a lane for each so many replications.
-_FILLING_PATHS, _WAVES = 2**15, 16
+# `_FILLING_PATHS` paths keep an A100 fully busy. A larger job gets one lane for every
+# `_REPLICATIONS_A_LANE` replications.
+_FILLING_PATHS, _REPLICATIONS_A_LANE = 2**15, 16
 # A block is unrolled into about this many operations.
 _UNROLLED = 1024
-# The steps of a block that is unrolled, of one that is summed side by side, and of averages.
+# The most steps in a block: if it is unrolled, if its independent draws are summed in parallel, and
+# if the model supplies averages over groups of steps.
 _LONGEST_BLOCK, _LONGEST_WIDE_BLOCK, _LONGEST_AVERAGE = 128, 1024, 4096
-# A block of averages has a part, and does the work of a path, for each so many steps.
+# A block of averages is divided into one part for every `_STEPS_A_PART` steps, and counts as one
+# device thread for every `_STEPS_A_THREAD` steps.
 _STEPS_A_PART, _STEPS_A_THREAD = 64, 256
-# The blocks of a tick: at most, and for a path that jumps from one batch to the next.
+# The blocks in one tick (the work between two evaluations of the rule): the upper limit, and the
+# number for a path that jumps directly from the end of one batch to the next.
 _MOST_BLOCKS, _JUMPS = 64, 16
-# Lanes wait for the end of a tick at each batch that is slow to close, so such ticks are short.
+# If closing a batch is expensive, a lane that completes a batch waits for the end of the tick. Such
+# ticks are limited to this many steps, to keep the wait short.
 _STEPS_A_BATCH = 256
-# A round trip has about this many steps, in at most so many ticks.
+# The device runs about this many steps, in at most this many ticks, between round trips to the
+# host.
 _STEPS_A_TRIP, _MOST_TICKS = 4096, 20
 _SMALL_DRAW_BYTES = 2**10
 _WORK_A_BLOCK = 2**13
-# For a device that does not say.
+# The memory to assume if the device does not report its own.
 _LIKELY_MEMORY = 8192 * MIB
 
 
 class Backend(NamedTuple):
     platform: str
-    memory: int = 0  # that JAX may use on each accelerator
+    memory: int = 0  # The bytes that JAX may use on each accelerator.
 
 
 def backend() -> Backend:
@@ -77,11 +91,15 @@ def backend() -> Backend:
 
 
 def is_accelerated(traits: Traits) -> bool:
-    """Output from the host comes one path at a time, which is no work for an accelerator."""
+    """Return whether a model should run on a GPU or another accelerator.
+
+    Output from a Python simulator arrives one path at a time, so it always stays on the CPU.
+    """
     return backend().platform != "cpu" and not traits.on_host
 
 
 def runs_native(plan: Plan, platform: str) -> bool:
+    """Return whether the engine's whole loop can be compiled into one CPU kernel for this plan."""
     if os.environ.get("JAXSTOP_NATIVE", "").strip().lower() in ("0", "off", "false", "no"):
         return False
     own = all(errors.native for errors in nodes_in(plan, VarianceKernel))
@@ -94,7 +112,10 @@ def _stored_bytes(plan: Plan) -> int:
 
 
 def bytes_a_lane(plan: Plan) -> int:
-    """What it keeps of its paths, and the states and working arrays of users' functions."""
+    """Estimate the bytes of memory that one running replication needs.
+
+    The estimate covers its stored history, and the states and working arrays of user functions.
+    """
     working = sum(program.likely_bytes for program in programs_in(plan))
     sampler = getattr(plan.path, "sampler", None)
     if isinstance(sampler, FromFunction):
@@ -103,7 +124,10 @@ def bytes_a_lane(plan: Plan) -> int:
 
 
 def _within_memory(size: int) -> float:
-    """Half is left for Python, the compiler and the user's own data."""
+    """Return `size` in bytes, capped at half of the memory that this process may use.
+
+    The other half is left for Python, the compiler and the user's own data.
+    """
     return min(size, resources.memory() / 2)
 
 
@@ -116,7 +140,8 @@ def _need_room_for_a_lane(plan: Plan) -> None:
     resources.need_memory(
         f"A replication of {plan.sections} sections",
         plan.sections * largest,
-        "Use fewer sections, or smaller arrays in the functions of the model and the estimators.",
+        "Each section keeps its own copy of the arrays in your functions. Give the rule fewer "
+        "sections, or use smaller arrays in the functions of the model and the estimators.",
     )
 
 
@@ -131,7 +156,8 @@ def _steps(plan: Plan, traits: Traits, shape: Shape) -> int:
         return shape.steps // 2
     wishes = [a.best_steps for a in plan.accumulators.values() if a.best_steps]
     most, every = min(wishes, default=shape.steps), plan.rule.grid.every
-    # The steps past a cut are wasted, and long ones have no overhead to spread.
+    # The steps of a block that lie beyond a check or a batch's end are wasted. Expensive steps gain
+    # little from a long block, so they get a short one.
     work = sum(jaxprs.work(p.jaxpr) for p in _steps_programs(plan) if not p.has_rounds)
     if work * most > _WORK_A_BLOCK:
         return 2 ** int(math.log2(max(_WORK_A_BLOCK / work, 1)))
@@ -139,19 +165,25 @@ def _steps(plan: Plan, traits: Traits, shape: Shape) -> int:
         return most
     if every < most // 2 and not plan.rule.fits_blocks_to_checks:
         return most
-    # Equal blocks that just fill the gap between checks.
+    # Use blocks of equal length that just fill the gap between two checks.
     return math.ceil(every / math.ceil(every / most))
 
 
 def _waiting(plan: Plan) -> float:
-    """Least time is lost when the waiting before a tick costs as much as the tick itself."""
-    # The queue's blocks are cheap beside a ladder's tick: waiting longer ran 37% faster.
+    """Return how many idle blocks per lane are tolerated before the engine evaluates the rule.
+
+    A lane (one replication's slot in the vectorised loop) that reaches a check waits for other
+    lanes, so that one evaluation serves many. The least time is lost when this waiting costs as
+    much as the evaluation itself.
+    """
+    # The queue's blocks are cheap compared with closing batches of several sizes. For that
+    # combination, the longer wait ran 37% faster.
     slow_ticks = any(accumulator.slow_to_close for accumulator in plan.accumulators.values())
     return 1.0 if slow_ticks and plan.path.averages else 0.15
 
 
 def _longest_block(plan: Plan) -> int:
-    """Return the most steps that an accelerator's block can have, and still compile quickly."""
+    """Return the most simulation steps per block that still compile quickly on an accelerator."""
     kept = plan.accumulators.values()
     if plan.path.averages:
         return _LONGEST_AVERAGE
@@ -163,14 +195,19 @@ def _longest_block(plan: Plan) -> int:
 
 
 def _with_blocks(plan: Plan, traits: Traits) -> Plan:
-    """Choose the steps of an accelerator's block, and the blocks between two checks of the rule."""
+    """Return the plan with its block sizes set for an accelerator.
+
+    A block is a group of simulation steps that are computed together. This sets the number of steps
+    in a block, and the number of blocks between two evaluations of the stopping rule.
+    """
     unknown = plan.rule.skips_checks or is_traced(traits.time_scale)
     every, most = None if unknown else plan.rule.grid.every, _longest_block(plan)
     if plan.path.jumps:
         checks_alone = all(one.needs_steps for one in plan.accumulators.values())
         return dataclasses.replace(plan, steps=1, blocks=1 if checks_alone or every else _JUMPS)
     if plan.path.averages:
-        # There are at most two events to a time scale, and a block begins with a part of a group.
+        # The queue has at most two events per unit of its time scale. A block may also begin
+        # partway through a group of events, so one group is added.
         events = None if every is None else 2 * every / traits.time_scale + GROUP
         groups = math.ceil((events or plan.rule.steps_a_check or _STEPS_A_BATCH) / GROUP)
         steps, wanted = min(GROUP * max(groups, 2), most), events
@@ -181,50 +218,60 @@ def _with_blocks(plan: Plan, traits: Traits) -> Plan:
     wanted = wanted or plan.rule.steps_a_check
     if any(one.slow_to_close for one in plan.accumulators.values()):
         wanted = min(wanted or _STEPS_A_BATCH, _STEPS_A_BATCH)
-    # The checks of a growing grid are close together in all but long runs.
+    # If the gaps between checks grow with time, they are still short in all but long runs.
     wanted = wanted or min(2 * steps, _STEPS_A_BATCH)
     blocks = min(math.ceil(wanted / steps), _MOST_BLOCKS)
     return dataclasses.replace(plan, steps=steps, blocks=blocks, parts=_parts(plan, steps))
 
 
 def _parts(plan: Plan, steps: int) -> int:
-    """A block can pass several cuts if they all belong to one small store of micro-batches."""
+    """Return the number of batch boundaries that one block of simulation steps may cross.
+
+    It is more than 1 only if all boundaries belong to a single, fixed-size store of small batches.
+    """
     cutting = [one for one in plan.accumulators.values() if type(one).cut is not Accumulator.cut]
     fills = [type(one) in (MicroBatches, MicroMoments) and one.grows == "never" for one in cutting]  # type: ignore[attr-defined]
     return max(steps // _STEPS_A_PART, 1) if fills == [True] and plan.path.advances_in_parts else 1
 
 
 def _accelerated_lanes(plan: Plan, replications: int | None) -> int:
-    """Return enough lanes to fill the device, or a sixteenth of the replications if that is more.
+    """Return the number of replications to run side by side on an accelerator.
 
-    The other replications wait in the backlog. With a lane for each, most lanes would stand idle
-    while the longest run goes on.
+    The number is enough to fill the device, or a sixteenth of the replications if that is more, and
+    is limited by memory. The other replications wait for a free slot. If all of them started at
+    once, most slots would stand idle while the longest run finished.
     """
-    # A look may copy each store twice, and a block keeps a few arrays of its length.
+    # A check may copy each stored history twice, and a block needs a few arrays of its own length.
     working = sum(program.likely_bytes for program in programs_in(plan.path))
     working += 4 if plan.path.averages else 32 * (plan.width + 1)
     need = 2 * _stored_bytes(plan) + bytes_a_lane(plan) + plan.sections * plan.steps * working
     most = min(_MOST_PATHS / plan.sections, backend().memory / 2 / need)
-    # The groups of a long block of averages are threads of their own.
+    # A long block of averages is computed by several device threads at once.
     threads = plan.sections * max(plan.steps // _STEPS_A_THREAD * plan.path.averages, 1)
     wanted = 2 ** round(math.log2(_FILLING_PATHS / threads))
     if replications is not None:
         whole = 2 ** math.ceil(math.log2(replications))
-        wanted = min(max(wanted, whole // _WAVES), whole)
+        wanted = min(max(wanted, whole // _REPLICATIONS_A_LANE), whole)
     return min(wanted, 2 ** int(math.log2(max(most, 1))))
 
 
 def _fitted_accelerated(plan: Plan, traits: Traits, most_lanes: int | None) -> Plan:
     plan = _with_blocks(dataclasses.replace(plan, accelerated=True), traits)
     limits = [one.steps_a_trip for one in plan.accumulators.values() if one.steps_a_trip]
-    # A lane that has stopped is idle for the rest of the trip, and a leap covers many checks.
+    # A lane that has stopped is idle until the next round trip to the host. A rule that leaps
+    # covers many checks in one tick, so it gets short trips.
     ticks = min(limits, default=_STEPS_A_TRIP) // (plan.steps * plan.blocks)
     ticks = 2 if plan.rule.leap else min(max(ticks, 2), _MOST_TICKS)
     return dataclasses.replace(plan, lanes=_accelerated_lanes(plan, most_lanes), ticks=ticks)
 
 
 def fitted(plan: Plan, traits: Traits, most_lanes: int | None) -> Plan:
-    """On CPU the shape depends on the pieces alone, so one program serves any run of them."""
+    """Return the plan with its array sizes chosen for the current device and its memory.
+
+    On a CPU the sizes depend on the model, rule and target but not on the number of replications,
+    so studies of any size share one compiled program. The exception is `most_lanes=1`, for a single
+    run.
+    """
     _need_room_for_a_lane(plan)
     if is_accelerated(traits):
         return _fitted_accelerated(plan, traits, most_lanes)
@@ -239,7 +286,7 @@ def fitted(plan: Plan, traits: Traits, most_lanes: int | None) -> Plan:
 
 
 def default_workers() -> int:
-    """A thread for each accelerator, or for each core that this process may use."""
+    """Return the default number of worker threads: one per accelerator, or one per CPU core."""
     if jax.default_backend() != "cpu":
         return jax.local_device_count()
     return max(resources.cores(), jax.local_device_count())

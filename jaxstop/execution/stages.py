@@ -1,4 +1,4 @@
-"""The engine runs that lead to a result: a warm-up pilot, the run, and repeats in larger stores."""
+"""The stages of a replication: a warm-up pilot, the run itself, and repeats with more storage."""
 
 import dataclasses
 
@@ -12,15 +12,19 @@ from .job import Design, Job
 
 @dataclasses.dataclass(frozen=True)
 class Stage:
-    """One engine run of some replications. Its arrays may be traced, but then it cannot grow."""
+    """One pass of the engine over some replications: a warm-up pilot, the main run, or a repeat.
+
+    A replication is repeated with larger storage if its history did not fit. The arrays may be JAX
+    tracers, but then no such repeat is possible.
+    """
 
     job: Job
     design: Design
-    replications: np.ndarray  # in ascending order
+    replications: np.ndarray  # In ascending order.
     warmups: np.ndarray
-    # While the pilot runs, the design of the run itself.
+    # During the pilot stage, the design of the main run that follows it.
     awaiting: Design | None = None
-    # Afterwards, what the pilot found of each replication.
+    # After the pilot stage, the pilot's results for each replication.
     pilot: Columns | None = None
 
     @classmethod
@@ -32,12 +36,19 @@ class Stage:
         return cls(job, pilot, replications, warmups, awaiting=design)
 
     def goes_on(self, outcomes: Outcomes) -> np.ndarray:
-        """Which of these need another stage."""
+        """Return a mask of the finished replications that need a further stage.
+
+        All do after a warm-up pilot. Otherwise only those do whose history filled its storage.
+        """
         outgrown = (outcomes.columns["status"] == status.MEMORY_LIMIT) & self.design.can_grow
         return outgrown | (self.awaiting is not None)
 
     def following(self, outcomes: Outcomes) -> "Stage":
-        """For all the outcomes that go on, in ascending order. Their paths repeat."""
+        """Return the next stage: the main run after a pilot, or else a repeat with larger storage.
+
+        `outcomes` must hold all replications that need the next stage, in ascending order. They use
+        the same random numbers again, and so follow the same paths.
+        """
         if self.awaiting is not None:
             found = outcomes.columns
             return Stage(self.job, self.awaiting, self.replications, found["warmups"], None, found)
@@ -51,9 +62,11 @@ class Stage:
         )
 
     def reported(self, outcomes: Outcomes) -> Outcomes:
-        """A run repeats its pilot's path, so it costs the longer of the two.
+        """Return the main run's outcomes, with costs and statuses adjusted for the warm-up pilot.
 
-        If the pilot never found the end of the transient, the run is no success.
+        The main run repeats the pilot's path, so the cost is the larger of their two costs. If the
+        pilot reached max_time without finding the end of the warm-up, a run that converged gets the
+        status "max_time" instead.
         """
         if self.pilot is None:
             return outcomes

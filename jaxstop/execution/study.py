@@ -1,4 +1,4 @@
-"""Running the rows of a table: checks first, then replications, progress and checkpoints."""
+"""Running all rows of a study, with its initial checks, progress bar and checkpoint file."""
 
 import contextlib
 from collections.abc import Callable, Generator, Sequence
@@ -11,7 +11,7 @@ from jaxstop_kernels.functions import slow_operations
 
 from ..components.identity import record_of
 from ..components.labels import distinct_labels, label
-from ..console.messages import warn
+from ..console.messages import about, warn
 from ..console.progress import progress_bar
 from ..inference.statuses import Status
 from ..results.outcomes import Outcomes
@@ -23,10 +23,11 @@ from .executors import as_executor
 from .job import Design, Job
 from .local import run_replications
 from .options import Options
-from .pace import Forecast, refuse_hopeless
+from .pace import Forecast, refuse_very_long_job
 
 MOST_RESULT_BYTES = 8 * 2**30
-# These take a few seconds off the fast path.
+# This many steps take a few seconds without the native kernel. Smaller jobs get no warning about
+# slow operations.
 _MANY_STEPS = 2e7
 
 
@@ -51,39 +52,46 @@ def settings_of(job: Job, design: Design) -> dict[str, Any]:
 def need_truth(job: Job, design: Design) -> None:
     if design.estimand.truth is None:
         raise ValueError(
-            f"No finite true value of {job.target!r} is known for {job.model!r}, and a study "
-            'needs one. Pass truth= with its value, or truth="estimate" for a long run to find it.'
+            f"No finite true value of {job.target!r} is known for {job.model!r}, so the study has "
+            "nothing to compare its estimates with. Pass truth= with the true value, or "
+            'truth="estimate" to have it estimated from a long run.'
         )
 
 
 def warn_if_slow(operations: list[str], steps: float, said: set[str]) -> None:
-    """Once for each operation, and only when a row has enough steps for it to matter."""
+    """Warn that these JAX operations slow the job down, if it runs on a CPU and has many steps.
+
+    `said` holds the operations that earlier warnings named. They are not named again.
+    """
     if steps < _MANY_STEPS or jax.default_backend() != "cpu":
         return
     if names := [name for name in operations if name not in said]:
         said.update(names)
         warn(
-            f"One of your functions uses the operation {' and '.join(map(repr, names))}, which has "
-            "no place in jaxstop's fastest CPU program, so this job runs several times slower "
-            "than it could. The results are right. The manual's Extending lists what stays fast."
+            f"One of your functions uses the JAX operation {' and '.join(map(repr, names))}, "
+            "which jaxstop cannot compile into its fastest CPU loop. The results are correct, "
+            "but the job runs several times slower than it could. For operations to use instead, "
+            "see 'What stays fast' on the manual's page 'Extending'."
         )
 
 
 def announce(rows: Sequence[tuple[Job, Design]], options: Options) -> None:
-    """Say what is doubtful, and refuse what is hopeless, before any work is done."""
+    """Issue the rows' warnings before a study starts, and raise an error if it is too large."""
     for message in dict.fromkeys(m for _, design in rows for m in design.warnings):
         warn(message)
     refuse_too_much(rows, options)
 
 
 def refuse_too_much(rows: Sequence[tuple[Job, Design]], options: Options) -> None:
+    """Raise an error if a study's results would not fit in memory or would take over a day."""
     each = sum(8 * (8 + design.estimand.dimension**2) for _, design in rows)
     if each * options.replications > MOST_RESULT_BYTES:
         raise ValueError(
-            f"The results would take more than {MOST_RESULT_BYTES >> 30} GiB. Lower replications, "
-            "or split the study."
+            f"The results of {options.replications:,} replications in each of {len(rows):,} "
+            f"row(s) would take more than the limit of {MOST_RESULT_BYTES >> 30} GiB of memory. "
+            "Ask for fewer replications, or split the rows between several calls."
         )
-    refuse_hopeless(
+    refuse_very_long_job(
         rows, options.replications, options.workers, remote=options.executor is not None
     )
 
@@ -113,11 +121,11 @@ def _rows_data(
             row_data.settings[name] = text
     records: dict[int, dict[str, Any]] = {}
     for row_data, (job, _) in zip(rows_data, rows, strict=True):
-        pieces = {name: getattr(job, name) for name in ("model", "rule", "target")}
+        components = {name: getattr(job, name) for name in ("model", "rule", "target")}
         if "estimator" in row_data.settings:
-            pieces["estimator"] = pieces["rule"].variance
-        records |= {id(x): record_of(x) for x in pieces.values() if id(x) not in records}
-        row_data.settings["pieces"] = {name: records[id(x)] for name, x in pieces.items()}
+            components["estimator"] = components["rule"].variance
+        records |= {id(x): record_of(x) for x in components.values() if id(x) not in records}
+        row_data.settings["pieces"] = {name: records[id(x)] for name, x in components.items()}
     return rows_data
 
 
@@ -128,7 +136,12 @@ def run_study(
     extra_settings: Sequence[dict[str, Any]] | None = None,
     settle: Callable[[Sequence[tuple[Job, Design]], list[RowData]], None] | None = None,
 ) -> list[RowData]:
-    """`settle` may amend the settings once the results are in, and before they are stored."""
+    """Run the replications of every row, and return each row's settings and results.
+
+    `kind` names the type of study, such as "coverage". `extra_settings` holds further settings to
+    store with each row. If `settle` is given, it is called after all replications have finished and
+    before the last write of the checkpoint, and it may change the rows' settings.
+    """
     announce(rows, options)
     count, rows_data = options.replications, _rows_data(rows, extra_settings or [{}] * len(rows))
 
@@ -159,7 +172,8 @@ def run_study(
                 rows_data[index].record(outcomes)
                 if bar is not None:
                     bar.update(len(outcomes))
-                # An executor's tasks end in bursts, which say little of the pace.
+                # An executor's tasks finish in bursts, so they give no reliable measure of the
+                # pace.
                 if options.executor is None:
                     forecasts[index].observe(outcomes)
                 design = rows[index][1]
@@ -185,7 +199,6 @@ def run_study(
 def warn_of_failures(rows: Sequence[Row]) -> None:
     for row in rows:
         for name, count in row.failures.items():
-            warn(
-                f"{count:,} of {row.replications:,} replications of {row.rule} on {row.model} "
-                f"{Status(name).advice}. Their status is {name!r}."
-            )
+            subject = f"{count:,} of {row.replications:,} replications of {row.rule} on {row.model}"
+            advice = about(subject, Status(name).advice or "{subject} failed.")
+            warn(f"{advice} In the table, these replications have the status {name!r}.")

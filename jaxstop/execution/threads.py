@@ -1,7 +1,8 @@
-"""Host threads that each drive the engine in short slices.
+"""Worker threads that each run the compiled engine in short calls, called slices.
 
-Threads need no start-up flag, unlike several CPU devices, and they share out replications as they
-go. Between slices the caller can show progress, save a checkpoint or take a Ctrl-C.
+Threads are used instead of several JAX CPU devices because they need no flag at start-up, and
+because they can share out the replications as they go. Between slices, the caller can show
+progress, write a checkpoint or respond to Ctrl-C.
 """
 
 import dataclasses
@@ -22,19 +23,24 @@ from .programs import backlog_room, devices_for, make_backlog, program_for
 from .shutdown import worker_thread
 
 SLICE_SECONDS = 0.1
-# Enough for a slice to end, and no wait for a compilation, which cannot be interrupted.
+# How long to wait for the threads when a run is abandoned. It is enough for a slice to end, but
+# avoids waiting for a compilation, which cannot be interrupted.
 _PATIENCE_SECONDS = 1.0
 
 
 class _Pool:
-    """The positions of replications that have not started."""
+    """A thread-safe counter that hands out the replications that have not started yet."""
 
     def __init__(self, count: int, workers: int) -> None:
         self._next, self._count, self._workers = 0, count, workers
         self._lock = threading.Lock()
 
     def take(self, least: int, most: int) -> tuple[np.ndarray, bool]:
-        """A share that shrinks as the pool empties, so that workers finish together."""
+        """Take some unstarted replications, and return their positions and whether any remain.
+
+        The number taken shrinks as fewer remain, so that the workers finish at about the same time.
+        It is at most `most`, and otherwise at least `least` while that many remain.
+        """
         with self._lock:
             begin, left = self._next, self._count - self._next
             self._next += min(left, most, max(least, left // (2 * self._workers)))
@@ -42,7 +48,11 @@ class _Pool:
 
 
 def next_budget(budget: int, blocks: int, seconds: float) -> int:
-    """Size the next slice by the pace of the last, unless that merely ran out of work."""
+    """Return how many blocks of steps the next call of the engine may run, to last about 0.1 s.
+
+    The previous call was allowed `budget` blocks, and ran `blocks` in `seconds`. The budget grows
+    by at most a factor of 8. It stays the same if that call ended early only for lack of work.
+    """
     fitting = int(blocks / seconds * SLICE_SECONDS)
     return max(min(fitting, 8 * budget), 1) if blocks >= budget or fitting < budget / 2 else budget
 
@@ -56,7 +66,8 @@ def _drive(
 ) -> Iterator[Outcomes]:
     program = program_for(plan, device)
     placed, lanes = jax.device_put(plan, device), program.idle_lanes()
-    # The first slice is one block, since a step may cost anything. Its pace sizes the next.
+    # The first slice is a single block, since the cost of a step is not yet known. The time that
+    # each slice takes sets the size of the next.
     mine, running, budget, in_flight = np.arange(0), 0, 1, 0.0
     while not stop.is_set():
         least = max(plan.lanes - running - len(mine), 0)
@@ -79,14 +90,17 @@ def _drive(
 def run_plan(
     plan: Plan, replications: np.ndarray, warmups: np.ndarray, workers: int | None
 ) -> Generator[Outcomes]:
-    """Outcomes as they finish; an empty set now and then shows that work goes on."""
+    """Run these replications on worker threads, and yield their outcomes as they finish.
+
+    Some of the yielded `Outcomes` are empty. They let the caller report progress during long runs.
+    """
     count = sizing.useful_workers(plan, len(replications), workers)
     pool, stop = _Pool(len(replications), count), threading.Event()
     results: queue.SimpleQueue[Outcomes | BaseException | None] = queue.SimpleQueue()
 
     def work(device: jax.Device) -> None:
         try:
-            # The setting is thread-local.
+            # JAX's settings are local to each thread, so each worker must apply them.
             with engine_settings():
                 for outcomes in _drive(plan, device, (replications, warmups), pool, stop):
                     results.put(outcomes)

@@ -1,4 +1,4 @@
-"""The precision and the run length of a problem whose numbers the user's own JAX may trace."""
+"""The absolute precision and the ideal run length, computed from inputs that JAX may trace."""
 
 import jax.numpy as jnp
 
@@ -11,7 +11,10 @@ from ..jax_support.tracers import any_traced
 
 
 def _traced_tolerance(context: Context) -> Traced:
-    """Return what `Context.tolerance` would be, if its numbers were not traced."""
+    """Return the requested half-width in the output's units, or None if it is not known in advance.
+
+    This is the version of `Context.tolerance` that accepts JAX tracers.
+    """
     traits, truth = context.traits, context.estimand.truth
     if context.relative == "sd":
         variance = traits.covariance if traits.independent else None
@@ -22,7 +25,10 @@ def _traced_tolerance(context: Context) -> Traced:
 
 
 def precision_sought(context: Context) -> Traced:
-    """Return eps in the output's own units if that is known, and otherwise eps itself."""
+    """Return the requested half-width in the output's units, or eps itself if that is not known.
+
+    The two differ only if eps is relative to the estimate or to the standard deviation.
+    """
     if not any_traced((context.eps, context.estimand.truth, context.traits.covariance)):
         return context.tolerance or context.eps
     tolerance = _traced_tolerance(context)
@@ -30,7 +36,12 @@ def precision_sought(context: Context) -> Traced:
 
 
 def traced_ideal_time(context: Context, assumed: Limit | None = None) -> Traced:
-    """Return `ideal_time` as a JAX number, from numbers that may be traced; or None."""
+    """Return the run length at which the half-width would reach eps if the variance were known.
+
+    The length is (z·σ/eps)^(1/γ), where z is the critical value, σ² is the asymptotic variance
+    (averaged over a vector's components), eps is in the output's units, and the error shrinks as
+    time^(−γ). The inputs may be JAX tracers. Return None if σ² or the absolute eps is not known.
+    """
     (variance, exponent), tolerance = assumed or context.estimand.limit, _traced_tolerance(context)
     if variance is None or tolerance is None:
         return None

@@ -1,4 +1,4 @@
-"""A row whose numbers may be traced, and the engine's run of it inside the user's own program."""
+"""Running a job inside the user's own `jax.jit` or `jax.vmap`, where its numbers may be tracers."""
 
 import dataclasses
 import functools
@@ -20,16 +20,20 @@ from ..jax_support.tracers import any_traced, is_traced
 from ..jax_support.transformations import engine_input, in_turn, is_staging
 from ..results.outcomes import Outcomes, columns_of
 from .job import BLIND_CAP, CAP_FACTOR, CONSTANT_CAP, LEAST_CAP, LONGEST_TIME, Design, Job
-from .pace import is_hopeless
+from .pace import takes_over_a_day
 from .stages import Stage
 from .traced_forecasts import traced_ideal_time
 
 
-# A batched loop would wait for its slowest member.
+# Under vmap, the members of the batch run one after another, because a batched loop would make each
+# wait for the slowest.
 @jax.jit
 @in_turn
 def _run_to_the_end(plan: Plan, warmups: jax.Array, valid: jax.Array) -> Outcome:
-    """Run every replication; or, if the plan is not valid, give each the status "not_finite"."""
+    """Run all replications to their end in one JAX computation, and return the outcomes in order.
+
+    If `valid` is false, nothing is run, and every replication gets the status "not_finite".
+    """
     count = len(warmups)
     queue = engine.Backlog(jnp.arange(count), warmups, valid * jnp.int64(count), jnp.bool_(False))
     _, report = engine.run(plan, idle_lanes(lane_layout(plan)), queue, jnp.int64(WHOLE_BUDGET))
@@ -42,7 +46,7 @@ def _run_to_the_end(plan: Plan, warmups: jax.Array, valid: jax.Array) -> Outcome
 
 
 def _traced_length(context: Context, bound: BoundRule) -> Traced:
-    """Return a section's likely run length, or None if theory does not give one."""
+    """Return the expected run length of one path, or None if theory does not give one."""
     length = bound.expected_time
     if length is None:
         length = traced_ideal_time(context, bound.assumed)
@@ -56,16 +60,16 @@ def _with_first_check(length: Traced, bound: BoundRule) -> Traced:
 
 
 class TracedJob(Job):
-    """A job that accepts traced numbers. With plain numbers it is an ordinary job."""
+    """A `Job` whose numeric settings may be JAX tracers. Otherwise it acts like any `Job`."""
 
     _traceable = True
 
     def numbers(self, design: Design) -> PyTree:
-        """Return everything that the results depend on and that may be traced."""
+        """Return a pytree of the job's inputs that affect its results and may be JAX tracers."""
         return design.plan, design.traits.parameters, design.estimand.truth, self.fixed_warmup
 
     def columns(self, design: Design, count: int) -> dict[str, Traced]:
-        """Run the replications as part of the enclosing JAX program."""
+        """Run `count` replications inside the enclosing JAX program, and return their results."""
         valid = self._is_valid(design, count)
 
         def run(stage: Stage) -> Outcomes:
@@ -79,8 +83,12 @@ class TracedJob(Job):
         return stage.reported(run(stage)).columns
 
     def _is_valid(self, design: Design, count: int) -> jax.Array:
-        """Return False if the same call with plain numbers would have raised an error."""
-        # The arrays that users' functions close over may hold NaN for reasons of their own.
+        """Return a JAX boolean that is false if the traced settings are invalid.
+
+        An error cannot be raised from the value of a tracer. This flag marks the cases in which the
+        same call with concrete numbers would have raised one.
+        """
+        # Arrays that the user's functions capture may hold NaN on purpose, so they are not checked.
         leaves = jax.tree.leaves(self.numbers(design), lambda node: isinstance(node, Function))
         faults: list[Traced] = [jnp.isnan(leaf).any() for leaf in leaves if is_traced(leaf)]
         if self.relative is True:
@@ -90,7 +98,7 @@ class TracedJob(Job):
         if self.max_time is None:
             length = _traced_length(design.context, design.bound)
             length = _with_first_check(length, design.bound) + self.fixed_warmup
-            faults.append(is_hopeless(design, length, count))
+            faults.append(takes_over_a_day(design, length, count))
         return ~functools.reduce(jnp.logical_or, faults, jnp.bool_(False))
 
     def _design(self, traits: Traits, tier: int, most_lanes: int | None) -> Design:
@@ -99,22 +107,30 @@ class TracedJob(Job):
         except jax.errors.JAXTypeError as error:
             if not is_traced(traits.time_scale):
                 raise TypeError(
-                    f"{type(self.rule).__name__} with the target {type(self.target).__name__} "
-                    "needs a plain number where this call has a traced one. Keep the settings of "
-                    "the rule and the target plain, and loop over their values in Python."
+                    f"The rule {type(self.rule).__name__} with the target "
+                    f"{type(self.target).__name__} needs a plain number for one of its settings, "
+                    "but got a value that JAX is tracing, as under jax.jit or jax.vmap. Give the "
+                    "rule and the target ordinary Python numbers, and use a Python loop to try "
+                    "several values."
                 ) from error
         parameters = traits.parameters, traits.time_scale
         traits = dataclasses.replace(traits, time_scale=1.0, parameters=parameters)
         design = self._design(traits, tier, most_lanes)
         warn(
-            f"{self.rule!r} needs the typical duration of the model's steps as a plain number, but "
-            "that duration depends on a traced number. It is taken to be 1, so the results may "
-            "differ from those of the same call with plain numbers."
+            f"{self.rule!r} needs the typical duration of the model's steps as a plain number, "
+            "but here that duration depends on a value that JAX is tracing, as under jax.jit or "
+            "jax.vmap. The duration is taken to be 1, so the results may differ from those of "
+            "the same call without tracing. To avoid this, give the model ordinary Python "
+            "numbers."
         )
         return design
 
     def _outgrows(self, design: Design) -> bool:
-        """A traced run cannot move to a larger store, so it gets one that holds its `max_time`."""
+        """Return whether the job needs larger storage for its history than `design` provides.
+
+        A run inside the user's JAX program cannot be repeated with larger storage. If `max_time` is
+        given, its storage must therefore hold a run of that length from the start.
+        """
         if super()._outgrows(design):
             return True
         cap, traced = self.max_time, is_staging() or any_traced(self.numbers(design))

@@ -1,4 +1,4 @@
-"""That a worker's replications of a row are those that the caller would have made."""
+"""Checking that an executor's workers give the same replications as the calling process."""
 
 import contextlib
 import dataclasses
@@ -38,8 +38,13 @@ def _joined(parts: Iterable[Outcomes]) -> Outcomes:
 def compare_with_caller(
     job: Job, design: Design, parts: list[Outcomes], there: Fingerprint
 ) -> None:
-    """`parts` are the first to come back, and `there` is of a worker's copy of the job."""
-    here, found = fingerprint(job.pieces), _joined(parts)
+    """Run some of a worker's replications again locally, and raise an error if the results differ.
+
+    `parts` holds the first outcomes that a worker returned for this job. `there` is the fingerprint
+    (a summary of the user's code and its variables) of the worker's copy of the job. If the
+    comparison is impossible, because the model fails locally or ignores its seed, only warn.
+    """
+    here, found = fingerprint(job.components), _joined(parts)
     cause = contrast(here, there, "is {} here and {} there")
     chosen = np.arange(len(found)) if cause else probes.shortest(RowData({}, found.columns))
     try:
@@ -49,27 +54,40 @@ def compare_with_caller(
         erratic = not _repeats_here(job, design, own, np.arange(1))
     except Exception as error:
         warn(
-            f"{job.model!r} cannot be run in the calling process ({error}), so the workers' "
-            "replications cannot be compared with its own. The study goes on."
+            f"{job.model!r} raised an error when it was run in the calling process ({error}). "
+            "jaxstop therefore cannot check that the workers run the same model as you defined "
+            "here. The study goes on with the workers' replications, unchecked."
         )
         return
-    moved = differences(here, fingerprint(job.pieces))
+    moved = differences(here, fingerprint(job.components))
     if copied := [x for x in generators_among(moved, here) if x in there]:
-        cause = f"Each task draws from a copy of {listed(copied)}. Make that from the seed"
+        cause = (
+            f"Each task gets its own copy of the random generator {listed(copied)}, so the tasks "
+            "repeat each other's random numbers. Create the generator inside your function, from "
+            "the seed that the function is given."
+        )
     elif cause:
         cause = (
-            f"Of what it reads, {cause}. A worker imports modules afresh, so pass each setting as "
-            "an argument, or close over it"
+            f"Among the things that your functions use, {cause}. A worker imports each module "
+            "afresh, so it misses changes that you made after the import. Pass such a value to "
+            "your function as an argument, or capture it in a closure."
         )
     elif erratic:
-        warn(f"{job.model!r} ignores its seed, so the workers' replications cannot be checked.")
+        warn(
+            f"{job.model!r} ignores its seed: two runs with the same seed gave different results. "
+            "The study cannot be reproduced, and jaxstop cannot check that the workers run the "
+            "same model as you defined here. Draw all random numbers from the seed that your "
+            "function is given."
+        )
         return
     else:
         cause = (
-            "A setting, a file, a package or the kind of processor differs there. Make them the "
-            "same, or call from a machine like the workers'"
+            "jaxstop found no difference in your code, so the workers probably have a different "
+            "setting, file, package version or kind of processor. Make these the same in both "
+            "places, or start the study from a machine like the workers'."
         )
     raise ValueError(
-        f"With executor=, the replications of {job.model!r} differ from those made here, so the "
-        f"workers do not run your model. {cause}."
+        f"The executor's workers gave different results for {job.model!r} than the same "
+        "replications give in the calling process, so the workers do not run your model as it is "
+        f"defined here. {cause}"
     )

@@ -1,4 +1,7 @@
-"""Plots, with the `plot` extra. Each draws on `ax`, or on a new figure, and returns the Axes."""
+"""Plots of jaxstop's results. They need Matplotlib, which the `plot` extra installs.
+
+Each function draws on the Axes given as `ax`, or else on a new figure, and returns the Axes.
+"""
 
 from .contours import contour
 from .estimates import estimates

@@ -1,4 +1,7 @@
-"""What the plots share. Matplotlib is imported only when one is drawn."""
+"""Helpers for the panels, titles, legends and axis ticks of all plots.
+
+Matplotlib is imported only when a plot is drawn.
+"""
 
 import math
 import textwrap
@@ -19,13 +22,18 @@ def panels(
     across: int | None = None,
     size: tuple[float, float] | None = None,
 ) -> list["Axes"]:
-    """Return so many Axes of a new figure, each of `size` inches, or the one that was given."""
+    """Return a list of `count` Axes in a new figure, or just `[ax]` if `ax` is given.
+
+    `across` is the number of panels side by side, and `size` is each panel's size in inches.
+    """
     if ax is not None:
         return [ax]
     try:
         from matplotlib import pyplot
     except ImportError:
-        raise ImportError("Plots need Matplotlib: pip install matplotlib") from None
+        raise ImportError(
+            "Plots need the package Matplotlib, which is not installed. Run: pip install matplotlib"
+        ) from None
     across = across or (min(count, 2) if count <= 4 else 3)
     down = math.ceil(count / across)
     width, height = size or (2.6, 2.3)
@@ -44,14 +52,18 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def legend(shown: Sequence["Axes"], twins: Sequence["Axes"] = ()) -> None:
-    """One for all the panels, below them, where it hides no data."""
+    """Draw one legend for all the panels, below them so that it hides no data.
+
+    `twins` are further Axes, such as second y axes, whose labels the legend also includes.
+    """
     entries: dict[str, Any] = {}
     for ax in (*shown, *twins):
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     figure: Any = shown[0].figure
     inches = shown[0].get_position().width * figure.bbox.width / figure.dpi * min(len(shown), 2)
-    # At this font size an inch holds about 15 letters, and a handle takes the room of 7.
+    # At this font size an inch holds about 15 letters, and an entry's symbol is about 7 letters
+    # wide.
     columns = max(min(int(15 * inches / (max(map(len, entries)) + 7)), len(entries)), 1)
     style: dict[str, Any] = {"fontsize": "small", "ncols": columns, "frameon": False}
     if len(shown) > 1:
@@ -69,13 +81,17 @@ def legend(shown: Sequence["Axes"], twins: Sequence["Axes"] = ()) -> None:
 
 
 def literal(text: str) -> str:
-    """Matplotlib reads dollars as mathematics, and hides labels that begin with an underscore."""
+    """Escape a label so that Matplotlib shows it exactly as written.
+
+    Matplotlib would read dollar signs as mathematics, and would leave a label that begins with an
+    underscore out of the legend.
+    """
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def title(ax: "Axes", parts: Iterable[str], panels: int = 1) -> None:
     letters = 70 if panels == 1 else 34 if panels <= 4 else 28
-    # A setting stays on one line with its value.
+    # Protect the spaces in "name = value", so that the title does not wrap there.
     joined = ", ".join(parts).replace(" = ", "\0=\0")
     text = textwrap.fill(joined, letters).replace("\0", " ")
     ax.set_title(literal(text), fontsize="medium" if panels == 1 else "small")
@@ -89,16 +105,18 @@ def _text(row: object, name: str) -> str:
 class Line(NamedTuple):
     ax: "Axes"
     rows: list[Any]
-    # The label, and a colour and a marker that are the same in every panel.
+    # The line's label, colour and marker. A label has the same colour and marker in every panel.
     style: dict[str, Any]
 
 
 def lines_in_panels(
     ax: "Axes | None", rows: Sequence[Any], apart: tuple[str, ...], method: str
 ) -> list[Line]:
-    """A panel for each value of the settings `apart`, and in it a line for each `method`.
+    """Group a table's rows into panels and lines, create the panels, and return the lines to draw.
 
-    On Axes that were given, all lines go there. Settings that all rows share become the title.
+    There is one panel for each combination of the settings named in `apart`, such as the model.
+    Each panel has one line for each value of the setting named by `method`, such as the rule. If
+    `ax` is given, all lines go on that one Axes. Settings that all rows share become the title.
     """
     varying = [name for name in apart if len({getattr(row, name) for row in rows}) > 1]
     by_panel, by_line = (varying, [method]) if ax is None else ([], [*varying, method])
@@ -108,8 +126,9 @@ def lines_in_panels(
         panel.setdefault(literal(", ".join(_text(row, name) for name in by_line)), []).append(row)
     if len(groups) > MOST_PANELS:
         raise ValueError(
-            f"table needs {len(groups)} panels; the limit is {MOST_PANELS}. Choose a part of it "
-            "with table.where(...)."
+            f"Plotting this table needs {len(groups)} panels, but a figure can have at most "
+            f"{MOST_PANELS}. Plot fewer rows, for example those of one model, with "
+            "table.where(model=...)."
         )
     shown = panels(ax, len(groups))
     shared = [_text(rows[0], name) for name in apart if name not in (*varying, "confidence")]
@@ -121,7 +140,7 @@ def lines_in_panels(
         for label, members in group.items():
             i = labels.index(label)
             style = {"label": label, "color": f"C{i % 10}", "marker": _MARKERS[i % len(_MARKERS)]}
-            # The colours come round again after ten.
+            # There are only ten colours, so later lines are dashed to tell them apart.
             style["linestyle"] = "-" if i < 10 else "--"
             lines.append(
                 Line(one, members, style | {"markersize": 5, "linewidth": 1.2, "capsize": 2})
@@ -130,7 +149,10 @@ def lines_in_panels(
 
 
 def log_x(ax: "Axes") -> None:
-    """Make the x axis logarithmic. Matplotlib may put a lone value at the edge, so it gets room."""
+    """Make the x axis logarithmic, and widen its range if all points have the same x.
+
+    Matplotlib might otherwise put that single value at the edge of the plot.
+    """
     ax.set_xscale("log")
     low, high = ax.dataLim.intervalx
     if math.isclose(low, high):
@@ -139,7 +161,7 @@ def log_x(ax: "Axes") -> None:
 
 
 def side_by_side(lines: list[Line]) -> None:
-    """Move apart the lines of a panel whose points all have one x, so that none hides another."""
+    """Shift a panel's error bars apart if they all have the same x and would overlap."""
     from matplotlib.transforms import offset_copy
 
     for ax in dict.fromkeys(line.ax for line in lines):
@@ -156,7 +178,7 @@ def side_by_side(lines: list[Line]) -> None:
 
 
 def finished(lines: list[Line], **labels: str) -> "Axes":
-    """The first panel, once all have their axis labels and their legend."""
+    """Label the axes of every panel, add the legend, and return the first panel."""
     shown = list(dict.fromkeys(line.ax for line in lines))
     for ax in shown:
         ax.set(**labels)
@@ -172,7 +194,10 @@ def _short(value: float, _: object) -> str:
 
 
 def plain_log_ticks(axis: "Axis", *, few: bool = False) -> None:
-    """Matplotlib's own labels collide on an axis of about one decade."""
+    """Give a logarithmic axis a few ticks with short labels, such as 200, 5k and 1M.
+
+    Matplotlib's default labels overlap on an axis that spans about one power of ten.
+    """
     from matplotlib import ticker
 
     low, high = axis.get_view_interval()

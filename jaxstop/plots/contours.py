@@ -1,4 +1,4 @@
-"""A figure of a study, such as its coverage, over two settings or parameters."""
+"""Contour plots of a study's coverage, or another statistic, over two settings or parameters."""
 
 import numbers
 from collections.abc import Callable, Sequence
@@ -16,7 +16,8 @@ from .parts import rows_of, titled_panels
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Matplotlib interpolates in the data's units, so each cell is first divided in the axes' own.
+# Matplotlib interpolates linearly in the data's units, which looks wrong on a logarithmic axis.
+# Each grid cell is therefore first divided into `_DIVISIONS` parts on the axis's own scale.
 _DIVISIONS, _MOST_TICKS = 12, 7
 _SCALES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "linear": (np.asarray, np.asarray),
@@ -27,14 +28,18 @@ _NOMINAL: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1.8}
 
 
 def _figure(row: Row, name: str) -> float | None:
-    """Return a row's figure of this name, or None if it has no such number."""
+    """Return the row's statistic called `name`, such as "coverage", or None if it is no number."""
     is_public = isinstance(name, str) and not name.startswith("_")
     value = row._figure(name) if is_public and (name in row._EXPORTED or hasattr(row, name)) else ""
     return float(value) if isinstance(value, numbers.Real) else None
 
 
 def _scale(name: str, values: np.ndarray) -> str:
-    """Return the scale on which the values are more evenly spaced."""
+    """Return the axis scale on which these sorted values are most evenly spaced.
+
+    The choice is between "linear" and "logit" for confidence levels, and otherwise between "linear"
+    and "log".
+    """
     if name == "confidence":
         other = "logit"
     elif values[0] > 0 and values[-1] >= 4 * values[0]:
@@ -46,7 +51,10 @@ def _scale(name: str, values: np.ndarray) -> str:
 
 
 def _divided(values: np.ndarray) -> np.ndarray:
-    """Interpolate linearly along the first axis. The given values stay, even beside a NaN."""
+    """Refine an array along its first axis, by linear interpolation between neighbouring entries.
+
+    The original entries are kept exactly, even next to a NaN.
+    """
     shares = np.arange(_DIVISIONS).reshape(-1, *[1] * values.ndim) / _DIVISIONS
     between = values[:-1] + np.where(shares > 0, shares * np.diff(values, axis=0), 0)
     return np.concatenate([*between.swapaxes(0, 1), values[-1:]])
@@ -61,7 +69,10 @@ def _surface(grid: Grid, figure: Callable[[Any], Any], scale: str = "linear") ->
 
 
 def _colouring(values: np.ndarray) -> tuple[str, dict[str, Any]]:
-    """Return the scale of the colours, and the levels that all panels share."""
+    """Choose the colour scale of a contour plot that must show these values.
+
+    Return "log" or "linear", and the keyword arguments for `contourf` that set the contour levels.
+    """
     from matplotlib import colors, ticker
 
     low, high = values.min(), values.max()
@@ -77,7 +88,10 @@ def _colouring(values: np.ndarray) -> tuple[str, dict[str, Any]]:
 
 
 def _lay_axis(ax: "Axes", letter: str, name: str, values: np.ndarray, label: str) -> np.ndarray:
-    """Set one axis's scale, ticks and label, and return its divided coordinates."""
+    """Set the scale, ticks and label of a contour plot's x or y axis, as `letter` chooses.
+
+    Return the coordinates along that axis of the finer grid on which the contours are drawn.
+    """
     scale, axis = _scale(name, values), getattr(ax, f"{letter}axis")
     forward, back = _SCALES[scale]
     spaced = forward(values)
@@ -93,12 +107,12 @@ def _lay_axis(ax: "Axes", letter: str, name: str, values: np.ndarray, label: str
 
 
 def _mark_cells(ax: "Axes", grid: Grid, mesh: Sequence[np.ndarray]) -> None:
-    """Mark where the study ran, and where a coverage study meets its nominal level."""
+    """Mark the grid points that were simulated, and draw the contour where coverage is nominal."""
     kinds: dict[bool, list[tuple[float, float]]] = {}
     for (i, j), row in grid.cells.items():
         kinds.setdefault(getattr(row, "undercovers", False), []).append((grid.x[j], grid.y[i]))
     for is_below, points in sorted(kinds.items()):
-        label = "significantly below nominal" if is_below else "measured"
+        label = "simulated, significantly below nominal" if is_below else "simulated point"
         style: dict[str, Any] = {"markeredgecolor": "k", "markeredgewidth": 0.6, "color": "w"}
         marker, size = ("X", 7) if is_below else ("o", 4)
         ax.plot(*np.array(points).T, marker, markersize=size, label=label, **style)
@@ -107,7 +121,7 @@ def _mark_cells(ax: "Axes", grid: Grid, mesh: Sequence[np.ndarray]) -> None:
         if excess.min() < 0 <= excess.max():
             style = {f"{name}s": value for name, value in _NOMINAL.items()}
             ax.contour(*mesh, excess, levels=[-1e-12], **style)
-            ax.plot([], [], label="coverage is nominal", **_NOMINAL)
+            ax.plot([], [], label="coverage equals the nominal level", **_NOMINAL)
 
 
 def contour(
@@ -118,23 +132,26 @@ def contour(
     z: str = "coverage",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Contours of the coverage, or of another figure, over two settings or parameters.
+    """Draw a contour plot of the coverage, or another statistic, over two settings or parameters.
 
-    There is a panel for each combination of the other settings, and all panels share their colours.
-    A dashed line shows where the coverage crosses its nominal level. Between the marked cells the
-    figure is interpolated. An axis is logarithmic if its values are more evenly spaced that way.
+    There is one panel for each combination of the other settings, and all panels share one colour
+    scale. Markers show the points that were simulated, and the values between them are
+    interpolated. A dashed line shows where the coverage crosses its nominal level. An axis is
+    logarithmic if that spaces its values more evenly.
 
     Args:
-        table: What a study or `compare` returned, or a part of it. Each panel needs a grid of at
-            least 2 by 2 cells.
-        x: The setting along the horizontal axis, such as "eps", or a parameter, such as
+        table: The table that a study or `compare` returned, or a part of it. Each panel needs a
+            full grid of at least two values of `x` by two values of `y`.
+        x: The name of the setting on the horizontal axis, such as "eps", or of a parameter, such as
             "rule.sections". `table.to_pandas(parameters=True)` shows the parameters.
-        y: The setting or parameter along the vertical axis.
-        z: Any number that a row has, such as "coverage", "mean_cost", "too_low" or "cost_ratio".
-        ax: The Matplotlib Axes to draw one panel on. By default, a new figure's panels.
+        y: The name of the setting or parameter on the vertical axis.
+        z: The numeric attribute of the rows to show in colour, such as "coverage", "mean_cost",
+            "too_low" or "cost_ratio".
+        ax: The Matplotlib Axes to draw on, if one panel is enough. By default, a new figure is
+            made.
 
     Returns:
-        The first panel's Axes, whose `figure` holds all.
+        The Axes of the first panel. Its `figure` attribute is the whole figure.
 
     Examples:
         >>> import jaxstop as js
@@ -147,10 +164,16 @@ def contour(
     if None in (found := [_figure(row, z) for row in rows]):
         row = rows[found.index(None)]
         names = [n for n in row._EXPORTED if n not in row._SETTINGS and _figure(row, n) is not None]
-        raise ValueError(f"z={z!r} is not a number in every row. Choose from {', '.join(names)}.")
+        raise ValueError(
+            f"z={z!r} cannot be plotted, because it is not the name of a single number in every "
+            f"row of the table. Choose from {', '.join(names)}."
+        )
     values = np.array(found, float)
     if not np.isfinite(values).any():
-        raise ValueError(f"z={z!r} is not finite in any row, so there is nothing to draw.")
+        raise ValueError(
+            f"z={z!r} is NaN or infinite in every row of the table, so there is nothing to draw. "
+            "Pass another statistic as z."
+        )
     grids = grids_of(rows, x, y)
     shown = titled_panels(ax, [grid.title for grid in grids], (3.5, 2.8))
     # A nominal coverage that all rows share is marked on the colour bar, so the bar must reach it.

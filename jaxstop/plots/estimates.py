@@ -1,4 +1,4 @@
-"""The estimates of a summary table, with their intervals."""
+"""Plots of the estimates and confidence intervals from `replicate`, `select` and `summary`."""
 
 import re
 from typing import TYPE_CHECKING, NamedTuple
@@ -13,17 +13,21 @@ from .canvas import MOST_PANELS, REFERENCE, legend, literal, panels, title
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The last index of "wait[3]", or of "theta.3" as Stan writes it.
+# Splits the name of an array's element, "wait[3]" or Stan's "theta.3", into the array and the
+# index.
 _ELEMENT = re.compile(r"(.+)\[([^\]]*)\]|(.+?)\.(\d+(?:\.\d+)*)")
 _MOST_TICKS = 25
-# The colour and marker of a scenario, by its standing.
+# The colour and marker of an ordinary scenario, of the one that `select` chose, and of an
+# infeasible one.
 _STYLES = {"": ("C0", "o"), "chosen": ("C2", "D"), "infeasible": ("0.6", "s")}
-_TOO_SHORT, _FAULTY = "too few runs to rely on", "not to be trusted: see the table"
+_TOO_SHORT = "too little data for a reliable interval"
+_FAULTY = "cannot be trusted: see its status in the table"
 
 
 class _Point(NamedTuple):
     entry: Entry
-    # Its scenario or group, and its place in an array. Either is empty if it has none.
+    # The estimate's scenario or group, and its index in an array output. Each is "" if it does not
+    # apply.
     scenario: str
     place: str
 
@@ -50,16 +54,22 @@ def _panels_of(entries: list[Entry], output: str | None) -> dict[_Panel, list[_P
     return found
 
 
-def _doubt_about(entry: Entry) -> str | None:
-    """A row that only has yet to reach its eps still has a sound interval."""
-    sound = ("converged", "running", "max_replications", "max_seconds")
-    if entry.estimate.status in sound or entry.excuse == "constant":
+def _warning_for(entry: Entry) -> str | None:
+    """Return the legend's warning for an estimate with an unreliable interval, or else None.
+
+    An estimate that has merely not reached its eps yet still has a valid interval.
+    """
+    valid = ("converged", "running", "max_replications", "max_seconds")
+    if entry.estimate.status in valid or entry.excuse == "constant":
         return None
     return _TOO_SHORT if entry.estimate.status in ("too_short", "zero_variance") else _FAULTY
 
 
 def _figures(points: list[_Point]) -> np.ndarray:
-    """Return the estimates and the two ends of their intervals, with NaN for what is not finite."""
+    """Return an array of shape (3, points): the estimates, and their intervals' low and high ends.
+
+    Infinite values are replaced by NaN, so that they are not drawn.
+    """
     found = np.array([(x.entry.estimate.value, *x.entry.estimate.interval) for x in points]).T
     return np.where(np.isfinite(found), found, np.nan)
 
@@ -68,11 +78,11 @@ def _interval_label(points: list[_Point]) -> str:
     return f"estimate and {100 * points[0].entry.estimate.confidence:g}% interval"
 
 
-def _mark_doubts(ax: "Axes", points: list[_Point], x: np.ndarray) -> None:
-    for doubt, marker, colour in (_TOO_SHORT, "o", "C1"), (_FAULTY, "x", "C3"):
-        if these := [i for i, point in enumerate(points) if _doubt_about(point.entry) == doubt]:
+def _mark_unreliable(ax: "Axes", points: list[_Point], x: np.ndarray) -> None:
+    for warning, marker, colour in (_TOO_SHORT, "o", "C1"), (_FAULTY, "x", "C3"):
+        if these := [i for i, point in enumerate(points) if _warning_for(point.entry) == warning]:
             values = _figures(points)[0, these]
-            ax.plot(x[these], values, marker, c=colour, ms=10, mew=1.5, mfc="none", label=doubt)
+            ax.plot(x[these], values, marker, c=colour, ms=10, mew=1.5, mfc="none", label=warning)
 
 
 def _label_places(ax: "Axes", labels: list[str]) -> None:
@@ -91,7 +101,7 @@ def _draw_side_by_side(ax: "Axes", points: list[_Point], standings: dict[str, st
         if (these := kinds == kind).any():
             style = {"color": colour, "fmt": marker, "label": kind or _interval_label(points)}
             ax.errorbar(x[these], values[these], arms[:, these], capsize=3, ms=5, **style)  # type: ignore[arg-type]
-    _mark_doubts(ax, points, x)
+    _mark_unreliable(ax, points, x)
     _label_places(ax, [point.scenario for point in points])
     ax.set_xlim(-0.5, len(points) - 0.5)
 
@@ -109,7 +119,7 @@ def _draw_profiles(ax: "Axes", points: list[_Point], colours: list[str]) -> None
         )
         ax.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0)
         ax.plot(x, values, color=colour, marker="." if len(x) <= 50 else "", label=label)
-        _mark_doubts(ax, own, x)
+        _mark_unreliable(ax, own, x)
     ax.set_xlabel("element")
     if is_numbered:
         ax.locator_params("x", integer=True)
@@ -120,22 +130,23 @@ def _draw_profiles(ax: "Axes", points: list[_Point], colours: list[str]) -> None
 def estimates(
     table: SummaryTable, *, output: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw a table's estimates with their intervals, in a panel for each output.
+    """Plot a table's estimates with their confidence intervals, in one panel for each output.
 
-    Scenarios stand side by side, and their differences get a panel of their own. The elements of
-    an array are drawn as a profile, with a band that joins their intervals. Each interval holds by
-    itself, so the true profile may leave the band at a few places. A threshold or a constraint's
-    limit is a dashed line. An estimate that needs more data to be reliable has a ring, and one
-    with another fault has a red cross.
+    Scenarios are drawn side by side, and the differences between scenarios get a separate panel. An
+    array output is drawn as a line through its elements, with a band that joins their intervals.
+    The intervals are pointwise and not simultaneous, so a few true values may lie outside the band.
+
+    A dashed line marks a threshold or the limit of a constraint. A ring marks an estimate that
+    needs more data to be reliable, and a red cross marks one that has another problem.
 
     Args:
-        table: What `jaxstop.replicate`, `select` or `summary` returned, or a part of it.
-        output: The name of one output or array to draw. By default, all of them.
-        ax: The Matplotlib Axes to draw one output on, without the differences between its
-            scenarios. By default, those of a new figure.
+        table: The table that `jaxstop.replicate`, `select` or `summary` returned, or a part of it.
+        output: The name of one output or array to draw. By default, all are drawn.
+        ax: The Matplotlib Axes on which to draw a single output. The differences between scenarios
+            are then left out. By default, a new figure is made.
 
     Returns:
-        The first panel's Axes, whose `figure` holds all.
+        The Axes of the first panel. Its `figure` attribute is the whole figure.
 
     Examples:
         >>> import numpy as np
@@ -145,21 +156,29 @@ def estimates(
         >>> js.plots.estimates(js.replicate(day, replications=30)).get_ylabel()
         'calls by hour'
     """
-    checks.piece("table", table, SummaryTable, "what jaxstop.replicate, select or summary returns")
+    checks.piece(
+        "table", table, SummaryTable, "the table from jaxstop.replicate, select or summary"
+    )
     if not (found := _panels_of(table._entries, output)):
         names = list(dict.fromkeys(panel.output for panel in _panels_of(table._entries, None)))
         raise ValueError(
-            f"output={output!r} is not in the table. Its outputs are {listed(names)}."
+            f"The table has no output named {output!r}. Its outputs are {listed(names)}. Pass one "
+            "of these names as output=."
             if names
-            else "table has no rows to draw."
+            else "The table has no rows, so there is nothing to draw."
         )
     if ax is not None:
         found = {key: points for key, points in found.items() if not key.is_of_differences} or found
     if len(found) > (MOST_PANELS if ax is None else 1):
-        room = f"the limit is {MOST_PANELS}" if ax is None else "ax is only one"
+        if ax is None:
+            raise ValueError(
+                f"Plotting this table needs {len(found)} panels, but a figure can have at most "
+                f"{MOST_PANELS}. Name one output with output=, or plot a slice such as table[:10]."
+            )
         raise ValueError(
-            f"The table needs {len(found)} panels, and {room}. Choose an output with output=, or "
-            "pass a part of the table."
+            f"Plotting this table needs {len(found)} panels, but ax is only one panel. Leave out "
+            "ax to get a new figure, name one output with output=, or plot a slice such as "
+            "table[:1]."
         )
     order = list(dict.fromkeys(panel[:2] for panel in found))
     keys = sorted(found, key=lambda panel: order.index(panel[:2]))

@@ -1,4 +1,4 @@
-"""Reading the part of a table that a plot is given, and giving each of its rows a panel."""
+"""Helpers that validate the table rows given to a plot, and create a titled panel for each row."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,22 +16,29 @@ _MINOR = ("target", "confidence", "seed", "replications", "warmup", "max_time", 
 
 
 def rows_of(name: str, part: object, kind: type[Row], source: str) -> list[Any]:
-    """Return the rows of a table, of a list of rows, or of one row."""
+    """Return a list of the rows in a plot's argument: a table, a list of rows or a single row.
+
+    Raise an error if there are no rows, or if they are not of the class `kind`. The message calls
+    the argument `name`, and names `source` as the function that returns suitable tables.
+    """
     rows = list(part) if isinstance(part, Table | list | tuple) else [part]
     if not all(isinstance(row, kind) for row in rows):
         raise TypeError(
-            f"{name} must be what {source} returns, or a part or a row of it, not a "
-            f"{type(part).__name__}."
+            f"This plot cannot draw the {type(part).__name__} that was passed as {name}. Pass the "
+            f"result of {source}. If that is a table, you can also pass some of its rows."
         )
     if not rows:
-        raise ValueError(f"{name} has no rows to draw.")
+        raise ValueError(
+            "The table has no rows, so there is nothing to draw. If it came from "
+            "table.where(...), check that those settings occur in the study."
+        )
     return rows
 
 
 def setting_text(row: Any, name: str) -> str:
-    """Return a setting as a title gives it."""
+    """Return the text for one of a row's settings in a plot's title, such as "eps = 0.1"."""
     value = row._setting(name)
-    if name in row._PIECES:
+    if name in row._COMPONENTS:
         return f"against {value}" if name == "baseline" else value
     if name == "eps":
         return f"eps = {precision(value, row.relative)}"
@@ -43,16 +50,19 @@ def setting_text(row: Any, name: str) -> str:
 def titled_panels(
     ax: "Axes | None", titles: Sequence[Sequence[str]], size: tuple[float, float] | None = None
 ) -> list["Axes"]:
-    """Return a panel for each title. The parts that all titles share go above the figure."""
+    """Create one panel for each title, and return the panels' Axes.
+
+    Each title is a list of phrases. Phrases that all titles share become the title of the figure.
+    """
     if ax is not None and len(titles) > 1:
         raise ValueError(
-            f"The table needs {len(titles)} panels, and ax is only one. Leave ax out, or choose a "
-            "part of the table with table.where(...)."
+            f"Plotting this table needs {len(titles)} panels, but ax is only one panel. Leave out "
+            "ax to get a new figure, or choose the rows for one panel with table.where(...)."
         )
     if len(titles) > MOST_PANELS:
         raise ValueError(
-            f"The table needs {len(titles)} panels, and the limit is {MOST_PANELS}. Choose a part "
-            "of it with table.where(...)."
+            f"Plotting this table needs {len(titles)} panels, but a figure can have at most "
+            f"{MOST_PANELS}. Plot fewer rows, by choosing them with table.where(...)."
         )
     shown = panels(ax, len(titles), size=size)
     shared = [part for part in titles[0] if len(shown) > 1 and all(part in t for t in titles)]
@@ -66,7 +76,10 @@ def titled_panels(
 def panel_for_each(
     ax: "Axes | None", rows: Sequence[Any], always: tuple[str, ...] = ("model", "rule", "eps")
 ) -> list["Axes"]:
-    """Return a panel for each row, titled with the settings `always` and any others that differ."""
+    """Create one titled panel for each table row, and return the panels' Axes.
+
+    A title gives the settings named in `always`, and any others needed to tell the rows apart.
+    """
     names = list(always)
 
     def distinct(names: list[str]) -> int:

@@ -1,4 +1,4 @@
-"""Plots that run a model to show its paths."""
+"""Plots that simulate a model: the half-width against time, and Welch's plot of the warm-up."""
 
 import dataclasses
 import math
@@ -57,21 +57,21 @@ def half_widths(
     target: Target = MEAN,
     **settings: Any,
 ) -> "Axes":
-    """The half-width of the first few replications against time, until each stops.
+    """Simulate a few replications, and plot each one's half-width against time until it stops.
 
     Args:
         model: The model to simulate.
         rule: The stopping rule.
         eps: The half-width to reach.
         paths: The number of replications to draw.
-        ax: The Matplotlib Axes to draw on. By default, those of a new figure.
-        target: What is estimated.
-        **settings: Any of `relative`, `confidence`, `seed`, `warmup` and `max_time`: whether eps is
-            a share of the estimate, the nominal coverage, the seed of the streams, the time to
-            delete from each path, and the cap on each run.
+        ax: The Matplotlib Axes to draw on. By default, a new figure is made.
+        target: The quantity to estimate, such as `Mean()`.
+        **settings: Further settings, with the same meanings as in `coverage`. `relative` makes eps
+            a fraction of the estimate, `confidence` is the nominal level, `seed` seeds the random
+            numbers, `warmup` is the time to delete from each path, and `max_time` limits each run.
 
     Returns:
-        The Axes.
+        The Axes that were drawn on.
 
     Examples:
         >>> import jaxstop as js
@@ -81,7 +81,10 @@ def half_widths(
     """
     need_precision_rule(rule)
     if unknown := settings.keys() - {"relative", "confidence", "seed", "warmup", "max_time"}:
-        raise TypeError(f"half_widths has no argument {unknown.pop()!r}.")
+        raise TypeError(
+            f"half_widths has no argument {unknown.pop()!r}. Its keyword arguments are eps, "
+            "paths, ax, target, relative, confidence, seed, warmup and max_time."
+        )
     paths = checks.whole("paths", paths, 1, 100)
     job = Job(model, rule, eps, target=target, **settings)
     design = job.design(most_lanes=max(paths, 2))
@@ -90,17 +93,18 @@ def half_widths(
     times = np.geomspace(ends["times"].min() / 10, ends["times"].max(), _POINTS_A_PATH)
     if not design.traits.continuous:
         times = np.unique(np.ceil(times))
-    # A run capped at a time reports its half-width there, and a new cap compiles nothing.
+    # A run that is cut off by max_time reports its half-width at that time. Changing max_time needs
+    # no new compilation, so the replications are run again for each plotted time.
     capped = (job.but(max_time=time) for time in times)
-    looks = [
+    snapshots = [
         _columns(one, one.design(design.context.tier, design.plan.lanes), paths) for one in capped
     ] + [ends]
-    clock = np.array([look["times"] + look["warmups"] for look in looks])
-    widths = np.array([look["half_widths"] for look in looks])
+    clock = np.array([snapshot["times"] + snapshot["warmups"] for snapshot in snapshots])
+    widths = np.array([snapshot["half_widths"] for snapshot in snapshots])
     if job.relative == "sd":
-        widths /= np.array([look["spreads"] for look in looks])
+        widths /= np.array([snapshot["spreads"] for snapshot in snapshots])
     elif job.relative:
-        widths /= np.linalg.norm([look["estimates"] for look in looks], axis=-1)
+        widths /= np.linalg.norm([snapshot["estimates"] for snapshot in snapshots], axis=-1)
     ax = axes(ax)
     for path in range(paths):
         (line,) = ax.plot(clock[:, path], widths[:, path], linewidth=1)
@@ -121,7 +125,10 @@ def half_widths(
 
 @kernel
 class Profile(VarianceKernel):
-    """The mean of each stretch, with no interval: the shape of a path."""
+    """A stand-in for a variance estimator that reports the means of a path's consecutive batches.
+
+    Welch's plot uses these means to show how the output changes over time. There is no interval.
+    """
 
     stretches: MicroBatches
 
@@ -132,20 +139,28 @@ class Profile(VarianceKernel):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _PathShape(RuleBase):
-    """The means of a path's first `points` stretches of length `step`."""
+    """A rule that simulates `points` consecutive batches of length `step` and gives their means."""
 
     points: int
     step: float
 
     def _bind(self, context: Context) -> BoundRule:
         if context.traits.width != 1 or context.traits.own_target:
-            raise ValueError("Welch's plot needs a model with scalar output.")
+            raise ValueError(
+                "Welch's plot needs a model with scalar output, but this model gives a vector or "
+                "estimates by its latest iterate. Pass a model that returns one number at each "
+                "step, or pass recorded values of one output, with a row for each replication."
+            )
         profile = Profile(MicroBatches(self.points, self.step, math.inf))
         return stopping_at(context, self.points * self.step, Bound(profile))
 
 
 def _mean_path(model: Model, time: float, replications: int, seed: int) -> tuple[np.ndarray, float]:
-    """The mean over replications of each stretch, and the stretches' length."""
+    """Simulate a model, and return its average path over the replications and the path's time step.
+
+    The run is divided into at most 2,000 batches of equal length. The average path holds the mean
+    of each batch over all replications, and the time step is the length of a batch.
+    """
     time = checks.positive("time", time)
     scale = Job(model, _PathShape(1, 1.0), 1.0).design().traits.time_scale
     step = scale * math.ceil(time / scale / _MOST_POINTS)
@@ -155,7 +170,10 @@ def _mean_path(model: Model, time: float, replications: int, seed: int) -> tuple
 
 
 def _mean_of_runs(source: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean at each time over the runs that last so long, and how many those are."""
+    """Average recorded runs, which may differ in length, at each time step.
+
+    Return the means, and the number of runs that were long enough to contribute to each mean.
+    """
     source = list(source.values()) if isinstance(source, Mapping) else source
     source = source.to_numpy() if hasattr(source, "to_numpy") else source
     is_listed = isinstance(source, list | tuple) or getattr(source, "dtype", None) == np.object_
@@ -170,8 +188,10 @@ def _mean_of_runs(source: Any) -> tuple[np.ndarray, np.ndarray]:
         length = len(np.trim_zeros(~np.isnan(run.ravel()), "b"))
         if run.ndim != 1 or not np.isfinite(run[:length]).all():
             raise ValueError(
-                "source must be a model, or finite numbers with a row for each replication. The "
-                "rows may differ in length, or be padded at the end with NaN."
+                "welch cannot average these runs, because source has a missing or infinite value "
+                "within a run, or has more than two dimensions. Pass a model, or finite numbers "
+                "with one row for each replication. The rows may differ in length, or be padded "
+                "at the end with NaN."
             )
         totals[:length] += run[:length]
         counts[:length] += 1
@@ -187,22 +207,24 @@ def welch(
     seed: int = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Welch's plot: the mean over replications, smoothed. Choose a warm-up where it levels off.
+    """Draw Welch's plot, the smoothed mean of several replications, to help choose a warm-up.
 
-    A model's path is drawn at no more than 2,000 points, beside its mean if that is known.
+    Choose as the warm-up the time at which the smoothed curve levels off. A model's mean path is
+    drawn at no more than 2,000 points, together with its steady-state mean if that is known.
 
     Args:
-        source: A model, or recorded output with a row for each replication. The rows may differ in
-            length. Each time then has the mean of those that last so long, and the part of the
-            plot that some do not reach is shaded.
-        time: How long to run a model.
-        window: Each point averages 2·window + 1 neighbours, and fewer near the start.
-        replications: The number of a model's paths to average.
-        seed: The seed of the random streams.
-        ax: The Matplotlib Axes to draw on. By default, those of a new figure.
+        source: A model to simulate, or recorded output with one row for each replication. The rows
+            may differ in length. The mean at each time then uses the rows that are long enough, and
+            the plot is shaded where some rows have ended.
+        time: The length of each simulated run, if `source` is a model.
+        window: The half-width of the moving average. Each smoothed point is the mean of 2·window +
+            1 points, or of fewer near the start.
+        replications: The number of runs to simulate, if `source` is a model.
+        seed: The seed of the random numbers, if `source` is a model.
+        ax: The Matplotlib Axes to draw on. By default, a new figure is made.
 
     Returns:
-        The Axes.
+        The Axes that were drawn on.
 
     Examples:
         >>> import numpy as np
@@ -222,10 +244,13 @@ def welch(
         mean, counts = _mean_of_runs(source)
         step = 1.0
     if window >= len(mean):
-        raise ValueError(f"window must be below the {len(mean)} points of the path, not {window}.")
+        raise ValueError(
+            f"window={window} is too wide for the moving average, because the path has only "
+            f"{len(mean)} points. Pass a window below {len(mean)}, or use longer runs."
+        )
     index = np.arange(len(mean) - window)
-    reach, sums = np.minimum(index, window), np.concatenate([[0], np.cumsum(mean - mean[-1])])
-    smooth = mean[-1] + (sums[index + reach + 1] - sums[index - reach]) / (2 * reach + 1)
+    radius, sums = np.minimum(index, window), np.concatenate([[0], np.cumsum(mean - mean[-1])])
+    smooth = mean[-1] + (sums[index + radius + 1] - sums[index - radius]) / (2 * radius + 1)
     ax = axes(ax)
     ax.plot(
         step * np.arange(1, len(mean) + 1),

@@ -1,4 +1,4 @@
-"""How the intervals of `replicate` narrowed."""
+"""Plots of how the estimates from `replicate` and `select` changed as replications were added."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -19,9 +19,10 @@ from .canvas import REFERENCE, legend, literal, panels, title
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS, _FIRST_SHOWN, _MOST_LOOKS = 24, 3, 400
+_MOST_PANELS, _FIRST_SHOWN, _MOST_SAMPLE_SIZES = 24, 3, 400
 
-# By the names that tables store. Any other estimate is the mean of the values that are stored.
+# The statistics, keyed by the names under which tables store them. Any other estimate is the mean
+# of the stored values.
 _STATISTICS: dict[str, Any] = {
     "quantile": QuantileStatistic,
     "sd": lambda _: SdStatistic(),
@@ -29,8 +30,12 @@ _STATISTICS: dict[str, Any] = {
 }
 
 
-def _at_nearer_exit(entry: Entry, readings: list[Reading]) -> np.ndarray:
-    """The half-widths that the rule saw, which allow for its many looks."""
+def _half_widths_with_threshold(entry: Entry, readings: list[Reading]) -> np.ndarray:
+    """Return the half-widths that the stopping rule used for an output that has a threshold.
+
+    There is one for each sample size in `readings`. They are wider than ordinary half-widths,
+    because the rule allows for having compared its interval with the threshold many times.
+    """
     final, widths = entry.estimate, []
     threshold = Threshold.of(final.threshold, FEWEST, final.confidence)
     for reading in readings:
@@ -46,7 +51,9 @@ def _draw(ax: "Axes", entry: Entry, count: int) -> None:
     name, level = entry.statistic or MEAN.stored()
     statistic = _STATISTICS[name](level) if name in _STATISTICS else MEAN
     counts = np.unique(
-        np.geomspace(min(_FIRST_SHOWN, len(values)), len(values), _MOST_LOOKS).round().astype(int)
+        np.geomspace(min(_FIRST_SHOWN, len(values)), len(values), _MOST_SAMPLE_SIZES)
+        .round()
+        .astype(int)
     )
     readings = [read_independent(statistic, [Law(values[:n])], final.confidence) for n in counts]
     intervals = [reading.interval() for reading in readings]
@@ -54,7 +61,7 @@ def _draw(ax: "Axes", entry: Entry, count: int) -> None:
         [(interval.value, interval.half_width) for interval in intervals]
     ).T
     if final.threshold is not None:
-        half_widths = _at_nearer_exit(entry, readings)
+        half_widths = _half_widths_with_threshold(entry, readings)
         ax.axhline(final.threshold, label="threshold", color="C3", lw=1)
     label = f"{100 * final.confidence:g}% interval"
     ax.fill_between(counts, means - half_widths, means + half_widths, alpha=0.25, lw=0, label=label)
@@ -64,16 +71,16 @@ def _draw(ax: "Axes", entry: Entry, count: int) -> None:
         ax.axhline(final.value + entry.tolerance, **REFERENCE)
     # The first few intervals are so wide that they would flatten the rest.
     later = counts >= min(FEWEST // 2, len(values))
-    reach = max((np.abs(means - final.value) + half_widths)[later].max(), entry.tolerance or 0)
-    if reach > 0 and np.isfinite(final.half_width):
-        reach = min(reach, 6 * max(final.half_width, entry.tolerance or 0))
-        ax.set_ylim(final.value - 1.1 * reach, final.value + 1.1 * reach)
+    extent = max((np.abs(means - final.value) + half_widths)[later].max(), entry.tolerance or 0)
+    if extent > 0 and np.isfinite(final.half_width):
+        extent = min(extent, 6 * max(final.half_width, entry.tolerance or 0))
+        ax.set_ylim(final.value - 1.1 * extent, final.value + 1.1 * extent)
     ax.set(xlabel="replications", ylabel=name)
     ax.locator_params("x", integer=True)
     title(ax, [entry.name], count)
 
 
-def _draw_contest(ax: "Axes", entries: list[Entry]) -> None:
+def _draw_selection(ax: "Axes", entries: list[Entry]) -> None:
     longest, ends = max(entry.observations for entry in entries), list[np.ndarray]()
     for entry in entries:
         counts = np.arange(1, entry.observations + 1)
@@ -98,17 +105,19 @@ def _draw_contest(ax: "Axes", entries: list[Entry]) -> None:
 def replications(
     table: SummaryTable, *, output: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Each row's mean and interval against the number of replications, in a panel of its own.
+    """Plot each row's estimate and confidence interval against the number of replications.
 
-    Of `select`, it is one panel with each scenario's mean, up to where that dropped out.
+    A table from `replicate` gets one panel for each row. A table from `select` gets a single panel,
+    which shows each scenario's running mean until the scenario was eliminated.
 
     Args:
-        table: What `jaxstop.replicate` or `jaxstop.select` returned, or a slice of it.
-        output: The name of one row to draw. By default, all of them, up to 24.
-        ax: The Matplotlib Axes to draw one row on. By default, those of a new figure.
+        table: The table that `jaxstop.replicate` or `jaxstop.select` returned, or a slice of it.
+        output: The name of one row to draw. By default, all rows are drawn, and there may be at
+            most 24.
+        ax: The Matplotlib Axes on which to draw a single row. By default, a new figure is made.
 
     Returns:
-        The first panel's Axes, whose `figure` holds all.
+        The Axes of the first panel. Its `figure` attribute is the whole figure.
 
     Examples:
         >>> import numpy as np
@@ -117,23 +126,35 @@ def replications(
         >>> js.plots.replications(table).get_xlabel()
         'replications'
     """
-    checks.piece("table", table, SummaryTable, "what jaxstop.replicate returns")
+    checks.piece("table", table, SummaryTable, "the table from jaxstop.replicate or select")
     entries = [entry for entry in table._entries if output in (None, entry.name, entry.family)]
     if not entries:
-        raise ValueError(f"output={output!r} is not a row. The rows are {table.names}.")
+        raise ValueError(
+            f"The table has no row named {output!r}. Pass one of these as output=: {table.names}."
+        )
     if entries[0].standing and output is None:
-        _draw_contest(ax := panels(ax, 1)[0], [entry for entry in entries if entry.standing])
+        _draw_selection(ax := panels(ax, 1)[0], [entry for entry in entries if entry.standing])
         legend([ax])
         return ax
     if entries[0].values is None:
-        raise ValueError("table must come from jaxstop.replicate, which keeps each replication.")
+        raise ValueError(
+            "This plot needs the value of each replication, and this table does not keep them. "
+            "Pass a table from jaxstop.replicate or jaxstop.select. To plot output that you gave "
+            "to jaxstop.summary, pass that output to plots.trace."
+        )
     if not (entries := [entry for entry in entries if entry.values]):
-        raise ValueError("That row has no values of its own to draw. Choose another with output=.")
+        raise ValueError(
+            "The chosen row does not keep one value for each replication, so its progress cannot "
+            "be drawn. Name another row with output=, or draw the final intervals with "
+            "plots.estimates(table)."
+        )
     if len(entries) > (_MOST_PANELS if ax is None else 1):
         raise ValueError(
-            f"{len(entries)} rows do not fit. Choose one with output=, or slice the table."
+            f"The {len(entries)} rows do not fit in the plot, because each needs a panel. A new "
+            f"figure has at most {_MOST_PANELS} panels, and ax= gives only one. Name one row with "
+            "output=, or plot a slice such as table[:1]."
         )
-    # With scenarios, a row of panels for each and a column for each output.
+    # If there are scenarios, each gets a row of panels, with one column for each output.
     across = sum(entry.family == entries[0].family for entry in entries)
     axes = panels(ax, len(entries), across if 1 < across <= 4 else None)
     for one, entry in zip(axes, entries, strict=True):

@@ -1,4 +1,4 @@
-"""The confidence intervals and ellipses of single replications."""
+"""Plots of the confidence intervals and confidence ellipses of individual replications."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ def _draw_intervals(ax: "Axes", row: CoverageRow, count: int, *, alone: bool) ->
     order = np.argsort(row.times[:count], kind="stable")
     values, ends, covered = row.estimates[order], row.intervals[order], row.covered[order]
     places, failed = np.arange(1, len(order) + 1), row.status[order] != "converged"
-    # An infinite end is drawn as an arrow, a little beyond all that is finite.
+    # An infinite end is drawn as an arrow, a little beyond the range of the finite values.
     seen = np.append(np.column_stack([values, ends]), row.truth)
     low, high = seen[np.isfinite(seen)].min(), seen[np.isfinite(seen)].max()
     room = 0.1 * (high - low) or 1
@@ -47,15 +47,17 @@ def _draw_intervals(ax: "Axes", row: CoverageRow, count: int, *, alone: bool) ->
 def intervals(
     row: CoverageRow | CoverageTable, *, count: int = 100, ax: "Axes | None" = None
 ) -> "Axes":
-    """The intervals of a row's first replications, shortest run first, with the misses marked.
+    """Plot the confidence intervals of a study's first replications, marking those that miss.
+
+    The intervals are sorted by run length, with the shortest run on the left.
 
     Args:
-        row: A row of a `CoverageTable`, or a table, which gets a panel for each row.
+        row: A row of a `CoverageTable`, or a table, which gets one panel for each row.
         count: The number of replications to draw.
-        ax: The Matplotlib Axes to draw one row on. By default, those of a new figure.
+        ax: The Matplotlib Axes on which to draw a single row. By default, a new figure is made.
 
     Returns:
-        The first panel's Axes, whose `figure` holds all.
+        The Axes of the first panel. Its `figure` attribute is the whole figure.
 
     Examples:
         >>> import jaxstop as js
@@ -66,7 +68,10 @@ def intervals(
     rows = rows_of("row", row, CoverageRow, "jaxstop.coverage")
     count = checks.whole("count", count, 1, 10_000)
     if any(np.ndim(one.truth) for one in rows):
-        raise ValueError("row has a vector estimate. For two components use plots.ellipse.")
+        raise ValueError(
+            "plots.intervals draws intervals for a single number, but this study estimates a "
+            "vector. If the vector has two components, use plots.ellipse instead."
+        )
     shown = panel_for_each(ax, rows)
     for panel, one in zip(shown, rows, strict=True):
         _draw_intervals(panel, one, count, alone=len(rows) == 1)
@@ -80,9 +85,17 @@ def _outline(centre: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 
 def _ellipses(result: Any, count: int) -> list[Any]:
-    """Return the centre, matrix and label of each ellipse that can be drawn."""
+    """Return the centre, matrix and legend label of each confidence ellipse in a result.
+
+    Of a table row, only the first `count` replications are used. Ellipses whose matrix is zero or
+    not finite are left out.
+    """
     if np.shape(result.value if isinstance(result, Estimate) else result.truth) != (2,):
-        raise TypeError("result must be an Estimate, or rows of a table, with two components.")
+        raise TypeError(
+            "plots.ellipse needs an estimate of a vector with exactly two components, and this "
+            "result has another number. For a study that estimates a single number, use "
+            "plots.intervals instead."
+        )
     if isinstance(result, Estimate):
         found: list[Any] = [
             (result.value, result.ellipsoid, f"{100 * result.confidence:g}% region")
@@ -93,7 +106,11 @@ def _ellipses(result: Any, count: int) -> list[Any]:
         found = list(zip(result.estimates, shapes, labels, strict=True))[:count]
     found = [region for region in found if np.isfinite(region[1]).all() and region[1].any()]
     if not found:
-        raise ValueError("There is no ellipse to draw: the covariance is singular or not finite.")
+        raise ValueError(
+            "There is no ellipse to draw, because the estimated covariance matrix is singular or "
+            "not finite. Check that both outputs vary, are finite, and are not linear functions "
+            "of each other."
+        )
     return found
 
 
@@ -120,15 +137,16 @@ def _draw_ellipses(ax: "Axes", result: Estimate | CoverageRow, found: list[Any])
 def ellipse(
     result: Estimate | CoverageRow | CoverageTable, *, count: int = 30, ax: "Axes | None" = None
 ) -> "Axes":
-    """The confidence ellipse of a two-dimensional estimate, or the first `count` of a row's.
+    """Plot the confidence ellipse of an estimate with two components, or the ellipses of a study.
 
     Args:
-        result: An `Estimate`, a row of a `CoverageTable`, or a table, with a panel for each row.
-        count: The number of a row's replications to draw.
-        ax: The Matplotlib Axes to draw one result on. By default, those of a new figure.
+        result: An `Estimate`, a row of a `CoverageTable`, or a table, which gets one panel for each
+            row.
+        count: The number of replications to draw from each row, starting with the first.
+        ax: The Matplotlib Axes on which to draw a single result. By default, a new figure is made.
 
     Returns:
-        The first panel's Axes, whose `figure` holds all.
+        The Axes of the first panel. Its `figure` attribute is the whole figure.
 
     Examples:
         >>> import jaxstop as js

@@ -1,4 +1,4 @@
-"""Plots of whole tables, with a panel for each model."""
+"""Plots of whole coverage studies and variance studies, with one panel for each model."""
 
 from typing import TYPE_CHECKING
 
@@ -26,19 +26,22 @@ def _against(table: object, attribute: str, ax: "Axes | None") -> list[Line]:
     for panel in dict.fromkeys(line.ax for line in lines):
         log_x(panel)
     for panel, level in dict.fromkeys((line.ax, line.rows[0].confidence) for line in lines):
-        panel.axhline(level, label="nominal", **REFERENCE)
+        panel.axhline(level, label="nominal coverage", **REFERENCE)
     return lines
 
 
 def coverage(table: CoverageTable | CoverageRow, *, ax: "Axes | None" = None) -> "Axes":
-    """Coverage against eps, with 95% Monte Carlo intervals: a panel for each model.
+    """Plot each rule's coverage against eps, in one panel for each model.
+
+    The error bars are 95% confidence intervals for the coverage.
 
     Args:
-        table: What `jaxstop.coverage` returned, or a part or a row of it.
-        ax: The Matplotlib Axes to draw everything on. By default, a new figure's panels.
+        table: The table that `jaxstop.coverage` returned, or a part or a row of it.
+        ax: The Matplotlib Axes on which to draw all models together. By default, a new figure is
+            made.
 
     Returns:
-        The first panel's Axes, whose `figure` holds all.
+        The Axes of the first panel. Its `figure` attribute is the whole figure.
 
     Examples:
         >>> import jaxstop as js
@@ -61,16 +64,18 @@ def coverage(table: CoverageTable | CoverageRow, *, ax: "Axes | None" = None) ->
 
 
 def cost(table: CoverageTable | CoverageRow, *, ax: "Axes | None" = None) -> "Axes":
-    """Coverage against mean cost, with a point for each eps: a panel for each model.
+    """Plot each rule's coverage against its mean cost, in one panel for each model.
 
-    The best rule reaches the nominal line furthest to the left.
+    Each rule has one point for each eps. The cost is the total simulated time of a replication, so
+    the best rule is the one that reaches the nominal coverage furthest to the left.
 
     Args:
-        table: What `jaxstop.coverage` returned, or a part or a row of it.
-        ax: The Matplotlib Axes to draw everything on. By default, a new figure's panels.
+        table: The table that `jaxstop.coverage` returned, or a part or a row of it.
+        ax: The Matplotlib Axes on which to draw all models together. By default, a new figure is
+            made.
 
     Returns:
-        The first panel's Axes, whose `figure` holds all.
+        The Axes of the first panel. Its `figure` attribute is the whole figure.
 
     Examples:
         >>> import jaxstop as js
@@ -87,17 +92,20 @@ def cost(table: CoverageTable | CoverageRow, *, ax: "Axes | None" = None) -> "Ax
 def variance_study(
     table: VarianceTable | VarianceRow, *, statistic: str = "rmse", ax: "Axes | None" = None
 ) -> "Axes":
-    """The "rmse", "bias" or "spread" of each variance estimator against run length.
+    """Plot the error of each variance estimator against the run length, in one panel per model.
 
-    There is a panel for each model, and the bars are 95% Monte Carlo intervals.
+    The errors are fractions of the true asymptotic variance σ². The error bars are 95% confidence
+    intervals.
 
     Args:
-        table: What `jaxstop.variance_study` returned, or a part or a row of it.
-        statistic: "rmse", "bias" or "spread".
-        ax: The Matplotlib Axes to draw everything on. By default, a new figure's panels.
+        table: The table that `jaxstop.variance_study` returned, or a part or a row of it.
+        statistic: The measure of error: "rmse" (root mean squared error), "bias" or "spread"
+            (standard deviation).
+        ax: The Matplotlib Axes on which to draw all models together. By default, a new figure is
+            made.
 
     Returns:
-        The first panel's Axes, whose `figure` holds all.
+        The Axes of the first panel. Its `figure` attribute is the whole figure.
 
     Examples:
         >>> import jaxstop as js

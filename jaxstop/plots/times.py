@@ -1,4 +1,4 @@
-"""The stopping times of a study, and the coverage of the early and the late runs."""
+"""A plot of a study's stopping times, with the coverage of the runs that stop early and late."""
 
 import math
 from typing import TYPE_CHECKING
@@ -18,10 +18,11 @@ _GROUPS = 5
 
 
 def by_stopping_time(row: CoverageRow) -> list[CoverageRow]:
-    """Split the replications into fifths by their stopping time, the earliest first.
+    """Split a row's replications into five groups by stopping time, and return each as a row.
 
-    Runs that stop at the same time stay together, in the fifth that holds the middle one of them.
-    So the groups may be unequal, and fewer than five.
+    The earliest group comes first. Runs with the same stopping time stay together, in the group
+    where their middle rank falls. The groups may therefore be unequal, and there may be fewer than
+    five.
     """
     _, places, counts = np.unique(row.times, return_inverse=True, return_counts=True)
     groups = (_GROUPS * (counts.cumsum() - counts / 2) // row.replications)[places]
@@ -29,7 +30,11 @@ def by_stopping_time(row: CoverageRow) -> list[CoverageRow]:
 
 
 def _bins(times: np.ndarray) -> int | list[float]:
-    """Return bins that each hold equally many checks, since unequal ones would show false peaks."""
+    """Return histogram bins for stopping times, with equally many possible times in each bin.
+
+    A rule stops only at its checks, so a bin that held more checks than its neighbours would show a
+    false peak. If all times are equal, return only a number of bins.
+    """
     count, distinct = min(60, math.isqrt(len(times)) + 1), np.unique(times)
     if len(distinct) < 2:
         return count
@@ -40,20 +45,24 @@ def _bins(times: np.ndarray) -> int | list[float]:
 
 def _draw_times(ax: "Axes", row: CoverageRow) -> None:
     expected = row._row_data.settings.get("expected_time")
-    ax.hist(row.times, bins=_bins(row.times), density=True, alpha=0.6, label="simulated")
+    ax.hist(row.times, bins=_bins(row.times), density=True, alpha=0.6, label="stopping times")
     if row._row_data.settings.get("method", row.rule.partition("(")[0]) == "Sectioning":
         shape, mean = (row.sections - 3) / 2, expected or row.mean_time
         x = np.linspace(0, max(row.times.max(), 2 * mean), 400)[1:] * shape / mean
         density = np.exp(special.xlogy(shape - 1, x) - x - math.lgamma(shape)) * shape / mean
-        label = f"limit: χ² with {row.sections - 3} d.f." + ("" if expected else ", mean fitted")
+        label = f"limit as eps → 0: scaled χ², {row.sections - 3} degrees of freedom"
+        label += "" if expected else ", mean fitted"
         ax.plot(x * mean / shape, density, label=label, **REFERENCE)
     elif expected:
-        ax.axvline(expected, label="limit", **REFERENCE)
+        ax.axvline(expected, label="stopping time predicted for small eps", **REFERENCE)
     ax.set(xlabel="stopping time", ylabel="density")
 
 
 def _keep_to_half(ax: "Axes", low: float, high: float, *, upper: bool) -> None:
-    """Show the range from `low` to `high` in one half of the panel, with its ticks and label."""
+    """Set the y axis so that the range `low` to `high` fills the panel's upper or lower half.
+
+    The ticks and the axis label are confined to the same half.
+    """
     from matplotlib import ticker
 
     ticks = np.array(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high))
@@ -71,10 +80,10 @@ def _draw_coverage(ax: "Axes", row: CoverageRow) -> "Axes":
     above.hlines(found, first, last, color="C1", alpha=0.45, linewidth=2.5)
     label = "coverage in each fifth of the runs"
     if any(abs(_GROUPS * group.replications / row.replications - 1) > 0.25 for group in groups):
-        label = "coverage by stopping time, with ties together"
+        label = "coverage in groups of runs, by stopping time"
     bars = np.abs(ends - found)
     above.errorbar(middle, found, bars, fmt="o", color="C1", markersize=4, capsize=2, label=label)
-    above.axhline(row.confidence, label="nominal", color="C3", linestyle=":", linewidth=1.2)
+    above.axhline(row.confidence, label="nominal coverage", color="C3", ls=":", linewidth=1.2)
     above.set_ylabel("coverage")
     _keep_to_half(above, min(ends.min(), row.confidence), 1, upper=True)
     _keep_to_half(ax, *ax.get_ylim(), upper=False)
@@ -83,20 +92,21 @@ def _draw_coverage(ax: "Axes", row: CoverageRow) -> "Axes":
 
 
 def stopping_times(row: CoverageRow | CoverageTable, *, ax: "Axes | None" = None) -> "Axes":
-    """A histogram of a row's stopping times, and above it the coverage by stopping time.
+    """Plot a histogram of a study's stopping times, and above it the coverage by stopping time.
 
-    The histogram stands against its limit as eps → 0. For `Sectioning` that is a scaled χ² law. For
-    other rules it is a single time.
+    A dashed line shows what theory predicts as eps → 0. For `Sectioning` the prediction is a scaled
+    χ² distribution. For other rules it is a single stopping time, drawn if it is known.
 
-    The coverage is that of each fifth of the runs, from the earliest to the latest, with 95% Monte
-    Carlo intervals. Runs that stop at the same time stay in one group.
+    For the upper part, the runs are sorted by stopping time and split into five groups. Each
+    group's coverage is drawn with a 95% confidence interval. Runs that stop at the same time stay
+    in one group.
 
     Args:
-        row: A row of a `CoverageTable`, or a table, which gets a panel for each row.
-        ax: The Matplotlib Axes to draw one row on. By default, those of a new figure.
+        row: A row of a `CoverageTable`, or a table, which gets one panel for each row.
+        ax: The Matplotlib Axes on which to draw a single row. By default, a new figure is made.
 
     Returns:
-        The first histogram's Axes, whose `figure` holds all.
+        The Axes of the first histogram. Its `figure` attribute is the whole figure.
 
     Examples:
         >>> import jaxstop as js

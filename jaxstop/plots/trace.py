@@ -1,4 +1,4 @@
-"""The chains of recorded output, with their warm-up and the interval so far."""
+"""Trace plots of recorded chains, with their warm-up and their running confidence interval."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -17,11 +17,11 @@ from .canvas import legend, panels, title
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PANELS, _MOST_CHAINS, _MOST_POINTS, _LOOKS = 24, 8, 4000, 24
+_MOST_PANELS, _MOST_CHAINS, _MOST_POINTS, _RUNNING_INTERVALS = 24, 8, 4000, 24
 
 
 def _first(output: Output, count: int) -> Output:
-    """With this many draws of each chain."""
+    """Return a copy of the output that has only the first `count` draws of each chain."""
     lengths = output.chains.lengths
     kept = np.concatenate([np.arange(length) < count for length in lengths])
     chains = Chains(output.chains.values[kept], np.minimum(lengths, count))
@@ -31,7 +31,11 @@ def _first(output: Output, count: int) -> Output:
 
 
 def _thinned(values: np.ndarray) -> np.ndarray:
-    """The places to draw: each stretch's least and greatest, so that no spike is lost."""
+    """Return the indices of the values to draw from a chain, thinning the chain if it is long.
+
+    A long chain is cut into segments. The minimum and maximum of each segment are kept, so that no
+    spike is lost.
+    """
     if (size := len(values) * 2 // _MOST_POINTS) < 2:
         return np.arange(len(values))
     rows = np.pad(values, (0, -len(values) % size), "edge").reshape(-1, size)
@@ -41,7 +45,8 @@ def _thinned(values: np.ndarray) -> np.ndarray:
 
 def _draw(ax: "Axes", output: Output, settings: Settings, count: int) -> None:
     runs, longest = output.chains.runs(), int(output.chains.lengths.max())
-    # Of many chains, those that span their range of levels, so that a stuck one shows.
+    # If there are many chains, draw a few whose means span the whole range, so that a stuck chain
+    # shows.
     ranked = np.argsort([run.values.mean() for run in runs])
     shown = np.unique(ranked[np.linspace(0, len(runs) - 1, _MOST_CHAINS).round().astype(int)])
     for colour, chain in enumerate(shown):
@@ -56,7 +61,7 @@ def _draw(ax: "Axes", output: Output, settings: Settings, count: int) -> None:
         style = {"lw": 0.5, "alpha": 0.45, "label": label if colour == 0 else None}
         ax.plot((places := _thinned(values)) + 1, values[places], f"C{colour}", **style)  # type: ignore[arg-type]
     least = min(int(settings.warmup) + 2 if isinstance(settings.warmup, float) else 2, longest)
-    counts = np.unique(np.linspace(least, longest, _LOOKS + 1).astype(int)[1:])
+    counts = np.unique(np.linspace(least, longest, _RUNNING_INTERVALS + 1).astype(int)[1:])
     found = [x for x, _ in estimates((_first(output, n) for n in counts), None, settings)]
     low, high = np.array([estimate.interval for estimate in found]).T
     limits, final = ax.get_ylim(), found[-1]
@@ -83,22 +88,29 @@ def trace(
     chain_axis: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Each output's chains, its warm-up, and the interval that `summary` gives of the draws so far.
+    """Draw a trace plot of each output's chains, with the warm-up and the running interval.
+
+    The band at draw n is the confidence interval that `summary` gives from the first n draws of
+    each chain.
 
     Args:
-        draws: What `jaxstop.summary` takes.
-        output: The name of one output or array to draw. By default, all of them, up to 24.
-        confidence: The nominal coverage of the interval.
-        target: What is estimated, as in `summary`.
-        warmup: The draws to delete from each chain, or "auto" for MSER-5.
-        chain: The column of a frame that says which chain each row is from.
-        by: For a frame in long form, the column whose labels each get a panel.
-        weights: The column that weighs the rows, or a weight for each draw.
-        chain_axis: Of arrays: 0 for (chains, draws, ...), and 1 for (draws, chains, ...).
-        ax: The Matplotlib Axes to draw one output on. By default, those of a new figure.
+        draws: The recorded output, in any form that `jaxstop.summary` accepts.
+        output: The name of one output or array to draw. By default, all outputs are drawn, and
+            there may be at most 24.
+        confidence: The nominal confidence level of the interval.
+        target: The quantity to estimate, as in `summary`.
+        warmup: The number of draws to delete from the start of each chain, or "auto" to choose it
+            by the MSER-5 rule.
+        chain: The name of the data frame's column that says which chain each row belongs to.
+        by: The name of a column that divides a data frame's rows into groups. Each group gets its
+            own panel.
+        weights: The name of a column of weights, or an array with a weight for each draw.
+        chain_axis: The axis of an array that counts the chains: 0 for the shape (chains, draws,
+            ...), and 1 for (draws, chains, ...).
+        ax: The Matplotlib Axes on which to draw a single output. By default, a new figure is made.
 
     Returns:
-        The first panel's Axes, whose `figure` holds all.
+        The Axes of the first panel. Its `figure` attribute is the whole figure.
 
     Examples:
         >>> import numpy as np
@@ -108,12 +120,22 @@ def trace(
     """
     settings = Settings(False, confidence, statistic_of(target), warmup, False)
     if settings.statistic.is_joint:
-        raise ValueError(f"trace draws each output by itself, so it cannot show {target!r}.")
+        raise ValueError(
+            f"plots.trace draws each output separately, so it cannot show the target {target!r}, "
+            "which combines several outputs. Leave out target= to plot the mean of each output."
+        )
     outputs = read_draws(draws, [], chain, by, weights, chain_axis)
     if not (chosen := [one for one in outputs if output in (None, one.name, one.variable)]):
-        raise ValueError(f"output={output!r} is not among {listed([one.name for one in outputs])}.")
+        raise ValueError(
+            f"The draws have no output named {output!r}. Pass one of these as output=: "
+            f"{listed([one.name for one in outputs])}."
+        )
     if len(chosen) > (_MOST_PANELS if ax is None else 1):
-        raise ValueError(f"{len(chosen):,} outputs do not fit. Choose one with output=.")
+        raise ValueError(
+            f"The {len(chosen):,} outputs do not fit in the plot, because each needs a panel. A "
+            f"new figure has at most {_MOST_PANELS} panels, and ax= gives only one. Name one "
+            f"output with output=, such as output={chosen[0].name!r}."
+        )
     axes = panels(ax, len(chosen))
     for one, panel in zip(chosen, axes, strict=True):
         _draw(panel, one, settings, len(chosen))

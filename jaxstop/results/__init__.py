@@ -1,1 +1,1 @@
-"""What the entry points return, and how it is printed and stored."""
+"""The estimates and tables that jaxstop returns, with their printing, export and saving."""

@@ -1,4 +1,4 @@
-"""The result of tuning a rule."""
+"""The result that `calibrate` returns after tuning one parameter of a stopping rule."""
 
 import dataclasses
 from typing import Any
@@ -9,9 +9,14 @@ from .tables import CoverageTable
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Calibration:
-    """`table` is from fresh seeds; if nothing worked, it shows the setting that came nearest."""
+    """The result of `calibrate`: a rule with one parameter tuned to reach the wanted coverage.
 
-    rule: Any  # None if nothing worked
+    `vary` names the parameter, `value` is its tuned value, and `verdict` describes the result in
+    words. `table` holds the tuned rule's coverage, measured with seeds that the search did not
+    use. If no value worked, `rule` is None and `table` shows the value that came closest.
+    """
+
+    rule: Any
     table: CoverageTable
     vary: str
     value: float | None

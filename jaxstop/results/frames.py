@@ -1,4 +1,4 @@
-"""A study's table as a data frame, with its parameters or with a line for each replication."""
+"""Building the pandas data frames of a study's parameters and of its individual replications."""
 
 import math
 from collections.abc import Sequence
@@ -14,18 +14,22 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def parameter_frame(rows: Sequence[Row], pieces: tuple[str, ...]) -> "DataFrame":
-    """Return a column for each parameter of any row, with NaN in the rows that lack it."""
-    if old := sum(not all(map(row._piece, pieces)) for row in rows):
+def parameter_frame(rows: Sequence[Row], components: tuple[str, ...]) -> "DataFrame":
+    """Return a data frame with a line for each table row, and a column for each parameter.
+
+    The columns have names such as "rule.sections". A row that lacks a parameter has NaN there.
+    """
+    if old := sum(not all(map(row._component, components)) for row in rows):
         warn(
-            f"{old} of the table's {len(rows)} rows come from an earlier release of jaxstop, which "
-            "stored no parameters, so those are missing. Run the study again to get them."
+            f"{old} of the table's {len(rows)} rows were saved by an earlier release of jaxstop, "
+            "which did not store the parameters of models and rules. Their parameters are "
+            "missing from the data frame. To get them, run the study again."
         )
     found = [row._parameters() for row in rows]
     names = dict.fromkeys(name for parameters in found for name in parameters)
     columns = {
         name: [math.nan if one.get(name) is None else one[name] for one in found]
-        for name in sorted(names, key=lambda name: pieces.index(name.partition(".")[0]))
+        for name in sorted(names, key=lambda name: components.index(name.partition(".")[0]))
     }
     return import_pandas().DataFrame(columns, index=range(len(rows)))
 
@@ -41,7 +45,11 @@ def _by_component(figures: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def replication_frame(rows: Sequence[Row], row_type: type[Row], settings: Any) -> "DataFrame":
-    """Return a line for each replication. It begins with its row's line of the frame `settings`."""
+    """Return a data frame with one line for each replication of each table row.
+
+    `settings` is a data frame with one line per table row. Its columns come first, and are repeated
+    for all replications of that row.
+    """
     pandas = import_pandas()
     names = ["replication", *row_type._PER_REPLICATION]
     parts = [

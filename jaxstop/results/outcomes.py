@@ -1,4 +1,4 @@
-"""Finished replications, as the host passes them around."""
+"""The results of finished replications, in the form in which the engine hands them to Python."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -20,15 +20,20 @@ Columns = dict[str, np.ndarray]
 
 @dataclasses.dataclass
 class Outcomes:
-    """`columns` has a row for each of `replications`."""
+    """The results of some finished replications, as a dict of arrays.
+
+    `replications` holds the replications' numbers. Each array in `columns`, such as "estimates" or
+    "status", has one entry for each of them along its first axis.
+    """
 
     replications: np.ndarray
     columns: dict[str, np.ndarray]
     lane_blocks: int = 0
     useful_lane_blocks: int = 0
-    # The change in the simulated time of paths still running.
+    # How much the total simulated time of the unfinished paths has changed since the last report.
     gained_in_flight: float = 0.0
-    # The simulated time of pilots, and of runs that must be made again in a larger store.
+    # Simulated time that gave no result: warm-up pilots, and runs that must be repeated with larger
+    # storage.
     given_up: float = 0.0
 
     def __len__(self) -> int:
@@ -36,7 +41,7 @@ class Outcomes:
 
     @staticmethod
     def join(parts: Sequence["Outcomes"]) -> "Outcomes":
-        """In ascending order of replication."""
+        """Concatenate several `Outcomes` into one, sorted by replication number."""
         columns = {k: np.concatenate([part.columns[k] for part in parts]) for k in parts[0].columns}
         whole = Outcomes(np.concatenate([part.replications for part in parts]), columns)
         return whole.where(np.argsort(whole.replications))
@@ -47,9 +52,9 @@ class Outcomes:
 
 
 def columns_of(outcomes: "Outcome", sections: int, xp: ModuleType = np) -> dict[str, Traced]:
-    """The engine's outcomes under the names that results and stored files use."""
+    """Convert the engine's outcomes to a dict of arrays, named as in tables and saved files."""
     region, code = outcomes.region, outcomes.status
-    # What was computed from a path that went wrong, or outgrew its store, means nothing.
+    # The estimate is meaningless if the path gave a NaN or an infinity, or overflowed its storage.
     void = (code == status.NOT_FINITE) | (code == status.MEMORY_LIMIT)
     where = xp.where
     columns = {
@@ -75,7 +80,10 @@ def columns_of(outcomes: "Outcome", sections: int, xp: ModuleType = np) -> dict[
 
 
 def outcomes_of(report: "Report", plan: "Plan") -> Outcomes:
-    """From a report that has been fetched to the host."""
+    """Return the outcomes of the finished replications in one of the engine's reports.
+
+    The report must already have been copied from the device, with `jax.device_get`.
+    """
     blocks, useful = (0, 0) if plan.path.waits_for_data else map(int, report.work)
     everything = Outcomes(
         np.asarray(report.outcomes.replication),

@@ -1,4 +1,4 @@
-"""One row's settings and per-replication results, complete or not."""
+"""The settings and the per-replication results of one row of a study, finished or not."""
 
 import dataclasses
 from typing import Any
@@ -15,7 +15,7 @@ BASELINE = "baseline_"
 
 @dataclasses.dataclass
 class RowData:
-    # Plain values only: they are stored as JSON.
+    # The settings are saved as JSON, so they must be plain Python values.
     settings: dict[str, Any]
     columns: dict[str, np.ndarray] = dataclasses.field(
         default_factory=lambda: {"status": np.zeros(0, np.int8)}
@@ -39,7 +39,8 @@ class RowData:
         return np.flatnonzero(self.columns["status"] != status.RUNNING)
 
     def record(self, outcomes: Outcomes) -> None:
-        # The status goes last, so that an interrupted write leaves the replication pending.
+        # The status is written last, so that a replication still counts as pending if Ctrl-C
+        # interrupts this loop.
         for name in sorted(outcomes.columns, key=lambda name: name == "status"):
             column = outcomes.columns[name]
             if name not in self.columns:

@@ -1,12 +1,18 @@
-"""The file format of saved tables and checkpoints.
+"""Reading and writing the file format of saved tables and study checkpoints.
 
-A ZIP of `.npy` arrays, as `numpy.savez` writes and with no pickles. `header` is UTF-8 JSON: the
-format's name and version, the kind of table, package versions, and each row's settings. Array
-`<row>/<column>` has an entry for each replication; one with status −1 has not been run. A
-summary table has no such rows, and is whole in the header's `content`. A checkpoint keeps each
-row's fingerprint there. Versions 2 and 3 each add to a summary's entries. Version 4 adds the
-column `ends`, the setting `pieces` with each piece's identity and parameters, and comparisons,
-whose rows also hold the baseline's columns. The earlier versions read as they are.
+A file is a ZIP archive of `.npy` arrays, as `numpy.savez` writes it, and holds no pickles.
+
+The array `header` is UTF-8 JSON. It gives the format's name and version, the kind of table, the
+versions of the packages, and each row's settings. Each array `<row>/<column>` has one entry per
+replication. A replication with the status −1 has not been run.
+
+A summary table has no such arrays, and is stored entirely in the header's field `content`. A
+checkpoint uses that field for each row's fingerprint of the user's code.
+
+Format versions 2 and 3 added fields to the entries of summary tables. Version 4 added the column
+`ends`, the setting `components` (the identity and parameters of the model, rule and target), and
+comparison tables, whose rows also hold the baseline's columns. Files of earlier versions are read
+without conversion.
 """
 
 import contextlib
@@ -49,12 +55,16 @@ class Stored:
     kind: str
     rows_data: list[RowData]
     versions: dict[str, str]
-    # Plain data: a table whose rows are not studies, or a checkpoint's fingerprints.
+    # Further JSON data: a whole summary table, or a checkpoint's fingerprints of the user's code.
     content: Any = None
 
 
 def current_versions() -> dict[str, str]:
-    """JAX and its device are left out if JAX was never imported, and so had no part in a result."""
+    """Return the versions of jaxstop, its dependencies and Python, and the kind of JAX device.
+
+    JAX and its device are left out if JAX was never imported, since it then played no part in the
+    results.
+    """
     versions = {"numpy": np.__version__, "scipy": scipy.__version__}
     versions["python"] = platform.python_version()
     if jax_is_imported():
@@ -67,10 +77,14 @@ def current_versions() -> dict[str, str]:
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete and on disk."""
+    """Open a temporary file for writing, and move it to `path` once it is complete and on disk.
+
+    If writing fails or is interrupted, an existing file at `path` is left unchanged.
+    """
     given = Path(path).expanduser()
     if given.exists() and not given.is_file() and not given.is_dir():
-        with given.open("wb") as device:  # such as /dev/stdout, which must not be replaced
+        # A device such as /dev/stdout must be written to directly, and not replaced.
+        with given.open("wb") as device:
             yield device
         return
     check_destination(given)
@@ -96,14 +110,21 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 def check_destination(path: str | os.PathLike[str]) -> None:
     target = Path(path).expanduser().resolve()
     if target.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Name a file.")
+        raise IsADirectoryError(
+            f"Cannot write {path}, because it is a folder. Give the path of a file instead."
+        )
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
+        raise FileNotFoundError(
+            f"Cannot write {path}, because its folder does not exist. Create the folder first, or "
+            "give another path."
+        )
 
 
 def checkpoint_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
+        raise TypeError(
+            f"checkpoint must be the path of a file, such as 'study.npz', but got {path!r}."
+        )
     check_destination(path)
     return Path(path).expanduser()
 
@@ -132,8 +153,11 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def _is_piece(record: object) -> bool:
-    """An empty record stands for a piece of a table from an earlier release."""
+def _is_component(record: object) -> bool:
+    """Return whether `record` is a valid stored description of a model, rule or target.
+
+    An empty dict is valid, because tables from earlier releases have no descriptions.
+    """
     kinds = {"family": str, "identity": str, "parameters": dict}
     return isinstance(record, dict) and (
         not record or all(isinstance(record.get(key), kind) for key, kind in kinds.items())
@@ -142,7 +166,7 @@ def _is_piece(record: object) -> bool:
 
 def _check_settings(settings: dict[str, Any]) -> None:
     if missing := _SETTINGS - settings.keys():
-        raise ValueError(f"a row lacks its {min(missing)}")
+        raise ValueError(f"a row lacks the setting {min(missing)}")
     for name, value in settings.items():
         if name in ("model", "rule", "target", "estimator", "method", "baseline"):
             usable = isinstance(value, str)
@@ -151,7 +175,7 @@ def _check_settings(settings: dict[str, Any]) -> None:
         elif name in ("seed", "sections", "oracle_of"):
             usable = isinstance(value, int) and (value >= 0 or name == "seed")
         elif name == "pieces":
-            usable = isinstance(value, dict) and all(map(_is_piece, value.values()))
+            usable = isinstance(value, dict) and all(map(_is_component, value.values()))
         elif name == "variance":
             usable = value is None or _is_number(value)
         elif name in ("truth", "truth_se"):
@@ -159,27 +183,27 @@ def _check_settings(settings: dict[str, Any]) -> None:
         else:
             usable = True
         if not usable:
-            raise ValueError(f"a row's {name} is {value!r:.40}")
+            raise ValueError(f"a row's {name} has the invalid value {value!r:.40}")
 
 
 def _check_columns(columns: dict[str, np.ndarray]) -> None:
     codes = columns["status"]
     if codes.dtype.kind != "i" or codes.ndim != 1:
-        raise ValueError("its statuses are not a list of codes")
+        raise ValueError("a row's statuses are not a list of integer codes")
     if not ((codes >= -1) & (codes < len(STATUSES))).all():
-        raise ValueError("a status is unknown")
+        raise ValueError("a replication has an unknown status code")
     if (missing := _COLUMNS - columns.keys()) and (codes >= 0).any():
-        raise ValueError(f"a row lacks its {min(missing)}")
+        raise ValueError(f"a row lacks the array {min(missing)}")
     width = columns["estimates"].shape[-1] if "estimates" in columns else 1
     shapes = dict.fromkeys([*_COLUMNS, "oracle_losses"], codes.shape)
     shapes |= {"estimates": (len(codes), width or 1), "shapes": (len(codes), width, width)}
     shapes["ends"] = (len(codes), 2)
     if "ends" in columns and width != 1:
-        raise ValueError("a vector estimate has the ends of an interval")
+        raise ValueError("a row has interval ends, which a vector estimate cannot have")
     for name, column in columns.items():
         fits = column.shape == shapes[name] if name in shapes else len(column) == len(codes)
         if not fits or column.dtype.kind not in ("iuf" if name in shapes else "biuf"):
-            raise ValueError(f"a row's {name} has the wrong shape or type")
+            raise ValueError(f"a row's array {name} has the wrong shape or type")
 
 
 def _row_data(row: dict, columns: dict[str, np.ndarray]) -> RowData:
@@ -204,11 +228,11 @@ def _parse(archive: zipfile.ZipFile) -> Stored:
 
     header = json.loads(array("header").tobytes())
     if header["format"] != FORMAT:
-        raise ValueError("it has another format")
+        raise ValueError("its header names another file format")
     if header["version"] > FORMAT_VERSION:
         raise _NewerFormatError(header["version"])
     if not (isinstance(header["kind"], str) and isinstance(header["versions"], dict)):
-        raise ValueError("its header is inconsistent")
+        raise ValueError("its header has an invalid kind of table or list of versions")
     columns: list[dict[str, np.ndarray]] = [{} for _ in header["rows"]]
     for member in archive.namelist():
         index, slash, name = member.removesuffix(".npy").partition("/")
@@ -224,14 +248,19 @@ def read(path: str | os.PathLike[str]) -> Stored:
             return _parse(zipfile.ZipFile(file))
         except _NewerFormatError as newer:
             raise ValueError(
-                f"{path} has format version {newer}, and this jaxstop reads up to "
-                f"{FORMAT_VERSION}. Upgrade jaxstop."
+                f"{path} was saved by a newer jaxstop, in file format version {newer}. This "
+                f"jaxstop reads only versions up to {FORMAT_VERSION}. Upgrade jaxstop to open the "
+                "file."
             ) from None
-        # zipfile, its decompressors and NumPy's header parser each have errors of their own.
+        # zipfile, its decompressors and NumPy's header parser each raise their own types of
+        # exception.
         except Exception as error:
             raise damaged(path, error) from None
 
 
 def damaged(path: str | os.PathLike[str], error: Exception) -> ValueError:
     cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
-    return ValueError(f"{path} is damaged, or is not a jaxstop file ({cause:.200}).")
+    return ValueError(
+        f"{path} is damaged, or is not a jaxstop file ({cause:.200}). Check the path. If it is "
+        "right, restore the file from a copy, or run the study again with a new file."
+    )

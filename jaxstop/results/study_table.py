@@ -1,4 +1,4 @@
-"""What the tables of all studies share: choosing rows, adding, printing, export and saving."""
+"""The base class of study tables, with their selection, addition, printing, export and saving."""
 
 import copy
 import operator
@@ -24,13 +24,17 @@ R = TypeVar("R", bound=Row)
 
 
 class Table(Exports, Sequence[R], Generic[R]):
-    """A sequence of rows. A slice, a mask or a list of positions gives a table of some of them."""
+    """The results of a study, as a sequence of rows.
+
+    An integer index gives one row. A slice, a boolean mask or a list of positions gives a smaller
+    table.
+    """
 
     _kind: ClassVar[str]
     _row_type: ClassVar[type[Row]]
 
     def __init__(self, ledgers: Iterable[RowData], versions: dict[str, str] | None = None) -> None:
-        ledgers = numbered(list(ledgers), self._row_type._PIECES[-1])
+        ledgers = numbered(list(ledgers), self._row_type._COMPONENTS[-1])
         self._rows: list[Any] = [self._row_type(row_data) for row_data in ledgers]
         #: The versions of the packages, and the device, that made the results.
         self.versions = versions or storage.current_versions()
@@ -50,19 +54,19 @@ class Table(Exports, Sequence[R], Generic[R]):
         return self._part(self._rows[place] for place in selection.positions(index, len(self)))
 
     def _part(self, rows: Iterable[Row]) -> Self:
-        """Return a table of these rows, which keep their labels."""
+        """Return a table of the same kind that holds only these rows, with unchanged labels."""
         part = copy.copy(self)
         part._rows = [self._row_type(row._row_data) for row in rows]
         return part
 
     def where(self, **settings: object) -> Self:
-        """A table of the rows that have all these settings. It is empty if no row has them.
+        """Return a table of the rows that have all the given settings. It may be empty.
 
         Args:
-            **settings: Values for settings such as `eps`, `confidence`, `seed`, `cost` or `time`.
-                A `model`, `rule`, `target` or `estimator` is an object or its label. A list means
-                any of its values. Numbers match up to rounding. A parameter is given as in
-                `**{"rule.sections": 10}`.
+            **settings: The values to match, for settings such as `eps`, `confidence`, `seed`,
+                `cost` or `time`. For `model`, `rule`, `target` or `estimator`, give the object or
+                its label. A list matches any of its values, and numbers match up to rounding. To
+                match a parameter of a model or rule, write `**{"rule.sections": 10}`.
 
         Examples:
             >>> import jaxstop as js
@@ -79,7 +83,7 @@ class Table(Exports, Sequence[R], Generic[R]):
         return []
 
     def __add__(self, other: Self) -> Self:
-        """The rows of both."""
+        """Return a table with the rows of this table followed by the rows of `other`."""
         if type(other) is not type(self):
             return NotImplemented
         versions = {
@@ -94,7 +98,11 @@ class Table(Exports, Sequence[R], Generic[R]):
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
     def _options(self) -> dict[str, tuple[str, Callable[[Any], str]]]:
-        """Further settings: each one's words in the caption, and its text in a row."""
+        """Return how to print settings such as the seed and the number of replications.
+
+        Each setting's name maps to a pair: a template for the caption, which is used if all rows
+        share the value, and a function that returns one row's value as text.
+        """
 
         def warmup(row: Row) -> str:
             found = row._row_data.settings["warmup"]
@@ -106,14 +114,21 @@ class Table(Exports, Sequence[R], Generic[R]):
             "warm-up": ("warm-up {}", warmup),
         }
 
-    def _words(self, piece: str) -> str:
-        """Return how the caption names a model, rule or other piece that all rows share."""
+    def _words(self, component: str) -> str:
+        """Return the caption's template for a model, rule or target that all rows share.
+
+        The label takes the place of `{}` in the template.
+        """
         return "{}"
 
     def _layout(self) -> tuple[list[str], dict[str, Callable[[Any], str]]]:
-        """The caption, from the settings that all rows share; and a column for each other one."""
-        pieces = self._row_type._PIECES
-        names = {name: (self._words(name), operator.attrgetter(name)) for name in pieces}
+        """Divide the settings between the printed table's caption and its columns.
+
+        Return the caption's lines, which give the settings that all rows share, and a dict with a
+        cell-formatting function for each setting that differs between rows.
+        """
+        components = self._row_type._COMPONENTS
+        names = {name: (self._words(name), operator.attrgetter(name)) for name in components}
         caption, columns = [], {}
         for group in (names, self._options()):
             shared = []
@@ -145,7 +160,7 @@ class Table(Exports, Sequence[R], Generic[R]):
             columns["failed"] = lambda row: row._figure("failures")
         body = [[cell(row) for cell in columns.values()] for row in self]
         notes = self._notes() + self._estimated_truths()
-        words = frozenset((*self._row_type._PIECES, "failed"))
+        words = frozenset((*self._row_type._COMPONENTS, "failed"))
         return Sheet(caption, list(columns), body, notes, words, leading)
 
     def _names(self) -> list[str]:
@@ -159,13 +174,17 @@ class Table(Exports, Sequence[R], Generic[R]):
     def to_pandas(
         self, *, parameters: bool = False, replications: bool = False
     ) -> "pandas.DataFrame":
-        """A data frame with the settings and statistics of each row. It needs pandas.
+        """Return a pandas data frame with the settings and statistics of each row.
+
+        pandas must be installed.
 
         Args:
-            parameters: Add a column for each parameter of the models, rules and targets, such as
-                "rule.sections" or "model.phi". It is NaN in a row that has no such parameter.
-            replications: Give a line for each replication, with its settings and its own figures.
-                A vector has a column for each component, such as "estimate[0]".
+            parameters: Whether to add a column for each parameter of the models, rules and targets,
+                such as "rule.sections" or "model.phi". It is NaN in a row that has no such
+                parameter.
+            replications: Whether to give one line for each replication, with its settings and
+                results, instead of one line for each row. A vector gets a column for each
+                component, such as "estimate[0]".
 
         Examples:
             >>> import jaxstop as js
@@ -182,11 +201,13 @@ class Table(Exports, Sequence[R], Generic[R]):
         else:
             frame = super().to_pandas()
         if checks.flag("parameters", parameters):
-            frame = frame.join(frames.parameter_frame(self, self._row_type._PIECES))
+            frame = frame.join(frames.parameter_frame(self, self._row_type._COMPONENTS))
         return frames.replication_frame(self, self._row_type, frame) if replications else frame
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Store the settings, versions and every replication, for `jaxstop.load`.
+        """Save the table, with all its replications, to a file that `jaxstop.load` can open.
+
+        The file also records the settings, and the versions of the packages that were used.
 
         Args:
             path: The file to write.

@@ -1,4 +1,4 @@
-"""The table of each kind of study, with its printed columns and notes."""
+"""The table classes of coverage, comparison, risk and variance studies, and how each one prints."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,16 +13,17 @@ from .study_table import Table
 from .wide import WideTable
 
 _NOMINAL = {"nominal": ("nominal coverage {}", lambda row: f"{row.confidence:g}")}
-_FAILURES = "Failed replications count as not covered."
+_FAILURES = "Replications that failed to converge are counted as missing the true value."
 
 
 @public
 class CoverageTable(Table[CoverageRow]):
-    """What `coverage` returns: a row for each model, rule and eps.
+    """The table that `coverage` returns, with one row for each model, stopping rule and eps.
 
     Args:
-        ledgers: The stored results of each row. A study or `load` supplies them.
-        versions: The versions of the packages, and the device, that made the results.
+        ledgers: The settings and replications of each row. `coverage` or `load` supplies them, so
+            you need not construct a table yourself.
+        versions: The versions of the packages, and the device, that produced the results.
 
     Examples:
         >>> import jaxstop as js
@@ -56,18 +57,20 @@ class CoverageTable(Table[CoverageRow]):
         return _NOMINAL | super()._options()
 
     def compare(self, *, baseline: object) -> "ComparisonTable":
-        """Each other rule's difference in coverage, and ratio of cost, against a baseline rule.
+        """Compare the coverage and the mean cost of each rule with those of a baseline rule.
 
-        Replication i of every row uses the same random numbers, so the standard errors come from
-        the paired replications. Each row needs exactly one row of the baseline with the same model,
-        target, eps, confidence, seed, number of replications, warm-up, cap and truth.
+        Replication i of every row uses the same random numbers, so the standard errors are computed
+        from paired replications. For each row, the table must have exactly one row of the baseline
+        with the same model, target, eps, confidence, seed, number of replications, warm-up,
+        `max_time` and truth.
 
         Args:
-            baseline: One of the table's rules, or its label.
+            baseline: The rule to compare the others with: one of the table's rules, or its label.
 
         Returns:
-            A table with a row for each row of the other rules. Rows have `coverage_difference`,
-            `coverage_difference_se`, `cost_ratio` and `cost_ratio_se`.
+            A table with one row for each row of the other rules. Its rows have the attributes
+            `coverage_difference` (rule minus baseline), `cost_ratio` (rule divided by baseline),
+            and their standard errors `coverage_difference_se` and `cost_ratio_se`.
 
         Examples:
             >>> import jaxstop as js
@@ -79,9 +82,10 @@ class CoverageTable(Table[CoverageRow]):
         return ComparisonTable(paired(self, baseline), self.versions)
 
     def wide(self) -> Exports:
-        """A view for print, with models down and rules across, and the same exports.
+        """Return a compact view for reports, with a line per model and eps and a column per rule.
 
-        Each cell has the coverage and, in brackets, the mean cost.
+        Each cell shows the coverage, followed by the mean cost in brackets. The view has the same
+        export methods as the table, such as `to_latex`.
 
         Examples:
             >>> import jaxstop as js
@@ -105,11 +109,14 @@ class CoverageTable(Table[CoverageRow]):
 
 
 class ComparisonTable(Table[ComparisonRow]):
-    """What `CoverageTable.compare` returns: a row for each rule but the baseline, model and eps.
+    """The table that `CoverageTable.compare` returns, which compares rules with a baseline rule.
+
+    It has one row for each model, each eps and each rule other than the baseline.
 
     Args:
-        ledgers: The stored results of each row. `compare` or `load` supplies them.
-        versions: The versions of the packages, and the device, that made the results.
+        ledgers: The settings and replications of each row. `compare` or `load` supplies them, so
+            you need not construct a table yourself.
+        versions: The versions of the packages, and the device, that produced the results.
 
     Examples:
         >>> import jaxstop as js
@@ -135,32 +142,35 @@ class ComparisonTable(Table[ComparisonRow]):
     def _options(self) -> dict[str, tuple[str, Callable[[Any], str]]]:
         return _NOMINAL | super()._options()
 
-    def _words(self, piece: str) -> str:
-        return "against the baseline {}" if piece == "baseline" else "{}"
+    def _words(self, component: str) -> str:
+        return "against the baseline {}" if component == "baseline" else "{}"
 
     def _notes(self) -> list[str]:
         notes = [
-            "The difference is in coverage, rule - baseline. The ratio is rule / baseline.",
+            "The difference is the rule's coverage minus the baseline's.",
+            "The cost ratio is the rule's mean cost divided by the baseline's.",
             "Each ± is a standard error from the paired replications.",
         ]
         if counts := [row.replications for row in self if not row._differences().any()]:
             notes.append(
-                "Where both rules cover in the same replications, the true difference may be up "
-                f"to ±{min(3 / min(counts), 1):.2g}."
+                "A difference of 0 ± 0 means that both rules covered in exactly the same "
+                "replications. The true difference may still be up to "
+                f"±{min(3 / min(counts), 1):.2g}."
             )
         failed = sum(sum(row._baseline_row.failures.values()) for row in self)
         if failed:
-            notes.append("Some replications of the baseline failed.")
+            notes.append("Some replications of the baseline rule failed to converge.")
         return notes + [_FAILURES] * bool(failed or any(row.failures for row in self))
 
 
 @public
 class RiskTable(Table[RiskRow]):
-    """What `risk` returns: a row for each model, rule and cost.
+    """The table that `risk` returns, with one row for each model, stopping rule and cost.
 
     Args:
-        ledgers: The stored results of each row. A study or `load` supplies them.
-        versions: The versions of the packages, and the device, that made the results.
+        ledgers: The settings and replications of each row. `risk` or `load` supplies them, so you
+            need not construct a table yourself.
+        versions: The versions of the packages, and the device, that produced the results.
 
     Examples:
         >>> import jaxstop as js
@@ -188,16 +198,21 @@ class RiskTable(Table[RiskRow]):
 
     def _notes(self) -> list[str]:
         unknown = any(row.variance is None for row in self)
-        return ["The optimum needs the model's variance=."] if unknown else []
+        note = (
+            "The optimal risk and run length n* are missing where the asymptotic variance is not "
+            "known. If you know it, pass it to the model as variance=."
+        )
+        return [note] if unknown else []
 
 
 @public
 class VarianceTable(Table[VarianceRow]):
-    """What `variance_study` returns: a row for each model, estimator and run length.
+    """The table that `variance_study` returns, with a row for each model, estimator and run length.
 
     Args:
-        ledgers: The stored results of each row. A study or `load` supplies them.
-        versions: The versions of the packages, and the device, that made the results.
+        ledgers: The settings and replications of each row. `variance_study` or `load` supplies
+            them, so you need not construct a table yourself.
+        versions: The versions of the packages, and the device, that produced the results.
 
     Examples:
         >>> import jaxstop as js
@@ -218,7 +233,9 @@ class VarianceTable(Table[VarianceRow]):
         }
 
     def _notes(self) -> list[str]:
-        return ["Errors are shares of the true variance."]
+        return [
+            "The bias, spread (standard deviation) and rmse are fractions of the true variance."
+        ]
 
 
 TABLES = {

@@ -1,4 +1,4 @@
-"""A coverage table with models down and rules across."""
+"""A compact view of a coverage table, with a line per model and eps and a column per rule."""
 
 import itertools
 from collections.abc import Callable
@@ -17,13 +17,17 @@ class WideTable(Exports):
         keys: dict[str, Callable[[Any], str]],
         notes: list[str],
     ) -> None:
-        """`keys` are the leading columns, which tell the lines apart."""
+        """Arrange the rows of a coverage table into lines, with one cell for each rule.
+
+        `keys` maps the heading of each leading column, such as "model", to a function that returns
+        a row's text in that column. Rows with the same texts share a line.
+        """
         self._rows, self._caption, self._keys, self._notes = rows, caption, list(keys), notes
         self._rules = list(dict.fromkeys(row.rule for row in rows))
         self._lines: dict[tuple[tuple[str, ...], int], dict[str, CoverageRow]] = {}
         for row in rows:
             key = tuple(text(row) for text in keys.values())
-            # Added tables may repeat a cell, and then it gets a line of its own.
+            # A sum of tables may have two rows for the same cell. The second then gets a new line.
             lines = (self._lines.setdefault((key, n), {}) for n in itertools.count())
             next(line for line in lines if row.rule not in line)[row.rule] = row
 
@@ -41,7 +45,10 @@ class WideTable(Exports):
             for (key, _), line in self._lines.items()
         ]
         error = max((row.coverage_se for row in self._rows), default=0)
-        key = f"Coverage, with a standard error of at most {error:.3f}; in brackets the mean cost."
+        key = (
+            f"Each cell gives the coverage (standard error at most {error:.3f}) and, in brackets, "
+        )
+        key += "the mean cost."
         words = frozenset(("model", "target", *self._rules))
         header, notes = [*self._keys, *self._rules], [key, *self._notes]
         return Sheet(self._caption, header, body, notes, words, leading=len(self._keys))

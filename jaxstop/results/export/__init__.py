@@ -1,1 +1,1 @@
-"""Tables as text, HTML, LaTeX, CSV and JSON."""
+"""Formatting tables as plain text, Markdown, HTML, LaTeX, CSV and JSON."""

@@ -1,4 +1,4 @@
-"""The ways in which any table prints and exports."""
+"""The printing and export methods that all of jaxstop's tables share."""
 
 import os
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,10 @@ Destination = str | os.PathLike[str] | None
 
 
 class Exports:
-    """Each export returns its text, and writes it too if given a path."""
+    """A base class that gives a table its printed form and export methods such as `to_csv`.
+
+    Each text export returns a string, and also writes the string to a file if it is given a path.
+    """
 
     def _sheet(self) -> Sheet:
         raise NotImplementedError
@@ -24,7 +27,7 @@ class Exports:
         raise NotImplementedError
 
     def _names(self) -> list[str]:
-        """Return the columns that the exports have even if there is no row."""
+        """Return the column names to use when exporting a table that has no rows."""
         return []
 
     def __repr__(self) -> str:
@@ -34,13 +37,13 @@ class Exports:
         return self._sheet().html()
 
     def to_markdown(self, path: Destination = None) -> str:
-        """The printed columns as a Markdown table.
+        """Return the table as Markdown, with the same columns as when it is printed.
 
         Args:
-            path: A file to write the text to as well.
+            path: If given, the text is also written to this file.
 
         Returns:
-            The text.
+            The Markdown text.
 
         Examples:
             >>> import jaxstop as js
@@ -51,13 +54,13 @@ class Exports:
         return _deliver(self._sheet().markdown(), path)
 
     def to_latex(self, path: Destination = None) -> str:
-        """The printed columns as a LaTeX table.
+        """Return the table as a LaTeX `tabular`, with the same columns as when it is printed.
 
         Args:
-            path: A file to write the text to as well.
+            path: If given, the text is also written to this file.
 
         Returns:
-            The text.
+            The LaTeX source.
 
         Examples:
             >>> import jaxstop as js
@@ -68,13 +71,16 @@ class Exports:
         return _deliver(self._sheet().latex(), path)
 
     def to_csv(self, path: Destination = None) -> str:
-        """A line of CSV for each row. Text that begins like a formula gets a leading apostrophe.
+        """Return the table as CSV, with a header and one line for each row.
+
+        Text that begins with =, +, - or @ gets a leading apostrophe, so that a spreadsheet does not
+        run it as a formula.
 
         Args:
-            path: A file to write the text to as well.
+            path: If given, the text is also written to this file.
 
         Returns:
-            The text.
+            The CSV text.
 
         Examples:
             >>> import jaxstop as js
@@ -85,13 +91,13 @@ class Exports:
         return _deliver(formats.csv_text(self._records(), self._names()), path)
 
     def to_json(self, path: Destination = None) -> str:
-        """A JSON list with an object for each row.
+        """Return the table as JSON: a list with one object for each row.
 
         Args:
-            path: A file to write the text to as well.
+            path: If given, the text is also written to this file.
 
         Returns:
-            The text.
+            The JSON text.
 
         Examples:
             >>> import json
@@ -103,7 +109,9 @@ class Exports:
         return _deliver(formats.json_text(self._records()), path)
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A data frame with the settings and statistics of each row. It needs pandas.
+        """Return a pandas data frame with the settings and statistics of each row.
+
+        pandas must be installed.
 
         Examples:
             >>> import jaxstop as js
@@ -119,7 +127,9 @@ def import_pandas() -> Any:
     try:
         import pandas
     except ImportError:
-        raise ImportError("to_pandas needs pandas: pip install pandas") from None
+        raise ImportError(
+            "to_pandas needs the package pandas, which is not installed. Run: pip install pandas"
+        ) from None
     return pandas
 
 

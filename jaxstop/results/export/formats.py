@@ -1,4 +1,7 @@
-"""A sheet of text cells as aligned text, Markdown, LaTeX or HTML. Users' text stays text."""
+"""Formatting numbers, and rendering a table's cells as text, Markdown, LaTeX, HTML, CSV or JSON.
+
+Text from the user, such as a model's name, is escaped so that it is never read as markup.
+"""
 
 import csv
 import dataclasses
@@ -17,7 +20,11 @@ from .latex import Column, fitted_tabular
 
 
 def number(value: Any, digits: int = 4) -> str:
-    """A few significant digits, with thousands marked rather than an exponent where that fits."""
+    """Format a number, or an array of numbers, to `digits` significant digits.
+
+    Large numbers below 1e10 are written in full, as in 37,015, and not with an exponent. NaN is
+    "-".
+    """
     if np.ndim(value):
         return f"[{', '.join(number(part, digits) for part in value)}]"
     if math.isnan(value):
@@ -28,17 +35,21 @@ def number(value: Any, digits: int = 4) -> str:
 
 
 def precision(eps: float, relative: bool | str) -> str:
+    """Format eps for display: "0.05" if it is absolute, and "5%" or "0.05 sd" if it is relative."""
     return f"{eps:g} sd" if relative == "sd" else f"{100 * eps:g}%" if relative else f"{eps:g}"
 
 
 def _places(value: float, error: float) -> int | None:
-    """The decimal places that reach the error's second digit; None if an exponent reads better."""
+    """Return the number of decimal places that shows two significant digits of `error`.
+
+    Return None if the numbers are so small or so large that scientific notation is clearer.
+    """
     places = max(1 - math.floor(math.log10(error)), 0)
     return None if places > 8 or max(abs(value), error) >= 1e15 else places
 
 
 def to_error(value: float, error: float) -> str:
-    """The value to the second digit of the error."""
+    """Format `value`, rounded to the decimal place of the second significant digit of `error`."""
     if not (math.isfinite(value) and 0 < error < math.inf):
         return number(value)
     if (places := _places(value, error)) is not None:
@@ -48,7 +59,10 @@ def to_error(value: float, error: float) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """Both to the second digit of the error, but a value within its error of 0 keeps three."""
+    """Format "value ± error", with both rounded at the second significant digit of the error.
+
+    A value that is smaller in size than its error keeps three significant digits instead.
+    """
     if not (math.isfinite(value) and 0 < error < math.inf):
         return number(value)
     shown = number(value, 3) if 0 < abs(value) < error else to_error(value, error)
@@ -62,13 +76,16 @@ def _one_line(text: str) -> str:
 
 @dataclasses.dataclass
 class Sheet:
+    """A table's caption, headings, cells and footnotes as strings, ready to be rendered."""
+
     caption: list[str]
     header: list[str]
     body: list[list[str]]
     notes: list[str]
-    # The columns that hold words; the others hold numbers and align right.
+    # The headings of the columns that hold text and align left. The others hold numbers and align
+    # right.
     words: frozenset[str] = frozenset()
-    # How many columns name a row, if they are not just the first columns of words.
+    # The number of leading columns that identify a row. If 0, the leading text columns are taken.
     leading: int = 0
 
     def _mapped(self, escape: Callable[[str], str]) -> "Sheet":
@@ -129,13 +146,16 @@ class Sheet:
 
 
 def _spreadsheet_cell(value: object) -> object:
-    """A spreadsheet would run text that begins like a formula."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     risky = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@")
     return f"'{value}" if risky else value
 
 
 def csv_text(records: list[dict[str, Any]], names: Sequence[str] = ()) -> str:
-    """Return the records as CSV. If there are none, `names` is the header."""
+    """Return CSV text with one line for each dict in `records`, and the dicts' keys as the header.
+
+    If `records` is empty, `names` is used as the header.
+    """
     header, out = list(records[0] if records else names), io.StringIO()
     rows: list[list[Any]] = [header, *([record.get(x) for x in header] for record in records)]
     csv.writer(out, lineterminator="\n").writerows(map(_spreadsheet_cell, row) for row in rows)
@@ -143,7 +163,7 @@ def csv_text(records: list[dict[str, Any]], names: Sequence[str] = ()) -> str:
 
 
 def _json_ready(value: object) -> object:
-    """JSON has no NaN or infinity; they become null."""
+    """Return a copy of a nested value in which NaN and infinity, which JSON lacks, become None."""
     if isinstance(value, dict):
         return {key: _json_ready(part) for key, part in value.items()}
     if isinstance(value, list | tuple | np.ndarray):

@@ -1,7 +1,8 @@
-"""A LaTeX table that fits the line of a standard page, with no package.
+"""Writing a LaTeX table that fits the width of a standard page and needs no extra package.
 
-A table that is too wide gets smaller type; then headings on two lines; then short keys for its long
-labels, which are explained below it; and last it is cut into parts that stand one above the other.
+If the table is too wide, these remedies are tried in order: smaller type, headings on two lines,
+and short keys in place of long labels, with the keys explained below the table. As a last resort,
+the columns are split between several tables that stand one above the other.
 """
 
 import textwrap
@@ -9,9 +10,10 @@ from typing import NamedTuple
 
 from .latex_text import escaped
 
-# The article class has 345 pt. Widths are estimated, so some is kept in hand.
+# The line of LaTeX's article class is 345 pt wide. Text widths are only estimated, so this leaves a
+# margin.
 _LINE = 335
-# Computer Modern at 10 pt, a little generously.
+# The widths in points of characters in Computer Modern at 10 pt, rounded up a little.
 _WIDTHS = {" ": 3.4, "m": 8.4, "w": 7.3, "M": 9.2, "W": 10.3, "%": 8.4, "_": 5}
 _WIDTHS |= dict.fromkeys(".,:;'il[]!", 2.8) | dict.fromkeys("()rstfj-I", 3.9)
 _WIDTHS |= dict.fromkeys("bdhnpu", 5.6) | dict.fromkeys("=+±<>#&@", 7.8)
@@ -32,7 +34,7 @@ class Column(NamedTuple):
     head: str
     left: bool
     cells: list[str]
-    # Its heading may be broken at a space or a hyphen.
+    # Whether the heading may be broken into two lines, at a space or a hyphen.
     stacked: bool = False
 
     def head_lines(self) -> list[str]:
@@ -64,6 +66,7 @@ def _width(columns: list[Column], size: _Size) -> float:
 
 
 def _with_keys(columns: list[Column], leading: int) -> tuple[list[Column], list[str]]:
+    """Replace long labels by short keys such as M1, and return the columns and a list of keys."""
     keys: dict[str, str] = {}
 
     def key(letter: str, text: str) -> str:
@@ -73,7 +76,8 @@ def _with_keys(columns: list[Column], leading: int) -> tuple[list[Column], list[
         return max(map(len, texts), default=0) > _LONGEST_LABEL
 
     shorter = []
-    # In a wide table, the headings of words are rules.
+    # In the view from `CoverageTable.wide`, the later text columns are headed by the names of
+    # rules.
     rules = is_long([column.head for column in columns[leading:] if column.left])
     for place, (head, left, cells, _) in enumerate(columns):
         if left and place < leading and is_long(cells):
@@ -120,7 +124,10 @@ def _tabular(caption: list[str], columns: list[Column], notes: list[str], size: 
 def fitted_tabular(
     caption: list[str], columns: list[Column], notes: list[str], leading: int
 ) -> str:
-    """The `leading` columns name the rows, and stand in every part."""
+    """Return the LaTeX source of a table, shrunk or split as needed to fit the width of a page.
+
+    The first `leading` columns identify the rows. If the table is split, every part repeats them.
+    """
     if not columns:
         return ""
     short, keys = _with_keys(columns, leading)

@@ -1,4 +1,4 @@
-"""Any text, in commands that pdflatex accepts with no package."""
+"""Converting Unicode text to LaTeX that pdflatex accepts without extra packages."""
 
 import re
 import unicodedata
@@ -45,7 +45,7 @@ _LATEX = {
 
 
 def _latex_sign(sign: str) -> str | None:
-    """In commands that need no package; None if there are none."""
+    """Return the LaTeX for one character, or None if it would need an extra package."""
     if sign in _LATEX or sign.isascii():
         return _LATEX.get(sign, sign)
     base, *marks = list(unicodedata.normalize("NFD", sign))
@@ -56,7 +56,7 @@ def _latex_sign(sign: str) -> str | None:
         return text
     if marks and base in _MATHS and base.isalpha():
         return _LATEX[base]  # Greek without its stress mark
-    # Superscripts, ligatures, full-width and styled letters stand for plainer signs.
+    # Superscripts, ligatures, and full-width or styled letters are reduced to plainer characters.
     plain = unicodedata.normalize("NFKC", sign)
     parts = [None] if plain == sign else [_latex_sign(part) for part in plain]
     if None in parts:
@@ -67,7 +67,10 @@ def _latex_sign(sign: str) -> str | None:
 
 
 def escaped(text: str) -> str:
-    """Text that pdflatex accepts, whatever it holds."""
+    """Convert any text to LaTeX source that pdflatex accepts without extra packages.
+
+    Under pdflatex, a character that has no LaTeX command is shown as its code, such as [U+4E2D].
+    """
     parts: list[str] = []
     for sign in unicodedata.normalize("NFC", text):
         if sign in _MATH_ACCENTS and parts and re.fullmatch(r"[A-Za-z]|\$[^$]+\$", parts[-1]):
