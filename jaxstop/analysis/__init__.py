@@ -1,1 +1,1 @@
-"""Analysing output that is already recorded."""
+"""Confidence intervals for simulation output that has already been recorded."""

@@ -1,4 +1,4 @@
-"""An interval from output that is already recorded."""
+"""The function `analyze`, which gives a confidence interval for one recorded output."""
 
 import dataclasses
 import functools
@@ -22,8 +22,12 @@ from .verdicts import Settings, estimates
 P = ParamSpec("P")
 
 
-def _noting_a_lone_number(function: Callable[P, Estimate]) -> Callable[P, Estimate]:
-    """Only a wrapper can tell `analyze(x, 0.005)` from `analyze(x, durations=0.005)`."""
+def _warning_of_positional_eps(function: Callable[P, Estimate]) -> Callable[P, Estimate]:
+    """Wrap `analyze` so that it warns if its second positional argument is a single number.
+
+    `analyze(x, 0.005)` sets `durations`, but the user probably meant `eps`. Only a wrapper can tell
+    that call from `analyze(x, durations=0.005)`.
+    """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> Estimate:
@@ -32,9 +36,10 @@ def _noting_a_lone_number(function: Callable[P, Estimate]) -> Callable[P, Estima
             second: Any = args[1]
             if not isinstance(second, list | tuple | dict) and np.ndim(second) == 0:
                 warn(
-                    f"The second argument of analyze is durations, so {second:g} was taken as "
-                    f"the time that each value held. For a half-width write eps={second:g}; "
-                    f"otherwise write durations={second:g}."
+                    f"The second argument of analyze is durations, so {second:g} was taken as the "
+                    "time for which each value lasted. If you meant the half-width to aim for, "
+                    f"write eps={second:g}. If you did mean a duration, write "
+                    f"durations={second:g}."
                 )
         return found
 
@@ -42,13 +47,20 @@ def _noting_a_lone_number(function: Callable[P, Estimate]) -> Callable[P, Estima
 
 
 def _joined(columns: list[Any], durations: Any, weights: Any, chain_axis: int | None) -> Output:
+    """Read several outputs into one `Output`, for a statistic that needs them all, such as a ratio.
+
+    The first column becomes the output's chains, and the remaining columns become its `others`.
+    """
     first, *others = (read_chains(column, durations, weights, chain_axis) for column in columns)
     if not all(np.array_equal(x.chains.lengths, first.chains.lengths) for x in others):
-        raise ValueError("Each output in values must have the same number of draws.")
+        raise ValueError(
+            "The outputs in values have different numbers of draws. This target uses the outputs "
+            "together, so give them all the same chains and the same number of draws."
+        )
     return first._replace(others=tuple(other.chains.values for other in others))
 
 
-@_noting_a_lone_number
+@_warning_of_positional_eps
 def analyze(
     values: Any,
     durations: Any = None,
@@ -63,35 +75,48 @@ def analyze(
     weights: Any = None,
     likelihood_ratio: Any = None,
 ) -> Estimate:
-    """What `Auto` would say at the end of a recorded run, with a warning if it is in doubt.
+    """Return an estimate and a confidence interval for one output that is already recorded.
+
+    The interval allows for autocorrelation and for a warm-up. It is computed by the method of the
+    default stopping rule, `Auto`, applied once at the end of the run. If the interval cannot be
+    trusted, a warning and the result's `status` say why.
 
     Args:
-        values: one run, or several chains of the same output: a list of runs, the columns of a
-            data frame, or the shorter axis of a matrix. Correlation between chains is allowed for.
-        durations: how long each value held, for time-weighted output.
-        eps: a half-width to aim for. The result's `remaining` is then the further time needed,
-            summed over chains, and the status is "running" until it is reached.
-        relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
-            standard deviation.
-        confidence: the nominal coverage of the interval.
-        target: `Mean()`, `Quantile(p)`, `StandardDeviation()` or `ExpectedShortfall(p)`, of all
-            chains' values together. With `FunctionOfMeans(g)` or `Controlled(means)`, the columns
-            of `values` are outputs, and several chains have the shape (chains, draws, outputs).
-        warmup: a time to delete from each chain, or "auto" for MSER-5. An atypical start that
-            remains is deleted too, unless you pass 0, which deletes nothing.
-        independent: the values are independent, as replications are. Nothing is then deleted,
-            and the interval for their mean is Student's, or wider if they are skewed or 0/1.
-        chain_axis: 0 if each row of a table is a chain, and 1 if each column is.
-        weights: one for each value, on any scale: multiplicities, or importance weights. Times
-            still count the values.
-        likelihood_ratio: one for each value: the target's density over that of the proposal from
-            which it was drawn. Unlike weights, they must be exact, and are not divided by their
-            sum.
+        values: One run, or several chains of the same output. The chains may be a list of runs, the
+            columns of a data frame, or the shorter axis of a matrix. The interval allows for
+            correlation between the chains.
+        durations: How long each value lasted, for an average over time such as a queue's mean
+            length.
+        eps: A half-width to aim for. The result's `remaining` is then the further time needed,
+            summed over the chains, and its status is "running" if the interval is still too wide.
+        relative: True makes `eps` a fraction of the estimate's absolute value, and "sd" makes it a
+            fraction of the output's standard deviation.
+        confidence: The nominal coverage of the interval.
+        target: The statistic to estimate from all the chains' values together: `Mean()`,
+            `Quantile(p)`, `StandardDeviation()` or `ExpectedShortfall(p)`. With
+            `FunctionOfMeans(g)` or `Controlled(means)`, the columns of `values` are outputs, and
+            several chains have the shape (chains, draws, outputs).
+        warmup: A time to delete from the start of each chain, or "auto" to choose that time by
+            MSER-5. If what remains still has an atypical start, that is deleted too. Pass 0 to
+            delete nothing.
+        independent: True says that the values are independent, as the results of replications are.
+            No warm-up is then deleted. The interval for their mean is Student's t interval, widened
+            if the values are skewed or all 0 or 1.
+        chain_axis: 0 if each row of a matrix is a chain, and 1 if each column is a chain.
+        weights: A weight for each value, on any scale, such as multiplicities or importance
+            weights. The times in the result still count values, and not weights.
+        likelihood_ratio: For importance sampling, each value's density under the distribution of
+            interest divided by its density under the proposal. Unlike weights, the ratios must be
+            exact, because they are not divided by their sum.
 
-    >>> import numpy as np
-    >>> estimate = analyze(np.random.default_rng(0).normal(5, 1, 10_000), eps=0.005)
-    >>> round(estimate.value, 1), estimate.status, estimate.remaining > 100_000
-    (5.0, 'running', True)
+    Returns:
+        An `Estimate`.
+
+    Examples:
+        >>> import numpy as np
+        >>> estimate = analyze(np.random.default_rng(0).normal(5, 1, 10_000), eps=0.005)
+        >>> round(estimate.value, 1), estimate.status, estimate.remaining > 100_000
+        (5.0, 'running', True)
     """
     settings = Settings(relative, confidence, statistic_of(target), warmup, independent)
     eps = settings.checked_eps(eps)

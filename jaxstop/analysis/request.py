@@ -1,4 +1,7 @@
-"""Which rows a table of named outputs has, and the statistic of each."""
+"""Working out which rows a table of estimates has, and which statistic each row estimates.
+
+`summary` and `replicate` both use this, for their arguments `target`, `relative` and `derived`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +15,7 @@ from ..targets.derived import Derived, checked_derived
 
 
 def statistic_of(target: object) -> Statistic:
+    """Return the `Statistic` that computes a target from recorded values, or raise TypeError."""
     if not isinstance(target, TargetBase) or target._statistic is None:
         raise TypeError(
             "target must be Mean(), Quantile(p), StandardDeviation(), ExpectedShortfall(p), "
@@ -21,53 +25,66 @@ def statistic_of(target: object) -> Statistic:
 
 
 def targets_of(target: object) -> dict[str | None, Any]:
-    """Return each target by the label of its rows, which is None if there is no list."""
+    """Return the argument `target` as a dict from each row's label to that row's target.
+
+    Targets in a list are labelled by their `repr`. A single target has the label None.
+    """
     if not isinstance(target, list | tuple):
         return {None: target}
     if not target:
-        raise ValueError("target is empty: give at least one.")
+        raise ValueError("target is empty. Give at least one target, such as js.Mean().")
     return {repr(one): one for one in target}
 
 
 def setting_of(name: str, setting: Any, default: Any) -> Any:
-    """Return this output's setting. A dict may name the output, or the array that holds it."""
+    """Return the value of a setting for the output `name`.
+
+    The setting is either one value for all outputs, or a dict. A dict may have an entry for the
+    output ("theta[0]") or for its whole array ("theta"). If it has neither, `default` is returned.
+    """
     if not isinstance(setting, Mapping):
         return setting
     return setting.get(name, setting.get(name.partition("[")[0], default))
 
 
 def check_names(argument: str, setting: Any, names: Sequence[str]) -> None:
+    """Raise ValueError if `setting` is a dict with a key that names no output and no array."""
     known = {part for name in names for part in (name, name.partition("[")[0])}
     if isinstance(setting, Mapping) and (unknown := [x for x in setting if x not in known]):
         raise ValueError(f"{argument} names {unknown[0]!r}, but the outputs are {listed(names)}.")
 
 
 def with_text_keys(setting: Any) -> Any:
+    """Return a dict with its keys converted to strings, or any other setting unchanged."""
     return {str(k): x for k, x in setting.items()} if isinstance(setting, Mapping) else setting
 
 
 def _each(setting: Any) -> list[Any]:
+    """Return the values of a setting that is a dict, or a list that holds any other setting."""
     return list(setting.values()) if isinstance(setting, Mapping) else [setting]
 
 
 class Row(NamedTuple):
-    # That of the output, or of the derived quantity.
+    """The description of one row in a table of estimates: its name, statistic and inputs."""
+
+    # The name of the output, or of the derived quantity.
     name: str
-    # Its target's, if the output has a list of them.
+    # The label of the row's target, if the output has a list of targets.
     label: str | None
     # A derived row's statistic depends on which means its function reads, and is found later.
     statistic: Statistic | Derived
-    # The places of the outputs that the statistic takes, its own first. A derived row has none.
+    # The indices of the outputs that the statistic needs, with the row's own output first. The list
+    # is empty for a derived row.
     inputs: list[int]
     relative: Relative
-    # What to print as its target; None if all rows have the same.
+    # The text for the table's column of targets, or None if all rows have the same target.
     target: str | None = None
-    # It is a control, which an eps for all outputs does not govern.
+    # The output is a control variate, so a single eps for all outputs does not apply to it.
     is_control: bool = False
 
 
 class Request:
-    """The arguments `target`, `relative` and `derived`, checked."""
+    """The checked arguments `target`, `relative` and `derived`, which decide a table's rows."""
 
     def __init__(self, target: Any, relative: Any, derived: Any = None) -> None:
         self.target, self.relative = with_text_keys(target), with_text_keys(relative)
@@ -75,7 +92,7 @@ class Request:
         statistics = [
             statistic_of(one) for given in _each(self.target) for one in targets_of(given).values()
         ]
-        # Some row depends on how an output is spread, and not on its mean alone.
+        # At least one row estimates something other than a mean, such as a quantile.
         self.is_of_spread = not all(one.estimates_the_mean for one in statistics)
         for one in _each(self.relative):
             checks.relative(one, None)
@@ -84,20 +101,30 @@ class Request:
         return checks.relative(setting_of(name, self.relative, False), None)
 
     def check(self, names: Sequence[str]) -> None:
-        """Raise if a setting names no output, or if a derived row has an output's name."""
+        """Raise ValueError if the arguments do not fit outputs that have these names.
+
+        A key of `target` or `relative` must name an output, and a derived quantity must have a new
+        name. `relative` may also name a derived quantity.
+        """
         derived = [one.name for one in self.derived]
         arrays = {name.partition("[")[0] for name in names}
         if taken := [name for name in derived if name in names or name in arrays]:
-            raise ValueError(f"derived names {taken[0]!r}, which is an output. Choose a new name.")
+            raise ValueError(
+                f"derived names {taken[0]!r}, which is an output already. Give the derived "
+                "quantity a name that no output has."
+            )
         if isinstance(self.target, Mapping) and (both := self.target.keys() & set(derived)):
             raise ValueError(
-                f"target names {min(both)!r}, which is a function of means and takes no target. "
-                "For a statistic of each run's own value, return that value as an output."
+                f"target names {min(both)!r}, which is a derived function of the outputs' means "
+                "and so takes no target. Remove it from target. To estimate a statistic such as "
+                "a quantile of this quantity, compute it for each run or draw, and make it an "
+                "ordinary output."
             )
         check_names("target", self.target, names)
         check_names("relative", self.relative, [*names, *derived])
 
     def _of_outputs(self, names: Sequence[str]) -> Iterator[Row]:
+        """Yield a row for each output and each of that output's targets."""
         among: dict[int, tuple[Statistic, list[int]]] = {}
         for place, name in enumerate(names):
             for label, target in targets_of(setting_of(name, self.target, mean.MEAN)).items():
@@ -105,11 +132,12 @@ class Request:
                     among[id(target)] = target._among(names)
                 statistic, others = among[id(target)]
                 shown = repr(target) if isinstance(self.target, Mapping) else label
-                if place in others:  # A control has its plain mean.
+                if place in others:  # A control variate's own row shows its ordinary mean.
                     statistic, others, shown = MEAN, [], shown and repr(mean.MEAN)
                 yield Row(name, label, statistic, [place, *others], self.relative_of(name), shown)
 
     def rows(self, names: Sequence[str]) -> list[Row]:
+        """Return the table's rows: one for each output and target, and then the derived rows."""
         rows = list(self._of_outputs(names))
         controls = {place for row in rows for place in row.inputs[1:]}
         return [row._replace(is_control=row.inputs[0] in controls) for row in rows] + [

@@ -1,4 +1,4 @@
-"""A table of intervals from many recorded outputs."""
+"""The function `summary`, which gives a table of confidence intervals for recorded outputs."""
 
 import dataclasses
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -25,28 +25,37 @@ from .verdicts import RecordedOutput, Settings
 
 
 class _Planned(NamedTuple):
+    """A row of the summary table that is yet to be computed, with the data that it needs."""
+
     row: Row
-    # With the further outputs that the row's statistic takes.
+    # The row's data, including any further outputs that its statistic needs.
     output: Output
-    # Rows come in the order of their outputs, and then the derived ones.
+    # The sort key. Rows are in the order of their outputs, and derived rows are last.
     place: int
 
 
-def _in_step(name: str, inputs: list[Output]) -> Output:
+def _joined_inputs(name: str, inputs: list[Output]) -> Output:
+    """Combine the outputs that the row `name` needs into one `Output`, with the rest as `others`.
+
+    Raise ValueError unless they all have the same chain lengths and durations.
+    """
     first, *others = inputs
     for other in others:
         pairs = zip(*((x.chains.lengths, x.chains.durations) for x in (first, other)), strict=True)
         if not all(np.array_equal(*pair) for pair in pairs):
             raise ValueError(
-                f"{name!r} takes {first.name!r} and {other.name!r} together, so they must have the "
-                "same chains and draws."
+                f"The estimate of {name!r} uses the outputs {first.name!r} and {other.name!r} "
+                "together, but their shapes differ. Give them the same chains and the same draws."
             )
     question = next((output.question for output in inputs if output.question), None)
     return first._replace(others=tuple(x.chains.values for x in others), question=question)
 
 
 def _planned(outputs: Sequence[Output], request: Request) -> Iterator[_Planned]:
-    """The rows of one group rest on that group's outputs alone."""
+    """Yield each row that the summary table will have, with the data that the row needs.
+
+    If the data was split into groups, a row uses only the outputs of its own group.
+    """
     groups: dict[str | None, list[int]] = {}
     for place, output in enumerate(outputs):
         groups.setdefault(output.group, []).append(place)
@@ -58,11 +67,11 @@ def _planned(outputs: Sequence[Output], request: Request) -> Iterator[_Planned]:
                 means = places_of(names), np.array([x.chains.values.mean() for x in own])
         for number, row in enumerate(request.rows(names)):
             if not isinstance(row.statistic, Derived):
-                output = _in_step(row.name, [own[place] for place in row.inputs])
+                output = _joined_inputs(row.name, [own[place] for place in row.inputs])
                 yield _Planned(row, output, places[row.inputs[0]])
                 continue
             statistic, inputs = row.statistic.statistic(*means)
-            output = _in_step(row.name, [own[place] for place in inputs])._replace(
+            output = _joined_inputs(row.name, [own[place] for place in inputs])._replace(
                 variable=row.name,
                 name=row.name if group is None else f"{row.name} ({group})",
                 of_sampler=False,
@@ -71,6 +80,10 @@ def _planned(outputs: Sequence[Output], request: Request) -> Iterator[_Planned]:
 
 
 def _eps_of_each(eps: Any, rows: list[_Planned]) -> list[float | None]:
+    """Return each row's eps, or None, from an argument that is a number, a list or a dict.
+
+    A single number applies to every row but those of control variates.
+    """
     if isinstance(eps, Mapping):
         given = {str(name): one for name, one in eps.items()}
         if unknown := given.keys() - {name for row in rows for name in row.output[:2]}:
@@ -81,7 +94,10 @@ def _eps_of_each(eps: Any, rows: list[_Planned]) -> list[float | None]:
         return [None if x.row.is_control else each[0] for x in rows]
     owners = dict.fromkeys((x.place, x.output.name) for x in rows)
     if len(each) != len(owners):
-        raise ValueError(f"eps has {len(each)} values for {len(owners):,} outputs.")
+        raise ValueError(
+            f"eps has {len(each)} values for {len(owners):,} outputs. Give one number for all the "
+            "outputs, a list with one for each, or a dict by name."
+        )
     by_owner = dict(zip(owners, each, strict=True))
     return [by_owner[x.place, x.output.name] for x in rows]
 
@@ -94,9 +110,11 @@ def summarised(
     shared: Settings,
     notes: Sequence[str] = (),
 ) -> SummaryTable:
-    """Make a row for each output and target, and for each derived quantity.
+    """Return a table with a row for each output and target, and for each derived quantity.
 
-    `heading` is that of the column of names.
+    One warning covers all the rows that cannot be trusted. `heading` is the title of the table's
+    column of names. `shared` holds the settings that apply to every row, and `notes` are printed
+    below the table.
     """
     rows = sorted(_planned(outputs, request), key=lambda row: row.place)
     settings = [
@@ -145,35 +163,45 @@ def summary(
     derived: DerivedFunctions | None = None,
     likelihood_ratio: Any = None,
 ) -> SummaryTable:
-    """`analyze` for each of many outputs, with one warning for all that are in doubt.
+    """Return a table with an estimate and a confidence interval for each of many recorded outputs.
+
+    Each output is treated as `analyze` would treat it. One warning covers all the outputs whose
+    intervals cannot be trusted.
 
     Args:
         draws: An array of shape (draws,), (draws, outputs) or (chains, draws, outputs...); a dict
-            of arrays, each (draws,) or (chains, draws, ...); a pandas or polars frame with a
-            column for each output; an xarray object with the dimensions "chain" and "draw"; or an
-            ArviZ object, whose posterior is read.
-        eps: A half-width to aim for, or a list or dict with one for each output. `remaining` is
-            then the further draws needed, summed over chains.
-        relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
-            standard deviation. A dict gives one for some outputs, and the others have False.
-        confidence: The nominal coverage of each interval by itself.
-        target: `Mean()`, `Quantile(p)`, `StandardDeviation()`, `ExpectedShortfall(p)` or
-            `Controlled(means)`; or a list of them, for a row each. A dict gives these for some
-            outputs, and the others have their mean.
-        warmup: The draws to delete from each chain, or "auto" for MSER-5. An atypical start that
-            remains is deleted too, unless you pass 0, which deletes nothing.
+            of arrays, each (draws,) or (chains, draws, ...); a pandas or polars frame with a column
+            for each output; an xarray object with the dimensions "chain" and "draw"; or an ArviZ
+            object, whose posterior is read.
+        eps: A half-width to aim for, or a list or dict with one for each output. A row's
+            `remaining` is then the number of further draws needed, summed over the chains.
+        relative: True makes `eps` a fraction of the estimate's absolute value, and "sd" makes it a
+            fraction of the output's standard deviation. A dict sets this by output, and outputs
+            that it omits have False.
+        confidence: The nominal coverage of each interval by itself. The intervals are not joint.
+        target: The statistic to estimate: `Mean()`, `Quantile(p)`, `StandardDeviation()`,
+            `ExpectedShortfall(p)` or `Controlled(means)`. A list gives a row for each target. A
+            dict sets the targets by output, and outputs that it omits have `Mean()`.
+        warmup: The number of draws to delete from the start of each chain, or "auto" to choose it
+            by MSER-5. If what remains still has an atypical start, that is deleted too. Pass 0 to
+            delete nothing.
         chain: The column of a frame that says which chain each row is from.
-        independent: The draws are independent, so that Student's interval applies if they are not
-            too skewed.
-        by: For a frame in long form, the column or columns whose labels each get their own rows.
-        weights: The column that weighs the rows, or a weight for each draw. For a column of
-            logarithms, pass "exp(name)". False says that a column named like weights is an
-            ordinary output.
-        chain_axis: Of arrays: 0 for (chains, draws, ...), and 1 for (draws, chains, ...).
-        derived: Further rows, by name. Each is a function that takes a dict of the outputs' means
-            and gives a number, such as `lambda m: m["e2"] - m["e"] ** 2`.
-        likelihood_ratio: The output that holds each draw's exact likelihood ratio, or the ratios
-            themselves. Unlike weights, they are not divided by their sum.
+        independent: True says that the draws are independent. A mean then gets Student's t
+            interval, which is widened if the draws are skewed.
+        by: The column or columns of a frame whose labels split the rows into groups. Each group is
+            estimated separately.
+        weights: The name of a column of weights, or an array with a weight for each draw. For a
+            column of logarithms, pass "exp(name)". If the column is a clock, each row is weighted
+            by the time until the next. False says that a column named like weights is an ordinary
+            output.
+        chain_axis: For arrays, 0 if the shape is (chains, draws, ...), and 1 if it is (draws,
+            chains, ...).
+        derived: A dict of further quantities to estimate, by name. Each is a function that takes a
+            dict of the outputs' means and returns a number, such as `lambda m: m["e2"] - m["e"] **
+            2`.
+        likelihood_ratio: For importance sampling, the name of the output that holds each draw's
+            exact likelihood ratio, or an array of the ratios. Unlike weights, the ratios are not
+            divided by their sum.
 
     Returns:
         A `SummaryTable`.
@@ -193,8 +221,8 @@ def summary(
     request, notes = Request(target, relative, derived), list[str]()
     shared = Settings(False, confidence, MEAN_STATISTIC, warmup, independent)
     with ratios_as_weights(likelihood_ratio, weights, draws) as weights:
-        asked = {"independent": independent, "of_spread": request.is_of_spread}
-        outputs = read_draws(draws, notes, chain, by, weights, chain_axis, **asked)
+        options = {"independent": independent, "of_spread": request.is_of_spread}
+        outputs = read_draws(draws, notes, chain, by, weights, chain_axis, **options)
     if likelihood_ratio is not None:
         outputs = [output._replace(has_ratios=True) for output in outputs]
     return summarised(outputs, "output", eps, request, shared, notes)

@@ -1,4 +1,8 @@
-"""From recorded outputs to their estimates, by way of the judge."""
+"""Computing the estimate of a recorded output, and running the checks that decide its status.
+
+The checks are made by `inference.judge`, whose result is a `Verdict`: a status, a final half-width
+and any warning.
+"""
 
 import dataclasses
 import math
@@ -30,7 +34,7 @@ from ..results.estimate import Estimate, estimate_from_verdict
 
 @dataclasses.dataclass
 class Settings:
-    """What is asked of an output, checked."""
+    """The user's settings for analysing one recorded output, which are checked on creation."""
 
     relative: Relative
     confidence: float
@@ -48,35 +52,54 @@ class Settings:
             _need_plain(not self.warmup)
 
     def intervals(self) -> RecordedIntervals:
-        """Return what looks at outputs. Those that differ only in the statistic may share it."""
+        """Return the object that computes confidence intervals with these settings.
+
+        Outputs whose settings differ only in the statistic or in `relative` may share one such
+        object.
+        """
         free = {"independent": self.independent, "may_delete": self.warmup != 0}
         return RecordedIntervals(self.confidence, **free)
 
     def checked_eps(self, eps: object) -> float | None:
+        """Return `eps` as a positive number or None, checking that a relative eps is below 1."""
         found = None if eps is None else checks.positive("eps", eps)
         checks.relative(self.relative, found)
         return found
 
 
 def _need_plain(plain: bool) -> None:
+    """Raise the error that `independent=True` excludes durations and a warm-up, unless `plain`."""
     if not plain:
         raise ValueError(
-            "independent=True is for plain observations. Leave out durations and warmup."
+            "independent=True is for values that have no order in time, so it cannot be combined "
+            "with durations or a warm-up. Leave out durations and warmup, or leave out "
+            "independent=True. (On the command line these are --time, --warmup and --independent.)"
         )
 
 
 def after_warmup(run: Observations, warmup: Any) -> Observations:
+    """Return the run without its warm-up, which is a time, None, or "auto" for MSER-5's choice."""
     deleted = recorded_warmup(run) if warmup == "auto" else warmup or 0.0
     if run.durations is None and deleted != int(deleted):
         raise ValueError(f"warmup must be a whole number of observations, not {deleted:g}.")
     rest = run.after(deleted) if deleted else run
     if deleted and len(rest) < 2:
-        raise ValueError("warmup leaves fewer than 2 observations of the run. Lower it.")
+        raise ValueError(
+            f"A warm-up of {deleted:g} leaves fewer than 2 observations of a run whose length is "
+            f"{run.time:g}. Pass a smaller warmup."
+        )
     return rest
 
 
-def _in_steps(chains: Chains, warmup: Any) -> tuple[Chains, float | str | None, float]:
-    """Evenly spaced values as plain observations: they, their warm-up, and the time of one."""
+def _without_even_durations(
+    chains: Chains, warmup: Any
+) -> tuple[Chains, float | str | None, float]:
+    """Convert chains whose durations are all equal to discrete time, which is simpler to analyse.
+
+    Return the chains without durations, the warm-up in steps, and the duration of one step. If the
+    durations are absent or unequal, or the warm-up is not a whole number of steps, return the
+    chains and the warm-up unchanged, with a step of 1.
+    """
     if chains.durations is None or not chains.evenly_spaced:
         return chains, warmup, 1.0
     step = float(np.median(chains.durations))
@@ -88,7 +111,10 @@ def _in_steps(chains: Chains, warmup: Any) -> tuple[Chains, float | str | None, 
 
 
 def _cut_like(values: np.ndarray, whole: Chains, kept: Chains) -> np.ndarray:
-    """Return the last values of each chain, as many as `kept` has."""
+    """Delete from `values` the same warm-up that was deleted from `whole` to give `kept`.
+
+    `values` has one entry for each observation of the chains `whole`.
+    """
     if kept is whole:
         return values
     pairs = zip(whole.lengths.cumsum(), kept.lengths, strict=True)
@@ -96,6 +122,10 @@ def _cut_like(values: np.ndarray, whole: Chains, kept: Chains) -> np.ndarray:
 
 
 def _weights_of(output: Output) -> np.ndarray | None:
+    """Return an output's weights scaled to a maximum of 1, or None if they are absent or all equal.
+
+    Exact likelihood ratios are returned unchanged, since their scale matters.
+    """
     weights = output.weights
     if weights is None or output.has_ratios or not weights.any():
         return weights
@@ -103,7 +133,11 @@ def _weights_of(output: Output) -> np.ndarray | None:
 
 
 class RecordedOutput:
-    """The look at one output. `judged` then puts it before the checks, which takes longer."""
+    """The analysis of one recorded output, in two stages.
+
+    Creating the object computes the confidence interval, as the attribute `interval`. The method
+    `judged` then runs the checks of whether that interval can be trusted, which take longer.
+    """
 
     def __init__(
         self,
@@ -116,15 +150,16 @@ class RecordedOutput:
         self._output, self._settings, self._threshold = output, settings, threshold
         _need_plain(output.chains.durations is None or not settings.independent)
         self.is_finite = all(np.isfinite(x).all() for x in (output.chains.values, *output.others))
-        # eps in the estimate's units, and what the half-width must be below for a rule to stop.
-        self.interval, self.tolerance, self.reach = (
+        # `tolerance` is eps in the estimate's units. A rule may stop once the half-width is below
+        # `stopping_half_width`, which differs from `tolerance` only if there is a threshold.
+        self.interval, self.tolerance, self.stopping_half_width = (
             IntervalEstimate(math.nan, math.nan, math.nan),
             eps,
             eps,
         )
         if not self.is_finite:
             return
-        whole, warmup, self._step = _in_steps(output.chains, settings.warmup)
+        whole, warmup, self._step = _without_even_durations(output.chains, settings.warmup)
         chains = Chains.of([after_warmup(run, warmup) for run in whole.runs()]) if warmup else whole
         others = (_cut_like(values, whole, chains) for values in output.others)
         inputs = [chains, *(dataclasses.replace(chains, values=values) for values in others)]
@@ -137,19 +172,20 @@ class RecordedOutput:
         self._whole, self._chains, self.interval = whole, chains, self._reading.interval()
         if eps is not None:
             sd = self._reading.sd
-            self.tolerance = self.reach = tolerance_of(
+            self.tolerance = self.stopping_half_width = tolerance_of(
                 self.interval.value, eps, settings.relative, sd
             )
         if threshold is not None:
             half_width_factors = threshold.half_width_factors(np.float64(chains.lengths.max()))
             exits = Exits(*map(self._reading.interval, half_width_factors))
-            interval, reach = exits.nearer(threshold.level, self.tolerance or 0.0)
-            self.interval, self.reach = (
+            interval, stopping_half_width = exits.nearer(threshold.level, self.tolerance or 0.0)
+            self.interval, self.stopping_half_width = (
                 IntervalEstimate(*(np.asarray(x).item() for x in interval)),
-                float(reach),
+                float(stopping_half_width),
             )
 
     def _method(self) -> Method:
+        """Return a description of how the interval was computed, and so of what to check."""
         settings, statistic = self._settings, self._reading.statistic if self.is_finite else None
         return Method(
             settings.confidence,
@@ -161,9 +197,10 @@ class RecordedOutput:
         )
 
     def _evidence(self, checked: Chains) -> Evidence:
+        """Return the data for the checks: the chains, where each warm-up ends, and any weights."""
         chains, starts, weights = checked, [0.0] * len(checked.lengths), None
         if self._settings.warmup == "auto" and checked is self._chains:
-            # The checks may doubt a start that the user did not choose.
+            # MSER-5 chose this warm-up, and not the user, so the checks see the whole chains.
             chains = self._whole
             starts = [a.time - b.time for a, b in zip(chains.runs(), checked.runs(), strict=True)]
         if self._weights is not None:
@@ -178,7 +215,11 @@ class RecordedOutput:
         )
 
     def judged(self, ending: Status | None = None, wait: float = 0.0) -> tuple[Estimate, Verdict]:
-        """`ending` and `wait` are those of a `RunLength`, if a rule is running."""
+        """Run the checks, and return the `Estimate` with the `Verdict` that holds any warning.
+
+        The arguments are for a stopping rule that is watching this output. `ending` is the status
+        that the rule would give, and `wait` is the time until its next check.
+        """
         settings, method, interval = self._settings, self._method(), self.interval
         if not self.is_finite:
             time, count = self._output.chains.whole.time, len(self._output.chains.values)
@@ -219,5 +260,6 @@ class RecordedOutput:
 def estimates(
     outputs: Iterable[Output], eps: float | None, settings: Settings
 ) -> Iterator[tuple[Estimate, Verdict]]:
+    """Yield each output's `Estimate`, with the `Verdict` that holds its status and any warning."""
     intervals = settings.intervals()
     return (RecordedOutput(output, eps, settings, intervals).judged() for output in outputs)

@@ -1,1 +1,1 @@
-"""Users' arguments, arrays and tables, checked and laid out."""
+"""Code that checks users' arguments, and reads their arrays and tables into one form."""

@@ -1,6 +1,7 @@
-"""Signs that a column groups or weighs a table's rows, although the user has not said so.
+"""Tests for a column that groups or weights a table's rows although the user has not said so.
 
-The outputs that it bears on get a question, and are not "ok".
+Averaging over all the rows of such a table would give a wrong answer. Each output that is affected
+therefore gets a `Question`: a warning that names the argument to pass, with the status "ambiguous".
 """
 
 import itertools
@@ -29,14 +30,22 @@ from .columns import (
 )
 from .questions import Question
 
+# A numeric column is taken for an experiment's factor only if it has at most this many levels. If
+# the levels come in blocks, each block must have at least this many rows.
 _MOST_SETTINGS, _SHORTEST_BLOCK = 50, 3
-_BATCHES, _SIZE = 8, 0.002
-# Each stretch between a counter's restarts is cut into this many parts.
+# The number of batch means for each group, and the significance level of the tests.
+_BATCHES, _SIGNIFICANCE = 8, 0.002
+# The rows between two restarts of a counter are cut into this many batches.
 _PARTS = 24
 
 
 def _is_balanced(x: np.ndarray, turns: int | None) -> bool:
-    """Whether every stretch of so many turns holds the levels more evenly than chance would."""
+    """Return whether the distinct values of `x` occur more evenly than random draws would.
+
+    Such balance is the mark of a designed experiment. The rows are cut into blocks that have room
+    for each level `turns` times, or are left as one block if `turns` is None. Pearson's chi-square
+    statistic of the levels' counts in the blocks must then be improbably small.
+    """
     levels = np.unique(x[: 100 * _MOST_SETTINGS])
     if len(levels) > _MOST_SETTINGS or not np.isin(x, levels).all():
         return False
@@ -47,13 +56,19 @@ def _is_balanced(x: np.ndarray, turns: int | None) -> bool:
     cells = np.arange(len(codes)) // size * len(levels) + codes
     expected, dof = size / len(levels), count * (len(levels) - 1)
     found = np.bincount(cells, minlength=count * len(levels))
-    # The half row allows for counts being whole.
+    # Adding 0.5 is a continuity correction, since the counts are whole numbers.
     squares = (((found - expected) ** 2).sum() + 0.5) / expected
-    return bool(squares < dof / 4 and special.chdtr(dof, squares) < 5 * _SIZE)
+    return bool(squares < dof / 4 and special.chdtr(dof, squares) < 5 * _SIGNIFICANCE)
 
 
-def _pattern(column: Column, rows: Rows) -> str | None:
-    """Whether its levels were laid out: in "blocks", by "turns", or "anyhow" if only named so."""
+def _pattern_of_levels(column: Column, rows: Rows) -> str | None:
+    """Return how a column's distinct values (its levels) are arranged, if it may label groups.
+
+    The result is "blocks" if each level fills one block of consecutive rows, and "turns" if the
+    levels recur in rotation or in equal numbers. It is "anyhow" if there is no such pattern, but
+    the column is an index level or has a name such as "scenario". It is None if the column does not
+    look like a label.
+    """
     x, bare = column.values[rows], bare_name(column.name)
     if names_a_clock(column.name) or SEASON.fullmatch(bare) or DRAW.fullmatch(bare):
         return None
@@ -77,49 +92,86 @@ def _pattern(column: Column, rows: Rows) -> str | None:
         or _is_balanced(x, None)
     ):
         return "turns"
-    # In the plural it is a count.
+    # A plural name such as "runs" suggests a count, whereas "run" suggests a label.
     counts = names_an_index(column.name) and not bare.endswith("s")
     named = KEY.fullmatch(bare) or counts or column.name.lower().endswith("_id")
     return "anyhow" if column.is_label or named else None
 
 
-def _differ(x: np.ndarray, codes: np.ndarray) -> bool:
-    """Whether the levels differ, judged by means of stretches, since values may be correlated."""
+def _means_differ(x: np.ndarray, codes: np.ndarray) -> bool:
+    """Return whether the mean of `x` differs significantly between the groups given by `codes`.
+
+    Successive values may be correlated, so the analysis of variance uses 8 batch means from each
+    group instead of the values themselves.
+    """
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
     places = np.arange(len(x)) - np.repeat(sizes.cumsum() - sizes, sizes)
     batches = codes[order] * _BATCHES + places * _BATCHES // sizes[codes[order]]
     counts = np.bincount(batches)
     means = np.bincount(batches, x[order] - x[0])[counts > 0] / counts[counts > 0]
-    return groups_differ(means, np.flatnonzero(counts) // _BATCHES, _SIZE)
+    return groups_differ(means, np.flatnonzero(counts) // _BATCHES, _SIGNIFICANCE)
 
 
-def _side_by_side(x: np.ndarray, codes: np.ndarray) -> bool:
+def _has_interleaved_series(x: np.ndarray, codes: np.ndarray) -> bool:
+    """Return whether `x` looks like several interleaved series, one for each value of `codes`.
+
+    The sign of this is that the lag-1 autocorrelation rises clearly when the rows are sorted by
+    code.
+    """
     apart = neighbour_correlation(x[np.argsort(codes, kind="stable")])
     return apart - max(neighbour_correlation(x), 0) > 0.1 + 4 / math.sqrt(len(x))
 
 
-def _grouping(
+def _question_about_groups(
     output: Column, column: Column, pattern: str, rows: Rows, arguments: Arguments
 ) -> Question | None:
+    """Return a warning if `column` seems to split the output into groups that must not be pooled.
+
+    The signs are that the groups' means differ, that the column holds the names of variables, or
+    that the groups are interleaved series. Without such a sign, return None.
+    """
     x, labels = output.values[rows], column.values[rows]
     x, labels = x[usable := np.isfinite(x)], labels[usable]
     codes = np.unique(labels, return_inverse=True)[1]
     by, chain, _, _, ignore, *_ = (argument.format(column.key) for argument in arguments)
     if len(x) < 4:
         return None
-    if _differ(x, codes):
-        cause = f"differs from one value of the column {column.name!r} to the next"
+    if _means_differ(x, codes):
+        cause = (
+            f"{{subject}} has a mean that differs between the values of the column "
+            f"{column.name!r}. Its estimate pools all the rows, and so mixes groups that are not "
+            "alike."
+        )
     elif column.is_text and VARIABLE.fullmatch(bare_name(column.name)):
-        cause = f"holds each of the variables that the column {column.name!r} names"
-    elif pattern == "turns" and _side_by_side(x, codes):
-        cause = f"has a series for each value of the column {column.name!r}, by turns"
+        cause = (
+            f"{{subject}} seems to hold the values of several variables, whose names are in the "
+            f"column {column.name!r}. Its estimate pools all the rows, and so mixes those "
+            "variables."
+        )
+    elif pattern == "turns" and _has_interleaved_series(x, codes):
+        cause = (
+            f"{{subject}} looks like several interleaved series, one for each value of the column "
+            f"{column.name!r}. Reading them as one series hides their autocorrelation, so the "
+            "interval may be too narrow."
+        )
     else:
         return None
-    remedy = f"For a row each, pass {by}. If they are chains, pass {chain}. To pool them, {ignore}"
-    return Question(f"{column.name} groups the rows", cause, remedy)
+    if column.is_label:
+        cause += " (A level of the frame's index counts as a column.)"
+    return Question(
+        f"the column {column.name!r} may split the rows into groups",
+        cause,
+        f"To estimate each group separately, pass {by}. If the groups are chains or runs of one "
+        f"model, pass {chain}. If you do mean to pool all the rows, {ignore}.",
+    )
 
 
-def weighing(column: Column, rows: Rows, arguments: Arguments) -> Question | None:
+def question_about_weights(column: Column, rows: Rows, arguments: Arguments) -> Question | None:
+    """Return a warning if a column is named like weights and could hold them, or else None.
+
+    To hold weights, the column must vary. It must also have no negative value, unless it is named
+    like the logarithms of weights.
+    """
     logarithms = names_log_weights(column.name)
     if column.is_text or not (logarithms or names_weights(column.name)):
         return None
@@ -128,39 +180,56 @@ def weighing(column: Column, rows: Rows, arguments: Arguments) -> Question | Non
         return None
     use = arguments.weights.format(repr(f"exp({column.name})") if logarithms else column.key)
     return Question(
-        f"{column.name} may weigh the rows",
-        f"stands beside a column {column.name!r}, which may weigh its rows",
-        f"If it does, pass {use}. If not, {arguments.no_weights.format(column.key)}",
+        f"the column {column.name!r} may hold weights",
+        f"{{subject}} was estimated with every row counting equally, but the column "
+        f"{column.name!r} is named like weights. If the rows should be weighted, the estimate is "
+        "wrong.",
+        f"To weight the rows by that column, pass {use}. If the column does not hold weights, "
+        f"{arguments.no_weights.format(column.key)}.",
     )
 
 
-def _multiplicity(
+def _question_about_multiplicities(
     output: Column, column: Column, rows: Rows, arguments: Arguments, of_spread: bool
 ) -> Question | None:
-    """Cobaya and GetDist write first, and with no header, how long the chain stayed at each row."""
+    """Return a warning if an unnamed first column may say how many times each row occurred.
+
+    The samplers' files of Cobaya and GetDist have no header, and their first column is the number
+    of steps for which the chain stayed at each row. The warning is given only if the column holds
+    small positive counts, and weighting by them would significantly change the output's mean. If
+    `of_spread` is true, a change in the variance counts too.
+    """
     counts, x = column.values[rows], centred(output.values[rows])
     small = counts.min() == 1 < counts.max() and np.median(counts) <= _MOST_SETTINGS
     if len(x) < 8 * _BATCHES or not small or (counts % 1).any():
         return None
     for terms in (x, x * x - x.var())[: 1 + of_spread]:
-        # What weighting adds to the mean, in stretches, since the rows may be correlated.
+        # Find how much weighting would shift the mean. The shift is tested on batch means, since
+        # the rows may be correlated.
         shifts, means = (
             np.array([part.mean() for part in np.array_split(series, 4 * _BATCHES)])
             for series in ((counts / counts.mean() - 1) * terms, terms)
         )
-        chance = special.stdtrit(len(shifts) - 1, 1 - _SIZE / 2) * shifts.std(ddof=1)
-        if abs(shifts.mean()) * math.sqrt(len(shifts)) > max(chance, means.std() / 2):
+        critical = special.stdtrit(len(shifts) - 1, 1 - _SIGNIFICANCE / 2) * shifts.std(ddof=1)
+        if abs(shifts.mean()) * math.sqrt(len(shifts)) > max(critical, means.std() / 2):
             use, ignore = (x.format(column.key) for x in (arguments.weights, arguments.no_weights))
             return Question(
-                "the first column may weigh the rows",
-                "has another mean if the first column, which holds small counts, weighs the rows",
-                f"If those say how often each row came, pass {use}. If not, {ignore}",
+                "the first column may hold weights",
+                "{subject} would have a different mean or spread if the rows were weighted by the "
+                "first column, which has no name and holds small counts. Some samplers write "
+                "there how many times each row occurred. Ignoring such counts gives a wrong "
+                "estimate.",
+                f"If the first column holds such counts, pass {use}. If it does not, {ignore}.",
             )
     return None
 
 
 def _restarts(column: Column, rows: Rows) -> np.ndarray | None:
-    """Return where a counter begins each of its stretches, if it starts again at one value."""
+    """Return the row at which each pass of a repeatedly restarting counter begins.
+
+    An example is a column of step numbers that goes back to 0 for each run. Return None if the
+    column does not behave like that.
+    """
     x = column.values[rows]
     starts = np.append(0, np.flatnonzero(x[1:] < x[:-1]) + 1)
     if (
@@ -169,16 +238,21 @@ def _restarts(column: Column, rows: Rows) -> np.ndarray | None:
         or np.diff(starts, append=len(x))[:-1].min() < FEWEST_TO_SORT
     ):
         return None
-    # The times of a run's events begin near one value, if not at it.
+    # A column of event times restarts near the same value each time, but not exactly at it.
     rises = np.count_nonzero(x[1:] > x[:-1]) >= FEWEST_TO_SORT // 2 * len(starts)
     return starts if rises and np.ptp(x[starts]) <= np.ptp(x) / 4 else None
 
 
-def _begins_afresh(x: np.ndarray, starts: np.ndarray) -> bool:
-    """Whether every stretch begins with the same transient.
+def _repeats_a_transient(x: np.ndarray, starts: np.ndarray) -> bool:
+    """Return whether `x` shows the same initial transient after each row number in `starts`.
 
-    In one long run with a cycle, the step from the end of one cycle to the start of the next is
-    like the steps within a cycle. Separate runs jump back to their start there, and then settle.
+    This tells separate runs from one long run with a cycle. In a cycle, the step from the end of
+    one cycle to the start of the next is like the steps within a cycle. Separate runs jump back to
+    their starting level there, and then settle.
+
+    Each segment is cut into up to 24 batches, whose means are averaged over the segments. The gap
+    between the first batch and the last few must be statistically significant. It must also be
+    several times the largest later step, and several times the drift over the second half.
     """
     stretches = [part for part in np.split(centred(x), starts[1:]) if len(part) >= FEWEST_TO_SORT]
     parts, count = min(_PARTS, *map(len, stretches)), len(stretches)
@@ -192,61 +266,81 @@ def _begins_afresh(x: np.ndarray, starts: np.ndarray) -> bool:
     late, middle = profile[-max(parts // 8, 1) :].mean(), profile[parts // 2 - 1 :][:3].mean()
     jump, error = abs(profile[0] - late), math.sqrt(2 * means.var(0, ddof=1).mean() / count)
     usual = np.abs(steps.mean(0)).max() - 2.5 * math.sqrt(steps.var(0, ddof=1).mean() / count)
-    chance = special.stdtrit(3 * (count - 1), 1 - _SIZE) * error
-    return bool(jump > max(chance, 3 * usual, 4 * (abs(middle - late) - error / 2), 1e-9))
+    critical = special.stdtrit(3 * (count - 1), 1 - _SIGNIFICANCE) * error
+    return bool(jump > max(critical, 3 * usual, 4 * (abs(middle - late) - error / 2), 1e-9))
 
 
-def _separate_runs(
+def _question_about_separate_runs(
     counter: Column, starts: np.ndarray, columns: Sequence[Column], rows: Rows, arguments: Arguments
 ) -> Question:
+    """Return the warning that a table seems to hold several runs, one after another.
+
+    `counter` is the column that restarts with each run, at the rows `starts`. If another column
+    changes at exactly those rows, the warning suggests it as the column that names the chains.
+    """
     changes = ((c, np.flatnonzero(np.diff(c.values[rows])) + 1) for c in columns)
     runs = next((c for c, places in changes if np.array_equal(places, starts[1:])), None)
     use = arguments.chain.format(runs.key) if runs else arguments.split.format(counter.key)
     return Question(
         "the rows may be several runs",
-        f"begins with the same transient each time that the column {counter.name!r} starts again, "
-        "as separate runs would. Read as one run, it keeps every warm-up but the first",
-        f"If they are separate runs, pass {use}. If it is one run with a cycle, "
-        f"{arguments.ignore.format(counter.key)}",
+        f"{{subject}} goes through the same initial transient each time that the column "
+        f"{counter.name!r} starts again, as separate runs would. The rows were read as one run, "
+        "so the warm-ups of all the later runs stay in the estimate and bias it.",
+        f"If the rows are separate runs, pass {use}. If they are one run with a cycle, "
+        f"{arguments.ignore.format(counter.key)}.",
     )
 
 
-def spans_of(column: Column, rows: Rows) -> np.ndarray | None:
-    """How long each row lasts, if the column may tell that and they differ."""
+def row_durations(column: Column, rows: Rows) -> np.ndarray | None:
+    """Return how long each row lasts, if the column is an uneven clock or holds uneven durations.
+
+    For any other column, return None.
+    """
     values = column.values[rows]
     spans = values if DURATION.fullmatch(bare_name(column.name)) else gaps_of(values)
     if spans is None or len(spans) < 2 * FEWEST_TO_SORT or not spans.min() >= 0:
         return None
-    # Whole steps are those of a counter.
+    # If nine gaps in ten are equal, the column is a step counter and not a clock of events.
     uneven = np.mean(np.isclose(spans, np.median(spans))) < 0.9
     return spans if uneven and np.ptp(spans[:-1]) > spans.mean() / 2 else None
 
 
 def moves_like_a_queue(x: np.ndarray) -> bool:
-    """Whether it is a state that is written when it changes: at every row, or by single steps."""
+    """Return whether `x` looks like a discrete state, such as a queue's length, logged at events.
+
+    Such a series has few distinct values. It either changes at almost every row, or almost never
+    moves by more than 1.
+    """
     steps, levels = np.abs(np.diff(x[:10_000])), len(np.unique(x[:10_000]))
     changing = np.mean(steps == 0) < 0.02 or (levels > 2 and np.mean(steps > 1) < 0.02)
     return bool(changing and levels <= len(steps) / 4)
 
 
-def _holding(
+def _question_about_time_weights(
     output: Column, column: Column, spans: np.ndarray, rows: Rows, arguments: Arguments
 ) -> Question | None:
-    """Ask whether to weight by time, if the output stays longer at some levels than at others."""
+    """Return a warning if the output stays longer at some of its values than at others.
+
+    Its average over time then differs from its average over the rows, and the user must choose
+    between them. `spans` holds each row's duration, as found from `column`.
+    """
     x, is_clock = output.values[rows], not DURATION.fullmatch(bare_name(column.name))
     levels, codes = np.unique(x[: 10**5], return_inverse=True)
-    # Replications have counts and durations too, but are no path.
+    # Independent replications may have counts and durations too, but no average over time. So
+    # without a clock, the output must be autocorrelated.
     is_path = is_clock or abs(neighbour_correlation(x)) > 0.1 + 4 / math.sqrt(len(x))
     if len(levels) > len(codes) / 4 or not is_path:
         return None
-    if not groups_differ(spans[: len(codes)], codes, _SIZE):
+    if not groups_differ(spans[: len(codes)], codes, _SIGNIFICANCE):
         return None
     use = (arguments.time if is_clock else arguments.weights).format(column.key)
     return Question(
-        f"{column.name} may weigh the rows",
-        f"stays longer at some values than at others, by the column {column.name!r}",
-        f"For its average over time, as of a queue's length, pass {use}. For that over the rows, "
-        f"{arguments.no_weights.format(column.key)}",
+        f"the rows may need weighting by time, from the column {column.name!r}",
+        f"{{subject}} stays longer at some of its values than at others, according to the column "
+        f"{column.name!r}. Its average over time therefore differs from the average over the "
+        "rows, which is what was estimated.",
+        f"For the average over time, which is usual for a queue's length, pass {use}. For the "
+        f"average over the rows, {arguments.no_weights.format(column.key)}.",
     )
 
 
@@ -256,22 +350,37 @@ def questions(
     runs: list[Rows],
     arguments: Arguments,
     *,
-    weighers: Sequence[Column],
+    possible_weights: Sequence[Column],
     clocks: Sequence[tuple[Column, np.ndarray]],
     of_spread: bool,
 ) -> Iterator[Question | None]:
-    """Yield a question, or None, for each output of one group.
+    """Yield, for each output, a warning that the table may have been misread, or else None.
 
-    `runs` has the rows of each chain. `weighers` are the columns that might be weights, and
-    `clocks` those that may say how long each row of the longest run lasts. `of_spread` says that
-    more than the mean is estimated.
+    The tests look for separate runs, for groups, for a column named like weights, for uneven times
+    and for unnamed counts, in that order. The first that finds something gives the output's
+    `Question`.
+
+    Args:
+        outputs: The columns whose statistics are estimated.
+        others: The table's other unused columns.
+        runs: The rows of each chain, within one group of the table.
+        arguments: How the warnings spell each argument, in Python or on the command line.
+        possible_weights: The columns that might hold weights.
+        clocks: The columns that may give durations, each with the durations of the longest chain's
+            rows.
+        of_spread: Whether a statistic other than the mean is being estimated.
     """
     columns, count = [*others, *outputs], len(outputs[0].values)
     longest = max(runs, key=lambda rows: len(outputs[0].values[rows]))
-    # Where one column counts the replications and another names the settings, ask of that one.
-    laid_out = [(c, pattern) for c in columns if (pattern := _pattern(c, longest))]
+    # If one column numbers the replications and another names the settings, the question should be
+    # about the settings, so index-like columns go last.
+    laid_out = [(c, pattern) for c in columns if (pattern := _pattern_of_levels(c, longest))]
     laid_out.sort(key=lambda found: names_an_index(found[0].name))
-    weights = [(c, question) for c in weighers if (question := weighing(c, longest, arguments))]
+    weights = [
+        (c, question)
+        for c in possible_weights
+        if (question := question_about_weights(c, longest, arguments))
+    ]
     counters = ((c, _restarts(c, longest)) for c in columns[: 4 * _MOST_SETTINGS])
     restarts = [(c, starts) for c, starts in counters if starts is not None][:_BATCHES]
     everywhere: Rows = longest
@@ -281,16 +390,23 @@ def questions(
         designs = [] if any(x is design for design, _ in laid_out) else laid_out[:_BATCHES]
         found = itertools.chain(
             (
-                _separate_runs(counter, starts, columns, longest, arguments)
+                _question_about_separate_runs(counter, starts, columns, longest, arguments)
                 for counter, starts in restarts
-                if counter is not x and _begins_afresh(x.values[longest], starts)
+                if counter is not x and _repeats_a_transient(x.values[longest], starts)
             ),
-            (_grouping(x, column, pattern, everywhere, arguments) for column, pattern in designs),
-            (question for column, question in weights if column is not x),
-            (_holding(x, *clock, longest, arguments) for clock in clocks if clock[0] is not x),
             (
-                _multiplicity(x, c, longest, arguments, of_spread)
-                for c in weighers
+                _question_about_groups(x, column, pattern, everywhere, arguments)
+                for column, pattern in designs
+            ),
+            (question for column, question in weights if column is not x),
+            (
+                _question_about_time_weights(x, *clock, longest, arguments)
+                for clock in clocks
+                if clock[0] is not x
+            ),
+            (
+                _question_about_multiplicities(x, c, longest, arguments, of_spread)
+                for c in possible_weights
                 if c.leads_unnamed and c is not x
             ),
         )

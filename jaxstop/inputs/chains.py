@@ -1,4 +1,4 @@
-"""Finding the chains in what a user passes."""
+"""Reading the values that a user passes to `analyze` as one or more chains of an output."""
 
 import dataclasses
 import functools
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .axes import lean
+from .axes import chain_orientation
 from .clocks import names_a_clock, names_an_index
 from .observations import Observations, column_names, read_run, real_array
 from .questions import Question
@@ -17,7 +17,11 @@ MOST_CHAINS, MOST_OUTPUTS = 10_000, 1_000_000
 
 @dataclasses.dataclass(frozen=True)
 class Chains:
-    """The chains of one output, end to end."""
+    """All the chains of one output, concatenated into one array.
+
+    `values` and any `durations` have one entry for each observation. `lengths` holds the number of
+    observations in each chain.
+    """
 
     values: np.ndarray
     lengths: np.ndarray
@@ -25,19 +29,22 @@ class Chains:
 
     @classmethod
     def of(cls, runs: list[Observations], output: int = 0) -> "Chains":
+        """Build the chains from a list of runs, taking the column `output` of each run."""
         whole = Observations.join(runs)
         return cls(whole.values[:, output], np.array(list(map(len, runs))), whole.durations)
 
     @property
     def whole(self) -> Observations:
+        """Return all the chains as one series of observations, one chain after another."""
         return Observations(self.values[:, None], self.durations)
 
     @property
     def evenly_spaced(self) -> bool:
-        """The durations, if any, differ by no more than a clock's rounding."""
+        """Return whether there are no durations, or all durations are equal up to rounding."""
         return self.durations is None or np.ptp(self.durations) <= 1e-6 * self.durations.max()
 
     def runs(self) -> list[Observations]:
+        """Return a separate series of observations for each chain."""
         return list(self._runs)
 
     @functools.cached_property
@@ -46,28 +53,36 @@ class Chains:
         return [whole[end - length : end] for length, end in zip(self.lengths, ends, strict=True)]
 
     def after(self, time: float) -> "Chains":
+        """Return the chains with the first `time` units of each one deleted."""
         return Chains.of([run.after(time) for run in self.runs()]) if time else self
 
 
 class Output(NamedTuple):
+    """One scalar output that was read from the user's data, with all that its analysis needs."""
+
     variable: str
     name: str  # with its indices, if the variable is an array
     chains: Chains
     weights: np.ndarray | None = None  # one for each value
     question: Question | None = None
-    # Of a table in long form.
+    # The label of the output's group, if a table's rows were grouped with `by=`.
     group: str | None = None
-    # Whether it is a sampler's draws. None means that it is if it has several chains.
+    # Whether the values are an MCMC sampler's draws. None means to assume so for several chains.
     of_sampler: bool | None = None
-    # The widest range of values among the elements of its array.
+    # If the output is an element of an array, the largest range (max − min) of any element.
     range_of_array: float = 0.0
-    # The values of any further outputs that its statistic takes, in step with its own.
+    # The values of any further outputs that the statistic needs, aligned with `chains.values`.
     others: tuple[np.ndarray, ...] = ()
     # The weights are exact likelihood ratios, and are not to be divided by their sum.
     has_ratios: bool = False
 
 
 def check_size(name: str, lengths: np.ndarray, outputs: int, layout: str) -> None:
+    """Raise ValueError if there are too few draws in a chain, or too many chains or outputs.
+
+    `lengths` holds each chain's number of draws. `layout` is a sentence for the error, which says
+    what shape the data should have.
+    """
     if not 1 <= len(lengths) <= MOST_CHAINS or lengths.min() < 2 or outputs > MOST_OUTPUTS:
         raise ValueError(
             f"{name} was read as {len(lengths):,} chain(s) of {min(lengths, default=0):,} draw(s) "
@@ -80,43 +95,70 @@ def _is_list_of_runs(data: Any) -> bool:
     return isinstance(data, list | tuple) and len(data) > 0 and np.size(data[0]) > 1
 
 
-def _sideways(chains: np.ndarray, axis: int) -> Question | None:
-    if lean(chains) >= 0:
+def _question_if_transposed(chains: np.ndarray, axis: int) -> Question | None:
+    """Return a warning if a matrix's chains and steps seem to have been swapped, or else None.
+
+    `chains` is [chains, steps] as it was read, and `axis` is the axis of the user's matrix that was
+    taken for the chains.
+    """
+    if chain_orientation(chains) >= 0:
         return None
     read, other = ("rows", "columns") if axis == 0 else ("columns", "rows")
     return Question(
-        "the chains may be the other axis",
-        f"has {len(chains):,} {read} that were read as chains, but successive {read} are alike, "
-        "as successive steps would be",
-        f"If the {other} are the chains, pass chain_axis={1 - axis}; if not, chain_axis={axis}",
+        "the axes of the chains and the steps may be swapped",
+        f"{{subject}} was read as {len(chains):,} chains, one for each of the matrix's {read}. "
+        f"But successive {read} are correlated, as the successive steps of a chain would be. If "
+        "the axes were swapped, the interval may be wrong.",
+        f"If the {other} are the chains, pass chain_axis={1 - axis}. If the {read} really are the "
+        f"chains, pass chain_axis={axis}.",
     )
 
 
-def _of_outputs(frame: Any) -> Question | None:
+def _question_if_table_of_outputs(frame: Any) -> Question | None:
+    """Return a warning if a frame that was read as chains has a column named like an index.
+
+    A column such as "time" or "draw" suggests that the columns are different outputs, and not
+    chains.
+    """
     for name in map(str, getattr(frame, "columns", ())):
         if names_a_clock(name) or names_an_index(name):
             return Question(
                 "the columns may not be chains",
-                f"has columns that were read as chains of one output, and one is named {name!r}",
-                "For a table of outputs use summary. If they are chains, pass chain_axis=1",
+                f"{{subject}} was read from a table whose columns were pooled as chains of one "
+                f"output. But one column is named {name!r}, like a clock or an index, so the "
+                "estimate may be mixing different quantities.",
+                "If the columns are different outputs, use summary instead of analyze. If they "
+                "really are chains of one output, pass chain_axis=1.",
             )
     return None
 
 
 def checked_weights(name: str, weights: np.ndarray, *, logs: bool = False) -> np.ndarray:
-    """Return the weights. `logs` says that these are their logarithms."""
+    """Return the weights, checking that they are finite, not negative and not all zero.
+
+    If `logs` is true, the array holds logarithms, and is first converted to exp(logs − max(logs)).
+    """
     with np.errstate(invalid="ignore"):
         weights = np.exp(weights - weights.max()) if logs else weights
     if not (valid := np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
         raise ValueError(
             f"{name} must be finite, 0 or more, and not all 0, but one is "
-            f"{weights[valid.argmin()]}. For logarithms of weights, pass np.exp(logs - logs.max())."
+            f"{weights[valid.argmin()]}. For logarithms of weights, "
+            + (
+                "pass --weights 'exp(COLUMN)'."
+                if name.startswith("--")
+                else "pass weights=np.exp(logs - logs.max())."
+            )
         )
     return weights
 
 
 def aligned(weights: Any, values: Any) -> Any:
-    """By label, as pandas would, if the two have the same labels in another order."""
+    """Return `weights` reordered to match the index of `values`, if both are pandas objects.
+
+    If either has no pandas index, or their labels are not the same, `weights` is returned
+    unchanged.
+    """
     if not (hasattr(weights, "iloc") and hasattr(values, "iloc")) or len(weights) != len(values):
         return weights
     same = weights.index.is_unique and values.index.isin(weights.index).all()
@@ -124,18 +166,26 @@ def aligned(weights: Any, values: Any) -> Any:
 
 
 def _split(name: str, data: Any, axis: int | None) -> tuple[list[Any], int | None]:
-    """The chains, and the axis that counts them where that could be in doubt."""
+    """Split the data into a list of chains, and return it with the axis that was taken for them.
+
+    The axis is None where no other reading is possible, as for a dict, a single series or runs of
+    unequal length.
+    """
     if isinstance(data, Mapping):
         if axis is not None:
-            raise ValueError(f"{name} is a dict, whose entries are the chains. Drop chain_axis.")
+            raise ValueError(
+                f"{name} is a dict, so each of its entries is one chain and chain_axis has no "
+                "meaning. Leave out chain_axis."
+            )
         return list(data.values()), None
     if _is_list_of_runs(data) and axis != 1:
         return list(data), 0 if len(set(map(np.size, data))) == 1 else None
     array = real_array(name, data)
     if array.ndim > 2:
         raise ValueError(
-            f"{name} has shape {array.shape}. Pass one output, or a list of its chains. For "
-            "(chains, draws, outputs) use summary."
+            f"{name} has shape {array.shape}, but analyze takes one output, as one series or as a "
+            "matrix or list of chains. For an array of shape (chains, draws, outputs), use "
+            "summary instead."
         )
     if array.ndim < 2:
         return [array], None
@@ -145,44 +195,65 @@ def _split(name: str, data: Any, axis: int | None) -> tuple[list[Any], int | Non
 
 
 def read_chains(values: Any, durations: Any, weights: Any, chain_axis: int | None) -> Output:
-    """Without an axis: the runs of a list, a frame's columns, or a matrix's shorter axis."""
+    """Read one output's values, with any durations or weights, as one or more chains.
+
+    If `chain_axis` is None, the chains are the items of a list or a dict, the columns of a data
+    frame, or the shorter axis of a matrix. If that guess looks wrong, the result carries a
+    `Question` that warns the user.
+    """
     durations, weights = aligned(durations, values), aligned(weights, values)
     chains, axis = _split("values", values, chain_axis)
     if not 1 <= len(chains) <= MOST_CHAINS:
         raise ValueError(
-            f"values must hold 1 to {MOST_CHAINS:,} chains, not {len(chains):,}. If a row is a "
-            "step and a column a chain, pass chain_axis=1."
+            f"values must hold 1 to {MOST_CHAINS:,} chains, but was read as {len(chains):,}. If "
+            "each row is a step and each column is a chain, pass chain_axis=1."
         )
     spans = [None] if durations is None else _split("durations", durations, chain_axis)[0]
     if len(spans) not in (1, len(chains)):
-        raise ValueError(f"durations is for {len(spans)} chains, but values has {len(chains)}.")
+        raise ValueError(
+            f"durations holds {len(spans)} chains, but values holds {len(chains)}. Give durations "
+            "the same shape as values, or give one series of durations for all the chains."
+        )
     runs = [
         read_run(chain, spans[i % len(spans)], name=f"values[{i}]" if len(chains) > 1 else "values")
         for i, chain in enumerate(chains)
     ]
     if any(run.layout[0] != 1 for run in runs):
-        raise ValueError("Each chain of values must be one series. Analyze each output by itself.")
+        raise ValueError(
+            "A chain in values has several columns, but each chain must be one series of numbers. "
+            "Call analyze on one column at a time, or use summary for several outputs."
+        )
     found, question = Chains.of(runs), None
     if chain_axis is None and axis is not None:
-        question = _of_outputs(values) or _sideways(
+        question = _question_if_table_of_outputs(values) or _question_if_transposed(
             np.array([real_array("values", c).ravel() for c in chains]), axis
         )
     if weights is None:
         return Output("x", "x", found, None, question)
     if names_a_clock(str(getattr(weights, "name", ""))) and (np.diff(weights) > 0).all():
-        raise ValueError("weights is a clock. Pass values[:-1], and its np.diff as durations.")
+        raise ValueError(
+            "weights is named like a clock and always rises, so it seems to hold time stamps, "
+            "which would make the later values count far too much. For an average over time, call "
+            "analyze(values[:-1], durations=np.diff(stamps))."
+        )
     if durations is not None:
-        raise ValueError("Give durations or weights, and not both. To combine them, multiply.")
+        raise ValueError(
+            "Give durations or weights, and not both. To combine them, pass weights=weights * "
+            "durations and leave out durations."
+        )
     parts = [real_array("weights", x).ravel() for x in _split("weights", weights, axis)[0]]
     if list(map(len, parts)) != found.lengths.tolist():
-        raise ValueError("weights must have the shape of values: one weight for each value.")
+        raise ValueError(
+            "weights must have the same shape as values, with one weight for each value."
+        )
     return Output("x", "x", found, checked_weights("weights", np.concatenate(parts)), question)
 
 
 def read_outputs(values: Any, chain_axis: int | None) -> tuple[list[str] | None, list[Any]]:
-    """Split values into the chains of each output, with the outputs' names if they have any.
+    """Split data that holds several outputs, and return their names and each one's values.
 
-    The outputs are the columns of a table, the entries of a dict, or else the last axis.
+    The outputs are the columns of a table, the entries of a dict, or else the last axis of an
+    array. The names are None for an array.
     """
     names = values.keys() if isinstance(values, Mapping) else column_names(values)
     if names is not None:
@@ -190,14 +261,18 @@ def read_outputs(values: Any, chain_axis: int | None) -> tuple[list[str] | None,
     if _is_list_of_runs(values) and np.ndim(values[0]) == 2 and not chain_axis:
         runs = [real_array("values", run).T for run in values]
         if len(set(map(len, runs))) > 1:
-            raise ValueError("Each chain of values must have the same outputs, as its columns.")
+            raise ValueError(
+                "The chains in values have different numbers of columns. Give every chain the "
+                "same columns, one for each output."
+            )
         return None, [list(output) for output in zip(*runs, strict=True)]
     array = real_array("values", values)
     if array.ndim < 2 or (array.ndim == 2 and chain_axis is not None):
         return None, [array]
     if array.ndim > 3 or array.shape[-1] > max(array.shape[:-1]):
         raise ValueError(
-            f"values has shape {array.shape}. For this target give (draws, outputs) or (chains, "
-            "draws, outputs). If each row is an output, pass values.T."
+            f"values has shape {array.shape}, but this target needs the shape (draws, outputs) or "
+            "(chains, draws, outputs), with more draws than outputs. If each row is an output, "
+            "pass values.T."
         )
     return None, list(np.moveaxis(array, -1, 0))

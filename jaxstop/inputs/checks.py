@@ -1,7 +1,8 @@
-"""Checks of single arguments. Each error names the argument and what it should be.
+"""Checks of single arguments. Each error names the argument and says what it should be.
 
-A traced value cannot raise. Its check returns NaN where it is out of range, and `simulate` does not
-run a plan that holds such a NaN.
+Inside `jax.jit`, `vmap` or `grad` an argument may be traced, which means that its value is not yet
+known, so a check cannot raise an error. The check then returns NaN wherever the value is out of
+range, and `simulate` does not run a simulation whose settings hold such a NaN.
 """
 
 import functools
@@ -22,12 +23,19 @@ Arguments = ParamSpec("Arguments")
 
 
 def nan_unless(valid: Traced, value: Any) -> Any:
-    """Return the value, or NaN if a traced condition fails. The caller checks a plain condition."""
+    """Return `value`, with NaN in its place if the JAX-traced condition `valid` is false.
+
+    If `valid` is an ordinary boolean, `value` is returned unchanged, and the caller must raise the
+    error.
+    """
     return numpy_for(valid).where(valid, value, np.nan) if is_traced(valid) else value
 
 
 def untraced(name: str, values: object) -> None:
-    """Refuse traced parameters for a model that is worked out with NumPy or SciPy."""
+    """Raise TypeError if JAX is tracing any of `values`, the parameters of the model `name`.
+
+    This protects models that are set up with NumPy or SciPy, which need concrete numbers.
+    """
     if any_traced(values):
         raise TypeError(
             f"{name} is set up with NumPy and SciPy, so its parameters cannot be traced by jit, "
@@ -37,7 +45,7 @@ def untraced(name: str, values: object) -> None:
 
 
 def plain_arguments(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
-    """Make a function that builds a model refuse traced arguments."""
+    """Decorate a model-building function so that it raises TypeError for JAX-traced arguments."""
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
@@ -48,6 +56,7 @@ def plain_arguments(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
 
 
 def _scalar(value: Any) -> Any:
+    """Convert a zero-dimensional array to a Python number, and return anything else unchanged."""
     is_array = isinstance(value, np.ndarray) or is_jax(value)
     return value.item() if is_array and value.ndim == 0 else value
 
@@ -55,7 +64,10 @@ def _scalar(value: Any) -> Any:
 def number(
     name: str, value: Any, above: float = -math.inf, below: float = math.inf, hint: str = ""
 ) -> float:
-    """A finite number strictly between the bounds."""
+    """Return the argument as a float, checking that it is finite and strictly between the bounds.
+
+    An error calls the argument `name`. If the value is out of range, the error ends with `hint`.
+    """
     if is_traced(value):
         if value.ndim:
             raise TypeError(
@@ -90,11 +102,15 @@ def not_negative(name: str, value: object) -> float:
 
 
 def whole(name: str, value: object, least: int, most: float = math.inf, hint: str = "") -> int:
+    """Return the argument as an int, checking that it is a whole number from `least` to `most`.
+
+    An error calls the argument `name`. If the value is out of range, the error ends with `hint`.
+    """
     if is_traced(value):
         raise TypeError(
             f"{name} must be a plain whole number, and cannot be traced by jit, vmap or grad. Loop "
-            "over its values in Python. The manual's JAX transformations lists what simulate can "
-            "take traced."
+            "over its values in Python. The manual's page 'JAX transformations' lists the "
+            "arguments of simulate that can be traced."
         )
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -107,29 +123,40 @@ def whole(name: str, value: object, least: int, most: float = math.inf, hint: st
 
 
 def flag(name: str, value: object) -> bool:
+    """Return the argument as a bool, or raise TypeError if it is not True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def choice(name: str, value: object, options: tuple[str, ...]) -> None:
+    """Raise ValueError unless the argument is one of the strings in `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}.")
 
 
 def function(name: str, value: object, signature: str) -> None:
+    """Raise TypeError unless the argument is callable. The error shows the `signature` wanted."""
     if not callable(value):
         raise TypeError(f"{name} must be a function {signature}, not {value!r}.")
 
 
 def confidence(value: object) -> float:
     if is_traced(value):
-        raise TypeError("confidence must be a plain number: its quantiles come from SciPy.")
+        raise TypeError(
+            "confidence must be a plain number, and cannot be traced by jit, vmap or grad, "
+            "because its critical values come from SciPy. Loop over the confidence levels in "
+            "Python."
+        )
     return number("confidence", value, 0, 1, hint="For 95%, write confidence=0.95.")
 
 
 def relative(value: object, eps: object) -> Relative:
-    """Whether eps is a share, and of what. `eps` may be None."""
+    """Return the argument `relative`, checking that it is True, False or "sd".
+
+    A relative `eps` is a fraction of the estimate or of the standard deviation, so `eps` is also
+    checked to lie between 0 and 1, unless it is None.
+    """
     if isinstance(value, str):
         choice("relative, if not True or False,", value, ("sd",))
     found: Relative = "sd" if isinstance(value, str) else flag("relative", value)
@@ -139,12 +166,17 @@ def relative(value: object, eps: object) -> Relative:
 
 
 def warmup(value: object) -> float | str | None:
+    """Return the argument `warmup`, checking that it is None, "auto" or a time of 0 or more."""
     if isinstance(value, str):
         choice("warmup, if not a time,", value, ("auto",))
     return value if value is None or isinstance(value, str) else not_negative("warmup", value)
 
 
 def finite_array(name: str, value: object, most_dimensions: int = 1) -> np.ndarray:
+    """Return the argument as a float array, checking that it is finite and not empty.
+
+    The array may have at most `most_dimensions` axes.
+    """
     xp = numpy_for(value)
     try:
         array = xp.asarray(value, dtype=float)
@@ -158,7 +190,10 @@ def finite_array(name: str, value: object, most_dimensions: int = 1) -> np.ndarr
 
 
 def standardised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A covariance's scales, with 1 for a constant component, and the matrix in those units."""
+    """Return a covariance matrix's standard deviations [k] and its correlation matrix [k, k].
+
+    A variable with zero variance is given the scale 1, to avoid dividing by zero.
+    """
     xp = numpy_for(matrix)
     scales = xp.sqrt(xp.abs(xp.diag(matrix)))
     scales = xp.where(scales > 0, scales, 1)
@@ -166,7 +201,11 @@ def standardised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _is_covariance(matrix: np.ndarray) -> Traced:
-    """Judged in each component's own units, so that a large variance hides no fault."""
+    """Return whether the matrix is square, symmetric and positive semi-definite.
+
+    The test is made on the correlation matrix, so that one large variance cannot hide an error in
+    the smaller entries.
+    """
     if matrix.shape[0] != matrix.shape[1]:
         return False
     if len(matrix) == 1:
@@ -178,6 +217,10 @@ def _is_covariance(matrix: np.ndarray) -> Traced:
 
 
 def covariance(name: str, value: object) -> np.ndarray:
+    """Return the argument as a [k, k] matrix, checking that it is a valid covariance matrix.
+
+    A single variance becomes a 1 × 1 matrix.
+    """
     matrix = numpy_for(value).atleast_2d(finite_array(name, value, 2))
     valid = _is_covariance(matrix)
     if not (is_traced(valid) or valid):
@@ -189,17 +232,28 @@ def covariance(name: str, value: object) -> np.ndarray:
 
 
 def several(name: str, value: Any) -> list[Any]:
-    """One value, or each of a list, tuple, range or array of them."""
+    """Return an argument that may be one value or a sequence of values as a non-empty list.
+
+    A string or a dict counts as one value.
+    """
     if isinstance(value, str | bytes | dict) or not np.iterable(value):
         return [value]
     values = list(value)
     if not values:
-        raise ValueError(f"{name} is empty: give at least one.")
+        raise ValueError(f"{name} is empty. Give at least one value.")
     return values
 
 
 def piece(name: str, value: object, kind: type, example: str) -> None:
+    """Raise TypeError unless the argument is an instance of `kind`, such as a model or a rule.
+
+    The error shows `example` as a valid value. A class that was passed in place of an instance gets
+    an error that says to call the class.
+    """
     if isinstance(value, type) and issubclass(value, kind):
-        raise TypeError(f"{name} must be an instance: write {value.__name__}(...).")
+        raise TypeError(
+            f"{name} must be an instance, but you passed the class {value.__name__} itself. Write "
+            f"{value.__name__}(...), with the parentheses."
+        )
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be something like {example}, not {value!r}.")

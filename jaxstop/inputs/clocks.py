@@ -1,6 +1,7 @@
-"""Recognise columns that only say when, or which row: clocks, steps and indices.
+"""Recognising the columns of a table that are not outputs, but clocks, step counts or indices.
 
-The values decide. A name only lowers the evidence needed, since `time` may well be an output.
+A column is recognised mainly by its values. A suggestive name only lowers the evidence that is
+needed, since a column called `time` may well be an output.
 """
 
 import re
@@ -20,30 +21,44 @@ _INDEX = re.compile(
     r"i|id|idx|index|(?:row|draw|sample|run|rep|replica|replicate|replication|trial|chain|seed)s?"
     r"(?:id|no|num|number)?"
 )
-# Rows needed before order means something: chance sorts 6 values once in 720 times.
+# The rows needed before rising values count as evidence: for a column named like a clock, for an
+# evenly spaced column, and for any other. Six random values are in order once in 720 times.
 _FEWEST_NAMED, _FEWEST_EVEN, _FEWEST_UNNAMED = 6, 10, 20
 
 
 class Clock(NamedTuple):
-    certain: bool  # enough to leave the column out
-    advice: str  # what to pass, if the rows should not simply be averaged
+    """The result of recognising a table's column as a probable clock or row index."""
+
+    # The evidence is strong enough to leave the column out of the outputs.
+    certain: bool
+    # Sentences on which flags to pass, if the rows should perhaps not be pooled; or else empty.
+    advice: str
 
 
 def bare_name(name: str) -> str:
-    """In lower case, without units or punctuation."""
+    """Return a column's name in lower case, without punctuation or any units in brackets.
+
+    For example, "Sim_Time (s)" becomes "simtime".
+    """
     return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name[:100].casefold())
 
 
 def names_a_clock(name: str) -> bool:
+    """Return whether a column's name suggests a clock, as "time", "step" or "date" do."""
     return bool(_CLOCK.fullmatch(bare_name(name)))
 
 
 def names_an_index(name: str) -> bool:
+    """Return whether a column's name suggests a numbering, as "id", "run" or "seed" do."""
     return bool(_INDEX.fullmatch(bare_name(name)))
 
 
 def recognise(name: str, position: int, runs: list[np.ndarray], key: str) -> Clock | None:
-    """`runs` has the column's first values in each group, and `key` names it in a flag."""
+    """Return a `Clock` if a column looks like a clock or a row index, or else None.
+
+    `position` is the column's place in the table, counted from 0. `runs` holds the column's first
+    values in each group of rows. `key` is how a command-line flag would name the column.
+    """
     values = np.concatenate(runs)
     if len(values) < 3 or not np.isfinite(values).all():
         return None
@@ -62,8 +77,10 @@ def recognise(name: str, position: int, runs: list[np.ndarray], key: str) -> Clo
             repeats = rises < len(gaps) / 2
             return Clock(
                 True,
-                f"to analyze each of its values apart, pass --by {key}; "
-                "to pool them, --chain or --replication" * repeats,
+                f"To analyze the rows for each of its values separately, pass --by {key}. If its "
+                f"values number the runs of one model, pass --chain {key} or --replication {key}."
+                if repeats
+                else "",
             )
         if not falls and rises > 1:
             return Clock(True, "")
@@ -71,10 +88,12 @@ def recognise(name: str, position: int, runs: list[np.ndarray], key: str) -> Clo
         afresh = falls > 1 and rises >= 3 * falls and (restarts == values.min()).all()
         if falls and (afresh or rises >= 15 * falls):
             several = (
-                "it goes back, so if the file holds several runs, name their column with "
-                f"--by, --chain or --replication, or pass --split-on {key}"
+                "Its values go back to an earlier point, so the file may hold several runs. If a "
+                "column labels the runs, name that column with --by, --chain or --replication. "
+                f"Otherwise pass --split-on {key}."
             )
             return Clock(True, several)
     climbs = not falls and 2 * rises >= len(gaps) >= _FEWEST_UNNAMED - 1
-    # Under another name it may be a sorted or a cumulative output.
+    # A rising column that has some other name may be a sorted or a cumulative output, so only a
+    # column with no name is certain.
     return Clock(not name, "") if climbs and (position == 0 or "time" in bare_name(name)) else None

@@ -1,21 +1,27 @@
-"""The divergent transitions that a Hamiltonian sampler has recorded beside its draws."""
+"""Counting the divergent transitions that a Hamiltonian Monte Carlo sampler has recorded."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-# As Stan, ArviZ with NumPyro and PyMC, and BlackJAX name the flag of each draw.
+# The names of the flag that marks a divergent draw: in Stan; in ArviZ, NumPyro and PyMC; and in
+# BlackJAX.
 _FLAGS = ("divergent__", "diverging", "is_divergent")
 
 
 def count_divergences(columns: Iterable[tuple[str, np.ndarray]]) -> tuple[int, int]:
-    """Return the divergent transitions that these named columns record, and their draws."""
+    """Return the number of divergent transitions, and the number of draws that were flagged 0 or 1.
+
+    `columns` holds pairs of a name and its values. Only those that are named like a sampler's
+    divergence flag are counted.
+    """
     flags = [values for name, values in columns if name.rpartition(".")[2] in _FLAGS]
     flags = [values for values in flags if np.isin(values, (0, 1)).all()]
     return int(sum(map(np.count_nonzero, flags))), sum(values.size for values in flags)
 
 
 def note_on_divergences(divergent: int, draws: int) -> list[str]:
+    """Return a list with a note that warns of divergent transitions, or an empty list if none."""
     note = (
         f"The sampler recorded {divergent:,} divergent transition{'s' * (divergent > 1)} in "
         f"{draws:,} draws. It may have missed a part of the posterior, which would bias the "

@@ -1,4 +1,4 @@
-"""The outputs of a pandas or polars frame, or of a structured array."""
+"""Reading the outputs of a pandas or polars data frame, or of a NumPy structured array."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -28,18 +28,22 @@ ARGUMENTS = Arguments(
     "pass weights=False",
     "drop the column {}",
     "weights={}",
-    "chain= with a new column that numbers them",
+    "chain= with the name of a new column that numbers the runs",
 )
 
 
 def _labels(data: Any) -> tuple[np.ndarray, list[str]]:
-    """Each row's label as a number, counted in order of appearance; and the labels."""
+    """Return an integer code for each row, and the distinct labels that the codes stand for.
+
+    The labels are converted to text, and numbered from 0 in order of first appearance.
+    """
     codes: dict[str, int] = {}
     found = [codes.setdefault(label, len(codes)) for label in map(str, np.asarray(data).tolist())]
     return np.array(found, int), list(codes)
 
 
 def _column(name: str, data: Any, *, is_label: bool) -> Column:
+    """Convert a frame's column to numbers: dates become seconds, and other text becomes codes."""
     if (times := np.asarray(data)).dtype.kind in "mM":
         seconds = (times - times[:1]) / np.timedelta64(1, "s")
         return Column(name, seconds, repr(name), True, is_label)
@@ -49,12 +53,15 @@ def _column(name: str, data: Any, *, is_label: bool) -> Column:
         codes, labels = _labels(data)
         return Column(name, label_values(labels)[codes], repr(name), True, is_label)
     if values.ndim != 1:
-        raise ValueError(f"The column {name!r} holds arrays. Give each output its own column.")
+        raise ValueError(
+            f"The column {name!r} holds an array in each row, but a column must hold single "
+            "numbers. Give each element of the array a column of its own."
+        )
     return Column(name, values, repr(name), False, is_label)
 
 
 def _contents(frame: Any) -> list[tuple[str, Any, bool]]:
-    """The columns, and then the levels of any index."""
+    """Return a (name, values, is_index_level) triple for each column and index level of a frame."""
     if not hasattr(frame, "iloc"):
         names = frame if isinstance(frame, Mapping) else column_names(frame)
         return [(str(name), frame[name], False) for name in names]
@@ -67,6 +74,7 @@ def _contents(frame: Any) -> list[tuple[str, Any, bool]]:
 
 
 def _named(argument: str, name: object, contents: dict[str, Any]) -> Any:
+    """Return the column called `name`, or raise a ValueError that lists the frame's columns."""
     if str(name) not in contents:
         raise ValueError(
             f"{argument}={name!r} is not a column. The columns are {list(contents)[:40]}."
@@ -75,6 +83,7 @@ def _named(argument: str, name: object, contents: dict[str, Any]) -> Any:
 
 
 def _labels_in(argument: str, name: str, contents: dict[str, Any]) -> Labels:
+    """Return the group or chain labels in the column `name`, checking that none is missing."""
     cells = np.asarray(_named(argument, name, contents))
     found = Labels(name, *_labels(cells))
     # The text "None" is a label like any other.
@@ -83,13 +92,18 @@ def _labels_in(argument: str, name: str, contents: dict[str, Any]) -> Labels:
     ]
     if not all(isinstance(cell, str) for cell in cells[np.isin(found.codes, doubtful)]):
         raise ValueError(
-            f"{argument}={name!r} is missing in some rows. Fill it in, or drop those rows."
+            f"The column {name!r}, which is used as {argument}=, is missing in some rows. Every "
+            "row needs a label, so fill in the missing labels or drop those rows."
         )
     return found
 
 
 def _by_time(clock: Column, groups: list[Group]) -> tuple[list[Group], np.ndarray] | None:
-    """Return the groups in a clock's order, and the time from each row to the next of its run."""
+    """Return the groups with their rows in time order, and the time from each row to the next.
+
+    The last row of each chain gets the duration 0. Return None if the column `clock` turns out not
+    to behave like a clock.
+    """
     places, spans = np.arange(len(clock.values)), np.zeros(len(clock.values))
 
     def is_clock() -> bool:
@@ -109,7 +123,11 @@ def _by_time(clock: Column, groups: list[Group]) -> tuple[list[Group], np.ndarra
 
 
 def as_frame(draws: Any) -> Any:
-    """A frame, or what holds one's columns or index; otherwise None."""
+    """Return `draws` in a form that `read_frame` accepts, or None if it is not a table.
+
+    A pandas Series becomes a frame of one column. A dict of equally long columns counts as a table
+    if one of its keys is named like a clock, an index, a group label or weights.
+    """
     if hasattr(draws, "dims"):
         return None
     if hasattr(draws, "iloc") and draws.ndim == 1:
@@ -122,14 +140,21 @@ def as_frame(draws: Any) -> Any:
 
 
 def read_series(name: str, series: Any, *, independent: bool = False) -> Output | None:
-    """A pandas Series in the order of its index, and with any question that this raises."""
+    """Read a numeric pandas Series as one output, using its index as a table's column is used.
+
+    The index may put the values in order, or may cause a warning that they need weighting by time.
+    Return None for anything but a numeric Series with a single-level index.
+    """
     if not hasattr(series, "iloc") or series.ndim != 1 or series.index.nlevels > 1:
         return None
     if len(series) < 2 or series.dtype.kind not in "fiub" or series.index.name == name:
         return None
     (found,) = read_frame(series.to_frame(name), None, [], None, [], independent=independent)
     if found.question:
-        remedy = f"Pass it to summary by itself. {found.question.remedy}"
+        remedy = (
+            "The column in question is the index of the Series. Call summary(series) on this "
+            f"Series alone, as follows. {found.question.remedy}"
+        )
         return found._replace(question=found.question._replace(remedy=remedy))
     return found
 
@@ -141,9 +166,19 @@ def _is_flat(data: Any) -> bool:
 
 
 def read_frame(
-    frame: Any, chain: str | None, by: Sequence[str], weights: Any, notes: list[str], **asked: bool
+    frame: Any,
+    chain: str | None,
+    by: Sequence[str],
+    weights: Any,
+    notes: list[str],
+    **options: bool,
 ) -> list[Output]:
-    """`asked` are the `Table`'s fields that say what is asked of the outputs."""
+    """Return one output for each numeric column of a data frame, in each group of its rows.
+
+    `chain`, `by` and `weights` are the arguments of `summary`, and `options` are further fields of
+    `Table`. Sentences are appended to `notes` to tell the user which columns were used or left out
+    automatically.
+    """
     everything = _contents(frame)
     contents = {name: data for name, data, _ in everything}
     marked = next((x for x in contents if names_chains(x) and x not in by), None)
@@ -159,7 +194,7 @@ def read_frame(
         clock = None if logs or names_weights(name) else _column(name, weights, is_label=False)
     columns = [_column(n, x, is_label=level) for n, x, level in everything if n not in taken]
     if columns and columns[0].name == "0" and columns[0].name == everything[0][0]:
-        columns[0] = columns[0]._replace(leads_unnamed=True)  # as pandas names it
+        columns[0] = columns[0]._replace(leads_unnamed=True)  # pandas calls it 0
     others = [column for column in columns if column.is_text or column.is_label]
     table = Table(
         [column for column in columns if not (column.is_text or column.is_label)],
@@ -175,7 +210,7 @@ def read_frame(
             for name in (*(column.name for column in others if column.is_text), runs)
             if name is not None
         ],
-        **asked,  # type: ignore[arg-type]
+        **options,  # type: ignore[arg-type]
     )
     if not (table.outputs and len(table.outputs[0].values)):
         return []
@@ -183,19 +218,25 @@ def read_frame(
     lengths = [np.array([len(places[rows]) for rows in group.runs]) for group in groups]
     for group, own in zip(groups, lengths, strict=True):
         name = f"The group {group.label!r}" if by else "draws"
-        check_size(name, own, 1, "Each row of a frame is a draw.")
+        check_size(name, own, 1, "Each row of a data frame is read as one draw.")
     if clock and (timed := _by_time(clock, groups)):
         table.clock, (groups, weights) = clock, timed
-        notes.append(f"Each row is weighted by the time to the next, by {clock.name!r}.")
+        notes.append(
+            f"Each row is weighted by the time until the next row, from the column {clock.name!r}."
+        )
     if weighted:
         if (sizes := real_array("weights", aligned(weights, frame))).shape != places.shape:
-            raise ValueError("weights must name a column, or have one weight for each row.")
+            raise ValueError(
+                f"weights has shape {sizes.shape}, but the table has {len(places):,} rows. Pass "
+                "the name of a column, or an array with one weight for each row."
+            )
         sizes = checked_weights("weights", sizes, logs=logs)
     if text := [column.name for column in others if not column.is_label]:
-        notes.append(f"Left out, as not numbers: {', '.join(text)}.")
+        notes.append(f"Columns that do not hold numbers were left out: {', '.join(text)}.")
     groups = table.examined(groups)
     rows = [np.concatenate([places[run] for run in group.runs]) for group in groups]
-    # Runs that some other column numbers are a model's, and their constants its settings.
+    # If the column of chains is not named as a sampler would name it, the runs are taken to come
+    # from a simulation model. A constant column is then a setting, and not a stuck parameter.
     of_sampler = False if runs not in (None, marked) else None
     return [
         Output(
@@ -213,4 +254,8 @@ def read_frame(
 
 
 def _name(column: str, group: str | None, *, alone: bool) -> str:
+    """Return an output's name, such as "wait (north)" for the column "wait" in the group "north".
+
+    If the column is the table's only output (`alone`), the group's label is the whole name.
+    """
     return column if group is None else group if alone else f"{column} ({group})"

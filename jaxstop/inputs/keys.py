@@ -1,4 +1,4 @@
-"""The seed of a study, which may be given as a JAX key."""
+"""Checking the argument `seed`, which may be a whole number or a JAX random key."""
 
 from typing import Any
 
@@ -13,19 +13,22 @@ from .checks import whole
 
 
 def _seed_of_key(data: Traced) -> Traced:
-    """Join a key's 32-bit words into one seed, so that `jax.random.key(n)` gives n."""
+    """Combine a JAX key's 32-bit words into a 64-bit seed, so that `jax.random.key(n)` gives n."""
     xp = numpy_for(data)
     words = xp.pad(xp.asarray(data).astype(np.uint64), (len(data) % 2, 0))
     pairs = (words[::2] << 32) | words[1::2]
     seed = pairs[:1]
-    # A longer key that was made from n repeats it, and `mix` takes 0 to 0.
+    # A four-word key that was made from n holds n twice. Since `mix(0)` is 0, its seed is still n.
     for pair in pairs[1:]:
         seed = seed ^ streams.mix(seed ^ pair)
     return seed[0]
 
 
 def checked_seed(value: Any) -> int:
-    """Return a whole number below 2⁶⁴, from such a number or from one JAX key of either style."""
+    """Return the argument `seed` as a whole number below 2⁶⁴, converting a JAX key if need be.
+
+    The key may be a typed key from `jax.random.key`, or a raw one from `jax.random.PRNGKey`.
+    """
     if isinstance(value, jax.Array | np.ndarray):
         typed = is_key(value)
         raw = value.dtype == np.uint32 and value.shape in ((2,), (4,))

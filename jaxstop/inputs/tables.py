@@ -1,4 +1,7 @@
-"""From a table's columns to its groups, chains and order. Frames and files share all of this."""
+"""Splitting a table's rows into groups and chains, and putting them in order.
+
+Data frames and the command line's files both go through this module, so they follow the same rules.
+"""
 
 import dataclasses
 import re
@@ -8,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..console.messages import listed, warn
-from .ambiguity import moves_like_a_queue, questions, spans_of
+from .ambiguity import moves_like_a_queue, questions, row_durations
 from .clocks import names_a_clock, recognise
 from .columns import Arguments, Column, Labels, Rows
-from .ordering import order_of
+from .ordering import ordering_column
 from .questions import Question
 
-# A table's summary is sought among the last half of so many rows.
+# This many final rows are searched for summary rows such as "Mean". At most half may be summaries.
 LAST_ROWS = 40
 _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     "mean|average|avg": np.mean,
@@ -29,34 +32,42 @@ _MOST_GROUPS, _MOST_EXAMINED, _CLOCK_SAMPLE = 100_000, 200, 1000
 
 
 class Group(NamedTuple):
+    """The rows of a table that share one label in the `by` columns, split into chains."""
+
     label: str | None
-    # The rows of each chain, and its label.
+    # The rows of each chain, and each chain's label.
     runs: list[Rows]
     run_labels: list[str | None]
-    # One for each output.
+    # For each output, a warning that the table may have been misread, or None.
     questions: Sequence[Question | None] = ()
 
 
 @dataclasses.dataclass
 class Table:
-    """A reader fills this in. `groups` and then `examined` do the rest, and add to `notes`."""
+    """A table's columns, with what the user has said about how to read them.
+
+    The code that reads a data frame or a file builds a `Table`. It calls `groups` to split the
+    rows, and then `examined` to sort and check them. Both methods append sentences for the user to
+    `notes`.
+    """
 
     outputs: list[Column]
-    # The columns that are neither outputs nor in use, and may yet order, group or weigh the rows.
+    # The unused columns that are not outputs. They may turn out to order, group or weight the rows.
     others: list[Column]
     arguments: Arguments
     notes: list[str]
     by: Sequence[Labels] = ()
     chain: Labels | None = None
-    # The user named the column of chains, where otherwise its name marked it.
+    # The user chose the column of chains. If false, the column was recognised by its name.
     chain_is_given: bool = False
-    # The user has said whether the rows have weights; and if they are weighted by time, by which.
+    # The user has said whether the rows have weights, so no question is asked about weights.
     is_weighted: bool = False
+    # The column of time stamps, if the rows are weighted by time.
     clock: Column | None = None
     # The user chose the outputs, so none is taken for a clock or for weights.
     is_chosen: bool = False
     independent: bool = False
-    # More than the mean is estimated.
+    # A statistic other than the mean is estimated, such as a quantile.
     of_spread: bool = False
     # The rows before this one are left out.
     start: int = 0
@@ -65,7 +76,12 @@ class Table:
     _question: Question | None = None
 
     def _summary_rows(self) -> int:
-        """Return how many of the last rows give the mean, the least and so on of those above."""
+        """Return how many final rows are summaries of the rows above, such as "Mean" or "Total".
+
+        A row with such a label counts if its value matches that statistic to within 1%, or if the
+        labels above it are all numbers. Otherwise the rows are kept, and a warning is recorded for
+        every output.
+        """
         for cells in self.last_cells:
             rows = [
                 (len(cells) - place, cell, statistic)
@@ -73,7 +89,7 @@ class Table:
                 for words, statistic in _STATISTICS.items()
                 if re.fullmatch(words, cell.strip(" :"), re.IGNORECASE)
             ]
-            # In a table in long form, such labels come again.
+            # A label that occurs more than once names a variable, and not a summary.
             if not rows or any(cells.count(cell) > 1 for _, cell, _ in rows):
                 continue
             count, label, _ = rows[0]
@@ -87,31 +103,46 @@ class Table:
                 if np.isfinite(x[:-count]).sum() > 1
             ):
                 last = "row is" if count == 1 else f"{count} rows are"
-                self.notes.append(f"The last {last} left out, since {label!r} marks a summary.")
+                self.notes.append(
+                    f"The last {last} left out, since {label!r} marks a summary of the rows above."
+                )
                 return count
             self._question = Question(
                 "the last rows may be a summary",
-                f"has a row labelled {label!r} near its end, which may sum up the rows above",
-                "If it does, delete the rows of the summary. If it is data, give it another label",
+                f"{{subject}} has a row labelled {label!r} near the end of its table. That row "
+                "was read as data, but it may be a summary of the rows above, which would "
+                "distort the estimate.",
+                "If the row is a summary, delete it and any other summary rows. If it is data, "
+                "give it another label.",
             )
         return 0
 
     def groups(self) -> list[Group]:
-        """Split the rows by their groups and chains, each in order of first appearance."""
+        """Split the rows into groups, and each group into chains, in order of first appearance.
+
+        Any summary rows at the end of the table are left out.
+        """
         end = len(self.outputs[0].values) - self._summary_rows()
         rows: Rows = slice(self.start, end)
         if self.chain and (self.independent or not self.chain_is_given):
             if 2 * len(np.unique(self.chain.codes[rows])) > end - self.start:
-                self.notes.append(f"The column {self.chain.name!r} only numbers the rows.")
+                self.notes.append(
+                    f"The column {self.chain.name!r} has fewer than two rows for each label on "
+                    "average, so it was not used to split the rows into chains."
+                )
                 self.chain = None
             elif not self.chain_is_given:
-                self.notes.append(f"The column {self.chain.name!r} names the chains.")
+                self.notes.append(
+                    f"The column {self.chain.name!r} was used to split the rows into chains."
+                )
         parts: list[tuple[tuple[str, ...], Rows]] = [((), rows)]
         for column in self.by:
             parts = [((*key, x), own) for key, rows in parts for x, own in _split(column, rows)]
             if len(parts) > _MOST_GROUPS:
                 raise ValueError(
-                    f"That makes over {_MOST_GROUPS:,} groups. Check the column {column.name!r}."
+                    f"Grouping by the column {column.name!r} makes more than {_MOST_GROUPS:,} "
+                    "groups, which is the limit. Group by a column of labels, and not of "
+                    "measurements."
                 )
         parts.sort(key=lambda part: part[1][0] if self.by else 0)  # type: ignore[index]
         found = []
@@ -126,21 +157,24 @@ class Table:
         return max(runs, key=lambda rows: len(self.outputs[0].values[rows]))
 
     def _in_order(self, group: Group) -> Group:
-        # Independent rows have no order, and an output of theirs may well be named like a counter.
+        """Return the group with each chain's rows sorted, if a column shows them to be shuffled."""
+        # Independent rows have no order, and one of their outputs may well be named like a counter.
         if self.independent or self.clock:
             return group
         columns = [*self.others, *self.outputs]
-        if (order := order_of(self.outputs, columns, self._longest(group.runs))) is None:
+        if (order := ordering_column(self.outputs, columns, self._longest(group.runs))) is None:
             return group
-        self._note(f"The rows were put in the order of {order.name!r}.")
+        self._note(f"The rows were out of order, so they were sorted by the column {order.name!r}.")
         places = np.arange(len(order.values))
         runs = [places[rows][np.argsort(order.values[rows], kind="stable")] for rows in group.runs]
         return group._replace(runs=list(runs))
 
     def _note(self, note: str) -> None:
+        """Add a note for the user, unless the same note is already there."""
         self.notes += [] if note in self.notes else [note]
 
     def _leave_out_clocks(self, rows: Rows) -> None:
+        """Move clock and index columns from `outputs` to `others`, unless none would remain."""
         found = [
             recognise(x.name, place, [x.values[rows][:_CLOCK_SAMPLE]], x.key)
             for place, x in enumerate(self.outputs)
@@ -149,27 +183,37 @@ class Table:
             x for x, clock in zip(self.outputs, found, strict=True) if clock and clock.certain
         ]
         if 0 < len(clocks) < len(self.outputs):
-            self._note(f"Left out, as a clock or an index: {', '.join(x.name for x in clocks)}.")
+            names = ", ".join(x.name for x in clocks)
+            self._note(f"Columns that look like a clock or an index were left out: {names}.")
             self.outputs = [x for x in self.outputs if all(x is not clock for clock in clocks)]
             self.others = [*self.others, *clocks]
 
     def _uneven_clocks(self, rows: Rows) -> list[tuple[Column, np.ndarray]]:
-        """Return the columns that may say how long each row lasts, if an output is a state."""
+        """Return each column that may give the rows uneven durations, paired with those durations.
+
+        The list is empty unless some output looks like a state that lasts, such as a queue's
+        length. For a column that is clearly a clock, a note tells the user how to weight by time.
+        """
         columns = [] if self.is_weighted else [*self.others, *self.outputs][:_MOST_EXAMINED]
-        clocks = [(c, spans) for c in columns if (spans := spans_of(c, rows)) is not None]
+        clocks = [(c, spans) for c in columns if (spans := row_durations(c, rows)) is not None]
         states = (x for x in self.outputs[:_MOST_EXAMINED] if moves_like_a_queue(x.values[rows]))
         if not clocks or not (state := next(states, None)):
             return []
         for clock, _ in clocks:
             if clock.is_text or clock.leads_unnamed or names_a_clock(clock.name):
                 self._note(
-                    f"The rows count equally. If each value of {state.name!r} holds until the next "
-                    f"row, as a queue's length does, pass {self.arguments.time.format(clock.key)}."
+                    f"Every row counts equally, although the times in {clock.name!r} are unevenly "
+                    f"spaced. If each value of {state.name!r} lasts until the next row, as a "
+                    f"queue's length does, pass {self.arguments.time.format(clock.key)}."
                 )
         return clocks
 
     def _warn_of_weighting_by_time(self, clock: Column, rows: Rows) -> None:
-        if spans_of(clock._replace(name=""), rows) is None:
+        """Warn if an output that is being weighted by time does not look like a state that lasts.
+
+        Weighting by time is right for a queue's length, but wrong for each customer's wait.
+        """
+        if row_durations(clock._replace(name=""), rows) is None:
             return
         values = [x.values[rows][:10_000] for x in self.outputs]
         is_log = any(map(moves_like_a_queue, values))
@@ -181,37 +225,52 @@ class Table:
         ]
         if names:
             warn(
-                f"With {self.arguments.time.format(clock.key)}, each value counts for the time to "
-                "the next row. That is right for a state such as a queue's length, but "
-                f"{listed(names)} does not move like one. If it has a value for each customer, as "
-                "a wait does, leave that argument out, or the mean will be wrong."
+                f"With {self.arguments.time.format(clock.key)}, each value is weighted by the "
+                "time until the next row. That is right for a state such as a queue's length, "
+                f"but these columns do not move like such a state: {listed(names)}. If a column "
+                "has one value for each customer, as a waiting time does, its weighted mean is "
+                "wrong, so leave out that argument."
             )
 
+    def _arguments_to_suggest(self) -> Arguments:
+        """Return the arguments for warnings to suggest, keeping any `by` columns already given."""
+        if not self.by:
+            return self.arguments
+        if self.arguments.by.startswith("--"):
+            return self.arguments._replace(by=f"{self.arguments.by} as well")
+        given = ", ".join(repr(x.name) for x in self.by).replace("{", "{{").replace("}", "}}")
+        return self.arguments._replace(by=f"by=[{given}, {{}}]")
+
     def examined(self, groups: list[Group]) -> list[Group]:
-        """Put each group's rows in order, leave clocks out of `outputs`, and find any questions."""
+        """Return the groups with their rows in order, and with any warnings of misread data.
+
+        This also removes clock and index columns from `self.outputs`, unless the user chose the
+        outputs.
+        """
         with np.errstate(all="ignore"):
             groups = list(map(self._in_order, groups))
             if not self.is_chosen:
                 self._leave_out_clocks(groups[0].runs[0])
             if self.clock:
                 self._warn_of_weighting_by_time(self.clock, self._longest(groups[0].runs))
-            weighers = [*self.others, *([] if self.is_chosen else self.outputs)]
+            possible_weights = [*self.others, *([] if self.is_chosen else self.outputs)]
             found = []
             for group in groups:
-                asked = questions(
+                each = questions(
                     self.outputs,
                     self.others,
                     group.runs,
-                    self.arguments,
-                    weighers=[] if self.is_weighted else weighers,
+                    self._arguments_to_suggest(),
+                    possible_weights=[] if self.is_weighted else possible_weights,
                     clocks=self._uneven_clocks(self._longest(group.runs)),
                     of_spread=self.of_spread,
                 )
-                found.append(group._replace(questions=[self._question or x for x in asked]))
+                found.append(group._replace(questions=[self._question or x for x in each]))
         return found
 
 
 def _split(column: Labels, rows: Rows) -> list[tuple[str, Rows]]:
+    """Split the rows by their label, into (label, rows) pairs in order of first appearance."""
     places = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
     order = np.argsort(codes := column.codes[places], kind="stable")
     parts = np.split(places[order], np.flatnonzero(np.diff(codes[order])) + 1)

@@ -1,1 +1,1 @@
-"""Stopping a simulation: one long run, or many replications."""
+"""Stopping a simulation once it is precise enough, as one long run or as many replications."""

@@ -1,8 +1,10 @@
-"""Reading monitors that were pickled in an earlier format.
+"""Converting a `Monitor` that an earlier release pickled to the present format.
 
-Format 1 holds private objects, whose attributes are read here, and a lane's arrays by position.
-Format 2 is plain data like the present one, but kept less for the checks. Format 3 kept a sample of
-the values, their hashes and their sums, from which the summaries are made.
+- Format 1 holds private objects, whose attributes are read here. It stores the state of the
+  compiled loop (the "lanes") as a list of arrays without names.
+- Format 2 is plain data, as the present format is, but holds less for the checks of the output.
+- Format 3 holds a sample of the values with their hashes and sums, from which the present summaries
+  are built.
 """
 
 import dataclasses
@@ -22,9 +24,10 @@ from ..inputs.observations import Observations, read_chunk
 
 
 def upgraded_monitor(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the state in the present format, and without its version.
+    """Convert a pickled monitor's state to the present format, and drop its version number.
 
-    Format 5 only adds attributes, for which the class has defaults.
+    Format 4 needs no conversion, because format 5 only adds attributes for which `Monitor` has
+    defaults.
     """
     state = dict(state)
     version = state.pop("version")
@@ -40,6 +43,7 @@ def upgraded_monitor(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_3(output: dict[str, Any]) -> dict[str, Any]:
+    """Convert one output's state from pickle format 3 to 4, turning samples into summaries."""
     job = {name: value for name, value in output["job"].items() if name != "explains"}
     if run := output["run"]:
         sections = [
@@ -51,13 +55,15 @@ def _from_format_3(output: dict[str, Any]) -> dict[str, Any]:
 
 
 def _summary(column: int, room: int, start: float, time: float, **old: Any) -> RunSummary:
+    """Build the `RunSummary` of one output column from the sample that pickle format 3 stored."""
     values, times = old["values"][:, [column]], old["times"]
     if old["stride"] == 1:
         run = Observations(values, None if times is None else times[:, 0])
         return RunSummary.empty(start, room, timed=times is not None).extended(run, time)
     marks = np.vstack([np.zeros(2), old["marks"], old["latest"]])
     durations, sums = np.diff(marks, axis=0)[: -(-old["count"] // old["mark_stride"])].T
-    # Only the first output had sums and hashes. Holds and extremes are counted from here on.
+    # Format 3 kept sums and hashes only for the first output. It did not track extreme values or
+    # how long a value stayed unchanged, so those tallies start empty.
     origins = np.full(len(sums), values.mean() if column else values[0, 0])
     tallies = dataclasses.replace(
         Tallies.empty(room),
@@ -70,6 +76,7 @@ def _summary(column: int, room: int, start: float, time: float, **old: Any) -> R
 
 
 def _from_format_2(output: dict[str, Any]) -> dict[str, Any]:
+    """Convert one output's state from pickle format 2 to format 3."""
     output, model = dict(output), dict(output["job"]["model"])
     model.pop("walkers", None)
     if run := output.pop("feed"):
@@ -80,7 +87,11 @@ def _from_format_2(output: dict[str, Any]) -> dict[str, Any]:
 
 
 def _samples(run: dict[str, Any], tests: dict[str, Any]) -> list[dict[str, Any]]:
-    """Format 2 kept the first chain's values, for as long as they were few."""
+    """Return the samples of values that pickle format 3 needs, from a run stored in format 2.
+
+    Format 2 kept only the first chain's values, and only while they were few. The list is empty if
+    the values were not kept, or if there are several chains.
+    """
     if not (tests.get("opening") and run["lanes"]) or run.get("other_buffers"):
         return []
     values, end = Observations(**tests["opening"]), run["screened_until"]
@@ -90,6 +101,7 @@ def _samples(run: dict[str, Any], tests: dict[str, Any]) -> list[dict[str, Any]]
 
 
 def _output(job: Any, feed: Any, chunks: Any, values: Any, durations: Any, **rest: Any) -> Any:
+    """Convert the attributes of one output's object in pickle format 1 to a dict in format 2."""
     job = job if feed is None else feed.job
     listed = [read_chunk(values, durations or None)] if values else []
     return {
@@ -102,9 +114,11 @@ def _output(job: Any, feed: Any, chunks: Any, values: Any, durations: Any, **res
 
 
 def _run(job: Job, design: int, tapes: Any, result: Any, **rest: Any) -> dict[str, Any]:
+    """Convert the attributes of a run's object in pickle format 1 to a dict in format 2."""
     tape, pilot = vars(tapes[0]), rest["_pilot"]
-    held, start = tape["count"] - tape["first"], tape["start_time"]
-    # A path that is still whole is run again, and so gets every correction.
+    stored_count, start = tape["count"] - tape["first"], tape["start_time"]
+    # If all the values are still stored, the rule is run on them again from the start, so that the
+    # result includes every correction made since that release.
     resumes = tape["first"] > 0 and result is None
     return {
         "tier": design,
@@ -113,15 +127,18 @@ def _run(job: Job, design: int, tapes: Any, result: Any, **rest: Any) -> dict[st
         "buffer": {
             "first": tape["first"],
             "start_time": start,
-            "values": tape["_values"][:held],
-            "ends": tape["_ends"][:held],
+            "values": tape["_values"][:stored_count],
+            "ends": tape["_ends"][:stored_count],
         },
         "lanes": _named_lanes(job.but(warmup=rest["warmup"]), rest["_lanes"]) if resumes else None,
     }
 
 
 def _former_place(path: jax.tree_util.KeyPath) -> int:
-    """Accumulators came last, in this order."""
+    """Return the key that sorts the rule's state arrays into the order of pickle format 1.
+
+    In that format the accumulators (the running sums) came last, in the order listed here.
+    """
     order: tuple[str, ...] = (
         "MicroBatches",
         "Cycles",
@@ -134,6 +151,7 @@ def _former_place(path: jax.tree_util.KeyPath) -> int:
 
 
 def _named_lanes(job: Job, arrays: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the rule's state arrays by name, given the unnamed list from pickle format 1."""
     run = HostRun(job, job.design(0))
     paths = [path for path, _ in jax.tree.leaves_with_path(run.layout())]
     names = map(jax.tree_util.keystr, sorted(paths, key=_former_place))
@@ -144,10 +162,16 @@ def _named_lanes(job: Job, arrays: list[np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _step_sums(lanes: dict[str, Any], squares: np.ndarray, magnitude: float) -> dict[str, Any]:
-    """Format 1 took time for the number of observations, and kept no squares of durations."""
+    """Return approximations to the sums over steps that pickle format 1 lacks, with a warning.
+
+    Format 1 used the elapsed time as the number of observations, and did not store the squares of
+    the durations. The missing sums are filled in as if the durations had been exponential.
+    """
     warn(
-        "This Monitor comes from a release that mistook time for the number of observations. It "
-        "goes on correctly, but takes the durations seen so far to have been exponential."
+        "This Monitor was pickled by a release that mistook the elapsed time for the number of "
+        "observations. It will count correctly from here on. The pickle lacks the spread of the "
+        "earlier durations, so they are assumed to have been exponential. To avoid that "
+        "approximation, start a new Monitor."
     )
     clock, time = lanes[".clock"], np.maximum(lanes[".clock"] - lanes[".warmup"], 0)
     total = lanes[".total.sum"] / 2.0 ** np.floor(np.log2(magnitude))

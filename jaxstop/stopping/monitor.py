@@ -1,4 +1,4 @@
-"""Stopping a simulator that is not written in JAX."""
+"""The class `Monitor`, which tells a simulator written in ordinary Python when to stop."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, TypedDict, TypeVar, Unpack, overload
@@ -31,38 +31,52 @@ from .monitored_output import MonitoredOutput
 from .sampler_draws import ByName, SamplerDraws, by_element, chains_in, chains_second
 
 PICKLE_VERSION = 5
-_HARDLY_OUTPUTS = 500
-_OF_SEVERAL = FunctionOfMeans, Controlled
+_IMPLAUSIBLY_MANY_OUTPUTS = 500
+_JOINT_TARGETS = FunctionOfMeans, Controlled
 
 
 def _with_chains(
     rule: Rule, chains: object, target: Target, relative: object
 ) -> tuple[Rule, int | None]:
-    """The rule that will judge them, and their number."""
+    """Return the rule to use for this number of chains, and the checked number of chains.
+
+    The number is None if the monitor watches one plain series. Raise ValueError if the rule cannot
+    handle the chains.
+    """
     own = rule._paths
     if own > 1 and not rule._pools_chains:
         if chains != own:
             raise ValueError(
-                f"{rule!r} needs independent runs side by side, and a Monitor watches one unless "
-                f"you pass chains={own}. Do that, or use Auto() or run(External(make_stream), ...)."
+                f"{rule!r} needs {own} independent runs side by side, but a Monitor watches one "
+                f"unless you pass chains=. Pass chains={own}, and give each update the shape "
+                f"(steps, {own}). Alternatively use the rule Auto(), or let jaxstop start the "
+                "runs with js.run(js.External(make_stream), rule, eps=...)."
             )
         return rule, own
     if chains is None:
         return rule, own if own > 1 else None
     count = checks.whole("chains", chains, 1, MOST_CHAINS)
     if own not in (1, count):
-        raise ValueError(f"chains is {count}, but the rule is {rule!r}. Give the number once.")
+        raise ValueError(
+            f"You passed chains={count}, but the rule {rule!r} has {own} chains. Give the number "
+            "of chains only once, either to the Monitor or to the rule."
+        )
     if rule._pools_chains:
         return rule._changed(chains=count), count
-    if count > 1 and (relative == "sd" or not isinstance(target, (Mean, *_OF_SEVERAL))):
+    if count > 1 and (relative == "sd" or not isinstance(target, (Mean, *_JOINT_TARGETS))):
         raise ValueError(
-            f"{rule!r} sees only the mean of the chains at each step, which says nothing of a "
-            "quantile or a standard deviation. Use Auto()."
+            f"{rule!r} sees only the mean of the chains at each step. That mean does not have the "
+            "quantiles or the standard deviation of the output, so this rule cannot serve such a "
+            "target, or relative='sd'. Use the rule Auto(), which sees every chain."
         )
     return rule, count
 
 
 def _add(outputs: list[MonitoredOutput], columns: list[Any], spans: list[Any]) -> None:
+    """Give each monitored output its new values and durations.
+
+    Every chunk is validated before any is added, so that an error leaves all the outputs unchanged.
+    """
     parts = zip(outputs, columns, spans, strict=True)
     chunks = [(w, read_chunk(column, span, chains=w.chains)) for w, column, span in parts]
     chunks = [(output, chunk) for output, chunk in chunks if len(chunk)]
@@ -87,44 +101,53 @@ class _Options(TypedDict, total=False):
 
 @public
 class Monitor(Generic[Estimates, Times]):
-    """Watches output as it arrives, and says when it is precise enough.
+    """An object that watches a simulation's output as it arrives, and says when to stop.
 
-    It runs the same estimators and rules as `coverage`, and the stop does not depend on how the
-    output is cut into chunks. Values after the stop are ignored. A monitor can be pickled.
+    Pass the output to `update` until `done` is true, and then read `estimate`. A monitor uses the
+    same estimators and stopping rules as `coverage`. Where it stops does not depend on how the
+    output is cut into chunks, and values after the stop are ignored. A monitor can be pickled.
 
-    For several outputs give `eps` as a list or a dict, and `values` likewise: columns of an array,
-    or a dict or data frame with the same keys. Each output stops by itself, at its own confidence,
-    and `estimate` and `remaining` follow the form of `eps`.
+    For several outputs, give `eps` as a list or a dict. Then give `update` an array with a column
+    for each output, or a dict or data frame with the keys of `eps`. Each output stops separately,
+    and the confidence applies to each interval by itself. `estimate` and `remaining` are lists or
+    dicts, as `eps` is.
 
-    With `chains`, a step is an array (chains,) and a chunk is (steps, chains). Either may have a
-    last axis of outputs; `estimate` is then a list, even if one `eps` serves all.
+    With `chains`, one step is an array of shape (chains,), and a chunk of steps has the shape
+    (steps, chains). Either may have a last axis of outputs. `estimate` is then a list, even if
+    `eps` is one number.
 
     With `chains` or `chain_axis`, `update` also takes a sampler's dict or named tuple of arrays.
     Each element of an array is then an output, with a name such as "theta[0]", and `estimate` is a
-    dict by those names. One `eps` serves all, and a dict of them may name arrays or elements.
+    dict with those names as keys. `eps` may be one number for all the elements, or a dict that
+    names arrays or single elements.
 
     Args:
         rule: The stopping rule.
         eps: The half-width to reach, or a list or dict with one for each output.
-        relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
-            standard deviation. A dict gives one for some outputs, and the others have False.
-        confidence: The nominal coverage.
-        target: What is estimated. A dict gives one for some outputs, and the others have their
-            mean.
-        warmup: A time to delete from the start of each path, or "auto" for MSER-5. `Auto` also
-            deletes an atypical start that remains, unless you pass 0, which deletes nothing.
-        max_time: The cap on the run after its warm-up. By default it is 200 times the expected run
-            length, and at least 1e7 steps; or 1e8 steps where σ² is not known.
+        relative: True makes `eps` a fraction of the estimate's absolute value, and "sd" makes it a
+            fraction of the output's standard deviation. A dict sets this by output, and outputs
+            that it omits have False.
+        confidence: The nominal coverage of each interval.
+        target: The statistic to estimate. A dict sets the target by output, and outputs that it
+            omits have `Mean()`.
+        warmup: A time to delete from the start of each path, or "auto" to choose that time by
+            MSER-5. If what remains still has an atypical start, the rule `Auto` deletes that too.
+            Pass 0 to delete nothing.
+        max_time: The longest that the run may last after its warm-up. The default is 200 times the
+            expected run length, and at least 1e7 steps. If the long-run variance σ² is not known,
+            the default is 1e8 steps.
         chains: The number of chains that advance together. They may interact, as emcee's walkers
-            do. Times are those of one chain. A rule with sections takes them as its sections,
-            which must be independent; any other but `Auto` sees their mean at each step.
-        chain_axis: 0 if chunks are (chains, steps, ...), as NumPyro's are, and 1 if they are
-            (steps, chains, ...), which is the default. With it, the first chunk may be left to
-            show the number of chains.
-        derived: Further estimates, by name. Each is a function that takes a dict of the outputs'
-            means and gives a number. `values` must then be a dict or a data frame, and the rule
-            `Auto`. The monitor waits for those that a dict of eps names, or for all if eps is one
-            number. It keeps up to 67 million values for them.
+            do. Times are counted along one chain. `Auto` sees every chain. A rule with sections
+            uses the chains as its sections, which must then be independent. Any other rule sees
+            only the mean of the chains at each step.
+        chain_axis: 0 if chunks have the shape (chains, steps, ...), as NumPyro's do, and 1 if they
+            have the shape (steps, chains, ...), which is the default. If you pass it, you may leave
+            out `chains`, which is then read from the first chunk.
+        derived: A dict of further quantities to estimate, by name. Each is a function that takes a
+            dict of the outputs' means and returns a number. The rule must then be `Auto`, and
+            `values` must be a dict or a data frame. If `eps` is a dict, the monitor waits only for
+            the quantities that it names, and otherwise for all of them. Up to 67 million values are
+            stored to compute them.
 
     Examples:
         >>> import numpy as np
@@ -139,10 +162,11 @@ class Monitor(Generic[Estimates, Times]):
     # Pickles from earlier releases lack these.
     _chains: int | None = None
     _functions: MonitoredFunctions | None = None
-    # The keys of the controls of each output that has any.
+    # For each output that has control variates, the keys of those controls in `values`.
     _controls: Mapping[Any, list[str]] = {}
     _chain_axis: int | None = None
-    # The arguments are kept until the first update, which may show further outputs or the chains.
+    # The constructor's arguments are kept until the first update. That update may reveal more
+    # outputs or the number of chains, and the monitor is then built again.
     _arguments: dict[str, Any] | None = None
     _draws: SamplerDraws | None = None
 
@@ -251,18 +275,23 @@ class Monitor(Generic[Estimates, Times]):
             settings = (share, confidence, own, None, 0, warmup, max_time)
             job = Job(Recording(1, None), used, each[name], *settings)
             self._outputs.append(
-                MonitoredOutput(job, f"Output {name!r}" if self._form else "The run")
+                MonitoredOutput(job, f"The output {name!r}" if self._form else "The run")
             )
         if not functions:
             return
         if not isinstance(rule, Auto):
             raise ValueError(
-                f"derived needs the rule Auto, not {rule!r}. With that rule, pass "
-                "target=FunctionOfMeans(g) and give the outputs as columns."
+                f"derived needs the rule Auto, not {rule!r}. To keep your rule, leave out "
+                "derived, pass target=js.FunctionOfMeans(g), and give update an array with a "
+                "column for each output."
             )
         used, self._chains = _with_chains(rule, chains, MEAN, False)
         if used._paths != (self._chains or 1):
-            raise ValueError("Independent observations need no chains. Give only one of the two.")
+            raise ValueError(
+                "With derived, the rule Auto(independent=True) cannot be combined with chains, "
+                "because independent observations need no chains. Leave out either chains or "
+                "independent=True."
+            )
         job = Job(Recording(1, None), used, 1, False, confidence, MEAN, None, 0, warmup, max_time)
         level = rule._working_level(job.confidence)
         self._functions = MonitoredFunctions(rule, used._paths, level, job.warmup, job.max_time)
@@ -270,17 +299,25 @@ class Monitor(Generic[Estimates, Times]):
             self._functions.watch(function, each.get(name), setting_of(name, relative, False))
 
     def _by_output(self, argument: str, setting: Any, names: list[Any]) -> Any:
+        """Return a setting, checking that if it is a dict, `eps` is a dict with all of its keys."""
         if not isinstance(setting, Mapping):
             return setting
         if self._form is not dict:
-            raise ValueError(f"{argument} is a dict, so eps must be one too, with the same keys.")
+            raise ValueError(
+                f"{argument} is a dict by output, but eps is not, so the outputs have no names. "
+                "Give eps as a dict too, with an entry for each output."
+            )
         setting = with_text_keys(setting)
         check_names(argument, setting, list(map(str, names)))
         return setting
 
     @property
     def done(self) -> bool:
-        """Whether to stop. It is also true after a failure: see `converged`."""
+        """Whether the simulation should stop, because it is precise enough or because it failed.
+
+        A run that has reached `max_time` is done too, so check `converged` before you rely on the
+        estimate.
+        """
         for output in self._outputs:
             if output.is_awaited and not output.done:
                 return False
@@ -290,8 +327,8 @@ class Monitor(Generic[Estimates, Times]):
     def converged(self) -> bool:
         """Whether the monitor is done, and every output that has an eps has converged.
 
-        Constant elements of an array that varies, such as the diagonal of a correlation matrix,
-        are not waited for and do not count.
+        A constant element of an array whose other elements vary does not count, and the monitor
+        does not wait for it. An example is the diagonal of a correlation matrix.
         """
         rows = self._functions.rows.values() if self._functions else ()
         return (
@@ -301,10 +338,12 @@ class Monitor(Generic[Estimates, Times]):
         )
 
     def _set_aside(self, constants: set[Any]) -> None:
+        """Stop waiting for the outputs named in `constants`, and wait for all the others."""
         for name, output in zip(self._names, self._outputs, strict=True):
             output.is_awaited = name not in constants
 
     def _columns(self, values: Any) -> list[Any]:
+        """Return each output's values from an update, with its control variates as columns."""
         parts = zip(self._names, self._split("values", values, self._chains), strict=True)
         return [
             with_controls(values, name, column, self._controls[name], chains=self._chains)
@@ -314,6 +353,10 @@ class Monitor(Generic[Estimates, Times]):
         ]
 
     def _split(self, name: str, data: Any, chains: int | None = None) -> list[Any]:
+        """Split an update's values or durations into one part for each output that `eps` lists.
+
+        `name` is what errors call the data.
+        """
         if self._form is None:
             return [data]
         if (
@@ -321,7 +364,10 @@ class Monitor(Generic[Estimates, Times]):
             and (names := data.keys() if hasattr(data, "keys") else column_names(data)) is not None
         ):
             if missing := [key for key in self._names if key not in names]:
-                raise ValueError(f"{name} lacks {missing}, which eps names.")
+                raise ValueError(
+                    f"{name} has no entry for {missing}, which eps names. Give every output in "
+                    "eps in each update."
+                )
             return [data[key] for key in self._names]
         array = real_array(name, data)
         if array.ndim not in ((2, 3) if chains else (1, 2)) or array.shape[-1] != len(self._names):
@@ -332,20 +378,28 @@ class Monitor(Generic[Estimates, Times]):
         return list(np.moveaxis(array, -1, 0))
 
     def _steps(self, data: Any, width: int | None) -> np.ndarray:
-        """As [steps, chains, outputs]. `width` is their number, if that is known."""
+        """Return an update for several chains as an array of shape [steps, chains, outputs].
+
+        `width` is the number of outputs, or None if no update has fixed it yet. A shape that could
+        be read in two ways gives a warning, or an error if the default reading is implausible.
+        """
         array, count = real_array("values", data), self._chains
         as_steps = array.ndim == 2 and array.shape[1] == count and width in (None, 1)
         if as_steps and len(array) == count != 1 and width is None:
             warn(
-                f"values of shape {array.shape} was read as (steps, chains). If it is one step of "
-                "(chains, outputs), pass values[None] to a new Monitor."
+                f"values has the square shape {array.shape}, and was read as (steps, chains) for "
+                "one output. If it is instead one step of shape (chains, outputs), different "
+                "outputs are being pooled. In that case start a new Monitor, and pass "
+                "values[None]."
             )
         if array.ndim == 2 and not as_steps and width is None and array.shape[1] > WIDEST_OUTPUT:
             ways = (
-                f"values of shape {array.shape} would be one step of {array.shape[1]:,} outputs. "
-                "If it is, pass values[None]; if its rows are the chains' steps, pass values.T."
+                f"values has shape {array.shape}, which would mean one step of {array.shape[1]:,} "
+                "outputs for each chain. So many outputs suggest that the axes are swapped. If "
+                "each row holds the steps of one chain, start a new Monitor and pass values.T. "
+                "If values really is one step, pass values[None]."
             )
-            if len(array) == count and array.shape[1] >= _HARDLY_OUTPUTS:
+            if len(array) == count and array.shape[1] >= _IMPLAUSIBLY_MANY_OUTPUTS:
                 raise ValueError(ways)
             if len(array) == count:
                 warn(ways)
@@ -357,19 +411,27 @@ class Monitor(Generic[Estimates, Times]):
             or steps.shape[2] != (width or steps.shape[2] or 1)
         ):
             raise ValueError(
-                f"values has shape {array.shape}. With chains={count} give ({count},) for a step "
-                f"or (steps, {count}) for several, with a last axis for any further outputs, and "
-                "the same outputs each time."
+                f"values has shape {array.shape}, which does not fit this Monitor. With "
+                f"chains={count} give ({count},) as the shape of one step, or (steps, {count}) "
+                "for several steps. For several outputs add a last axis, and give the same "
+                "outputs in every update."
             )
         return steps
 
     def _update_chains(self, values: Any, durations: Any) -> None:
+        """Add an update that holds several chains to the monitored outputs.
+
+        If `eps` is one number and the first update has a last axis of outputs, one monitored output
+        is created for each, unless the rule or the target treats them jointly.
+        """
         first, outputs = self._outputs[0], self._outputs
         if self._form is None:
             steps = self._steps(values, first.layout and first.layout[0] // first.chains)
-            apart = first.job.rule._is_scalar and not isinstance(first.job.target, _OF_SEVERAL)
+            apart = first.job.rule._is_scalar and not isinstance(first.job.target, _JOINT_TARGETS)
             if apart and steps.shape[2] > 1:
-                outputs = [MonitoredOutput(first.job, f"Output {i}") for i in range(steps.shape[2])]
+                outputs = [
+                    MonitoredOutput(first.job, f"The output {i}") for i in range(steps.shape[2])
+                ]
             columns = np.split(steps, len(outputs), axis=2)
         else:
             parts = zip(self._names, self._columns(values), strict=True)
@@ -382,19 +444,20 @@ class Monitor(Generic[Estimates, Times]):
             self._form, self._names, self._outputs = list, list(range(len(outputs))), outputs
 
     def _spans(self, durations: Any, count: int) -> list[Any]:
+        """Return the durations of each of `count` outputs, from a dict or from shared values."""
         keyed = isinstance(durations, Mapping)
         return self._split("durations", durations) if keyed else [durations] * count
 
     def update(self, values: Any, durations: Any = None) -> None:
-        """Take one observation or a chunk of them.
+        """Give the monitor one new observation, or a chunk of them.
 
-        A call that raises changes nothing.
+        If the call raises an error, the monitor is left unchanged.
 
         Args:
-            values: A number or an array. For several outputs, the columns of an array, or a dict or
-                data frame with the keys of `eps`. With `chains`, one step or (steps, chains), or a
-                sampler's dict of arrays.
-            durations: How long each value held, if time is continuous.
+            values: A number or an array. For several outputs, give an array with a column for each,
+                or a dict or data frame with the keys of `eps`. With `chains`, give one step of
+                shape (chains,), a chunk of shape (steps, chains), or a sampler's dict of arrays.
+            durations: How long each value lasted, for an average over continuous time.
 
         Examples:
             >>> import jaxstop as js
@@ -413,6 +476,10 @@ class Monitor(Generic[Estimates, Times]):
         self._arguments = None
 
     def _update_elements(self, draws: SamplerDraws, values: Any, durations: Any) -> None:
+        """Add a sampler's dict of arrays, treating each element of each array as an output.
+
+        The record of which elements are still constant changes only if the update succeeds.
+        """
         following = draws.after(elements := draws.split(values))
         try:
             self._set_aside(following.structural_constants())
@@ -422,7 +489,11 @@ class Monitor(Generic[Estimates, Times]):
             self._set_aside(draws.structural_constants())
 
     def _fitted_to(self, values: Any, arguments: dict[str, Any]) -> "Monitor[Any, Any] | None":
-        """Return a new monitor, if the first update shows further outputs or the chains."""
+        """Return a new monitor that fits the first update, or None if this one already fits it.
+
+        A new monitor is needed if the update is a sampler's dict, whose elements become the
+        outputs, or if the number of chains has to be read from the update.
+        """
         draws = None
         if fields_of(values) is not None and not self._is_one_number_each(values):
             draws, changes = by_element(values, arguments, self._chain_axis, self._controls)
@@ -435,7 +506,10 @@ class Monitor(Generic[Estimates, Times]):
         return fitted
 
     def _is_one_number_each(self, values: Any) -> bool:
-        """Return whether each key of eps has a plain entry of (steps, chains) in `values`."""
+        """Return whether `values` is a dict with a scalar output for each key of `eps`.
+
+        Such a dict has one number for each step and chain, so it need not be split into elements.
+        """
         if (
             self._chain_axis is not None
             or self._form is not dict
@@ -445,6 +519,7 @@ class Monitor(Generic[Estimates, Times]):
         return all(x in values and np.prod(np.shape(values[x])[2:]) == 1 for x in self._names)
 
     def _update(self, values: Any, durations: Any) -> None:
+        """Add an update to the ordinary outputs and to any derived quantities."""
         if self._functions is None:
             self._update_outputs(values, durations)
             return
@@ -455,6 +530,7 @@ class Monitor(Generic[Estimates, Times]):
             self._functions.add(*chunk)
 
     def _update_outputs(self, values: Any, durations: Any) -> None:
+        """Add an update to the ordinary outputs, by a faster route if it holds single numbers."""
         if self._chains:
             self._update_chains(values, durations)
             return
@@ -471,6 +547,10 @@ class Monitor(Generic[Estimates, Times]):
         _add(self._outputs, columns, spans)
 
     def _like_eps(self, part: Callable[[Estimate], Any]) -> Any:
+        """Apply `part` to each output's estimate, and return the results in the form of `eps`.
+
+        That form is a single value, a list or a dict.
+        """
         results = [part(output.estimate()) for output in self._outputs]
         if self._form is not dict:
             return results if self._form else results[0]
@@ -481,15 +561,21 @@ class Monitor(Generic[Estimates, Times]):
 
     @property
     def estimate(self) -> Estimates:
-        """The `Estimate` at the stop; before it, the one so far.
+        """The `Estimate` at the stop, or the estimate so far if the monitor is not done.
 
-        Its status is then "running"; or, from 1,000 values on, that of a fault that they show.
+        For several outputs it is a list or a dict of estimates. Before the stop, the status is
+        "running". From 1,000 values on, a problem that the checks find, such as "too_short", is
+        shown as the status instead.
         """
         return self._like_eps(lambda estimate: estimate)
 
     @property
     def remaining(self) -> Times:
-        """A forecast of the further time needed: observations, unless there are durations."""
+        """A forecast of how much longer the simulation must run to reach `eps`.
+
+        It is a number of observations, or a time if the values have durations. For several outputs
+        it is a list or a dict.
+        """
         return self._like_eps(lambda estimate: estimate.remaining)
 
     def __repr__(self) -> str:
@@ -497,16 +583,25 @@ class Monitor(Generic[Estimates, Times]):
 
     @classmethod
     def _unpickled(cls, version: int) -> "Monitor":
-        """Pickles name this method, and call it before they unpack the state."""
+        """Return an empty monitor for pickle to fill, or raise ValueError if its format is too new.
+
+        Stored pickles call this method by name before they unpack their state, so it must keep its
+        name.
+        """
         if version > PICKLE_VERSION:
             raise ValueError(
-                f"This Monitor was pickled in format {version} by a newer jaxstop; this one reads "
-                f"up to {PICKLE_VERSION}. Upgrade jaxstop."
+                f"This Monitor was pickled in format {version} by a newer release of jaxstop, and "
+                f"the installed release reads only formats up to {PICKLE_VERSION}. Upgrade "
+                "jaxstop."
             )
         return cls.__new__(cls)
 
     def __reduce__(self) -> tuple[object, ...]:
-        """The state is plain data but for the rule and the target, so private names may change."""
+        """Tell pickle to store the monitor as plain data, with the version of its format.
+
+        Only the rule and the target are stored as objects, so private classes can be renamed
+        without breaking stored monitors.
+        """
         outputs = [output.state() for output in self._outputs]
         state = vars(self) | {"_outputs": outputs, "version": PICKLE_VERSION}
         state["_functions"] = self._functions and self._functions.state()

@@ -1,7 +1,8 @@
-"""The derived rows of a `Monitor`.
+"""The derived quantities of a `Monitor`, which are functions of the outputs' means.
 
-Their functions may be plain Python, so the engine cannot run them. The values are kept on the host,
-and each check is `Auto`'s look at all of them so far.
+The functions may be plain Python, so the compiled stopping rule cannot run them. All the values are
+therefore stored in NumPy arrays, and each check applies the method of `Auto` to all the values so
+far.
 """
 
 import dataclasses
@@ -26,42 +27,54 @@ from ..rules.auto.joint import PATIENCE
 from ..targets.derived import Derived, places_of
 from .verdicts import warn_of
 
-# Of all outputs and chains together. They take 8 bytes each.
+# The most values that are stored, over all outputs and chains. They take 8 bytes each.
 MOST_VALUES = 2**26
 
 
 @dataclasses.dataclass
 class _Row:
-    """Its fields are plain data, as stored monitors hold them."""
+    """The state of one derived quantity that a monitor is watching.
+
+    Pickled monitors store these fields by name, so they must stay plain data and keep their names.
+    """
 
     function: Any
     eps: float | None
     relative: Relative
-    # The next check comes once there are this many steps, and this much time.
+    # The next check is made once the run has at least this many steps, and this much time.
     steps: int
     time: float
-    # The fields of its `Estimate`, once it has stopped.
+    # The fields of the final `Estimate`, or None until this quantity has stopped.
     result: dict[str, Any] | None = None
 
 
 class MonitoredFunctions:
+    """The part of a `Monitor` that stores values and decides when each derived quantity stops.
+
+    A derived quantity is a function of the outputs' means, such as a ratio. Pickled monitors store
+    this object's attributes by name.
+    """
+
     def __init__(self, rule: Auto, chains: int, confidence: float, warmup: Any, cap: Any) -> None:
         self.rule, self.chains, self.confidence, self.warmup = rule, chains, confidence, warmup
         self.start = warmup if isinstance(warmup, float) else 0.0
         self.cap = self.start + (cap or math.inf)
         self.rows: dict[str, _Row] = {}
-        # The keys of the outputs, their values [outputs, chains, room], and each step's end.
+        # The outputs' keys, their values [outputs, chains, capacity], and the time at which each
+        # step ends. Only the first `count` steps are filled.
         self.keys: list[Any] = []
         self.values, self.ends = np.zeros((0, chains, 0)), np.zeros(0)
         self.count, self.is_timed = 0, False
 
     def watch(self, derived: Derived, eps: float | None, relative: Relative) -> None:
+        """Add a derived quantity to estimate. If `eps` is None, the monitor won't wait for it."""
         settings, time = self._settings(relative), self.start + (self.rule.min_time or 0)
         eps = settings.checked_eps(eps)
         self.rows[derived.name] = _Row(derived.function, eps, settings.relative, 0, time)
 
     @property
     def _first_check(self) -> int:
+        """Return the default number of steps between the warm-up and the first check."""
         return FEWEST if self.rule.independent else FIRST_CHECK
 
     def _settings(self, relative: Relative) -> Settings:
@@ -72,7 +85,7 @@ class MonitoredFunctions:
         return all(row.result or row.eps is None for row in self.rows.values())
 
     def _steps_of(self, data: Any) -> np.ndarray | None:
-        """Return one output's values as [chains, steps], or None if they are something else."""
+        """Return one output's values as [chains, steps], or None if they do not fit that."""
         try:
             array = real_array("values", data)
         except TypeError:
@@ -83,12 +96,17 @@ class MonitoredFunctions:
         return array.reshape(-1, self.chains).T if fits else None
 
     def read(self, values: Any, durations: Any) -> tuple[list[Any], np.ndarray, Any]:
-        """Return the keys, the values and the durations of a chunk. This changes nothing."""
+        """Validate an update, and return its keys, its values and its durations.
+
+        The values have the shape [outputs, chains, steps]. Nothing is stored until the result is
+        passed to `add`.
+        """
         keys = values.keys() if hasattr(values, "keys") else column_names(values)
         if keys is None or isinstance(durations, Mapping):
             raise TypeError(
-                "With derived, values must be a dict or a data frame of the outputs by name, and "
-                "they must all have the same durations."
+                "With derived, values must be a dict or a data frame, so that the functions can "
+                "find the outputs by name. Any durations must be one array or number for all the "
+                "outputs, and not a dict."
             )
         read = ((key, self._steps_of(values[key])) for key in self.keys or keys if key in keys)
         found = {key: steps for key, steps in read if steps is not None}
@@ -97,15 +115,22 @@ class MonitoredFunctions:
             found = {key: steps for key, steps in found.items() if steps.shape[1] == most}
         if len(found) < max(len(self.keys), 1) or len({x.shape for x in found.values()}) > 1:
             raise ValueError(
-                f"values must hold the same number of steps of each of {self.keys or 'its outputs'}"
-                f", for {self.chains} chain(s)."
+                "With derived, every update must hold the same number of steps of each of "
+                f"{self.keys or 'the outputs'}, for {self.chains} chain(s). In this update an "
+                "output is missing, is not numeric, or has another shape."
             )
         steps = np.array(list(found.values()))
         if self.count and self.is_timed != (durations is not None):
-            raise ValueError("Give durations with every update, or with none.")
+            raise ValueError(
+                "Some updates came with durations and others without. Give durations with every "
+                "update, or with none."
+            )
         if durations is not None:
             if self.rule.independent:
-                raise ValueError(f"{self.rule!r} is for plain observations, with no durations.")
+                raise ValueError(
+                    f"{self.rule!r} is for independent observations, which have no durations. "
+                    "Leave out durations, or use the rule Auto() for an average over time."
+                )
             lasting = read_chunk(np.arange(steps.shape[2]), durations)
             steps, durations = steps[..., lasting.values[:, 0].astype(int)], lasting.durations
         if not self.keys and steps.size:
@@ -115,6 +140,7 @@ class MonitoredFunctions:
         return list(found), steps, durations
 
     def add(self, keys: list[Any], steps: np.ndarray, durations: np.ndarray | None) -> None:
+        """Store an update that `read` has validated, and make any checks that have become due."""
         if not steps.size or all(row.result for row in self.rows.values()):
             return
         self.keys, self.is_timed, begin = keys, durations is not None, self.count
@@ -134,14 +160,21 @@ class MonitoredFunctions:
                 self._check(name, row, is_full=end == room)
 
     def _count_at(self, time: float) -> int:
-        """Return the steps that it takes to reach this time, or one more than there are."""
+        """Return the number of steps that reach `time`, or `count + 1` if the run is shorter."""
         return int(self.ends[: self.count].searchsorted(time)) + (time > 0)
 
     def _due(self, row: _Row) -> int:
+        """Return the number of steps at which this derived quantity is next checked."""
         least = self._count_at(self.start) + (2 if self.rule.min_time else self._first_check)
         return max(row.steps, self._count_at(row.time), least)
 
     def _check(self, name: str, row: _Row, *, is_full: bool) -> None:
+        """Make each check that is due for one derived quantity, and store its result if it stops.
+
+        The quantity stops when its interval is narrow enough and has no problem that more data may
+        remove. It also stops if it is not finite, if it stays undefined or constant for long, at
+        `max_time`, or when the storage is full.
+        """
         while row.eps is not None and row.result is None:
             last = min(self._count_at(self.cap), self.count + (not is_full))
             if (count := min(self._due(row), last)) > self.count:
@@ -152,7 +185,7 @@ class MonitoredFunctions:
                 Diagnosis.UNDEFINED,
                 Diagnosis.CONSTANT,
             )
-            if not output.is_finite or waited or interval.meets(output.reach):
+            if not output.is_finite or waited or interval.meets(output.stopping_half_width):
                 ending = None if output.judged(Status.CONVERGED)[1].may_pass else Status.CONVERGED
             if ending is None and count >= last:
                 capped = self.ends[count - 1] >= self.cap
@@ -160,21 +193,29 @@ class MonitoredFunctions:
             if ending is not None:
                 estimate, verdict = output.judged(ending)
                 row.result = vars(self._for_one_chain(estimate))
-                warn_of(verdict, f"Output {name!r}")
+                warn_of(verdict, f"The output {name!r}")
             elif self.rule.check_every:
                 row.steps, row.time = count + 1, self.ends[count - 1] + self.rule.check_every
             else:
-                row.steps = self._following(count, interval.half_width, output.reach)
+                row.steps = self._next_check_step(
+                    count, interval.half_width, output.stopping_half_width
+                )
 
-    def _following(self, count: int, half_width: float, reach: Any) -> int:
-        """Go half way to the forecast, as the engine does, but by at least one part in 16."""
+    def _next_check_step(self, count: int, half_width: float, stopping_half_width: Any) -> int:
+        """Return the number of steps at which to check next, after a failed check at `count` steps.
+
+        The run length needed is forecast as count·(half_width / stopping_half_width)². The next
+        check is half way there, as in the compiled rule. The run grows by at least 1/16 between
+        checks, and by at most a half. For independent values it always grows by 1/16.
+        """
         with np.errstate(all="ignore"):
-            need = np.nan_to_num((np.float64(half_width) / reach) ** 2, nan=np.inf)
+            need = np.nan_to_num((np.float64(half_width) / stopping_half_width) ** 2, nan=np.inf)
         most = 1 if self.rule.independent else 1.5
         growth = max(min((1 + need) / 2, most), 1 + 1 / CHECKS_A_DOUBLING)
         return max(int(count * growth), count + 1)
 
     def _recorded_output(self, name: str, row: _Row, count: int) -> RecordedOutput:
+        """Compute the interval of one derived quantity from the first `count` stored steps."""
         values, places = self.values[..., :count], places_of(list(map(str, self.keys)))
         with np.errstate(all="ignore"):
             statistic, inputs = Derived(name, row.function).statistic(places, values.mean((1, 2)))
@@ -189,12 +230,19 @@ class MonitoredFunctions:
         return RecordedOutput(output, row.eps, settings, settings.intervals(), threshold)
 
     def _for_one_chain(self, estimate: Estimate) -> Estimate:
+        """Return the estimate with its times counted along one chain, and without R-hat.
+
+        The analysis of recorded output sums times over the chains, but a monitor does not.
+        """
         times = {name: getattr(estimate, name) for name in ("time", "warmup", "remaining")}
         own: dict[str, Any] = {name: time and time / self.chains for name, time in times.items()}
         return dataclasses.replace(estimate, rhat=None, **own)
 
     def estimate(self, name: str) -> Estimate:
-        """A row with no eps is judged as recorded output would be."""
+        """Return a derived quantity's estimate at its stop, or else its estimate so far.
+
+        A quantity that has no eps never stops, and gets the status that `analyze` would give it.
+        """
         if (row := self.rows[name]).result is not None:
             return Estimate(**row.result)
         if self.count < self._count_at(self.start) + 2:

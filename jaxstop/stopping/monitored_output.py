@@ -1,4 +1,4 @@
-"""One output of a `Monitor`."""
+"""The part of a `Monitor` that buffers one output's values and feeds them to the stopping rule."""
 
 import dataclasses
 import math
@@ -8,38 +8,54 @@ import numpy as np
 
 from jaxstop_kernels import status
 
-from ..console.messages import warn
+from ..console.messages import about, warn
 from ..execution.host_run import ROOM
 from ..execution.job import Job
-from ..inputs.axes import places_differ, side_by_side
+from ..inputs.axes import column_levels_differ, rows_are_steps_of_chains
 from ..inputs.chains import MOST_CHAINS
 from ..inputs.observations import TIME_SCALE_SAMPLE, Observations, check_layout, read_chunk
 from ..models.external import Recording
 from ..results.estimate import Estimate, no_estimate
 from .judged_run import JudgedRun
 
-# The first chunks are compared, when there are this many of them.
+# After each of these numbers of chunks, the chunks so far are tested for being undeclared chains or
+# outputs.
 _CHUNKS_COMPARED = (3, 8, 16, 32, 64, 128, 256, 512)
 _NUMBERS = frozenset((float, int, bool, np.float64, np.float32, np.int64, np.int32, np.bool_))
 
 
 def _not_one_path(rows: np.ndarray) -> str | None:
-    outputs = "If they are several outputs, give eps a list with an entry for each"
-    if side_by_side(rows):
+    """Return a warning if equally long chunks do not look like parts of one series, or else None.
+
+    `rows` holds one chunk in each row. The user may be passing one step of several chains, or of
+    several outputs, in each update. `{subject}` in the warning stands for the output's name.
+    """
+    size = rows.shape[1]
+    if rows_are_steps_of_chains(rows):
         return (
-            "that look like the same chains side by side: each value is like the one in its place "
-            "in the chunk before. Read as one path, they give a wrong interval. Use "
-            f"Monitor(chains={rows.shape[1]}). {outputs}"
+            f"{{subject}} arrives in chunks of {size:,} values that look like one step of "
+            f"{size:,} chains: each value is correlated with the value at the same position in "
+            "the previous chunk. The chunks are being read as one series, which gives a wrong "
+            f"interval for chains. If they are chains, use Monitor(chains={size}). If they are "
+            f"{size:,} different outputs, give eps a list with an entry for each."
         )
-    if places_differ(rows):
-        return f"whose places differ in level. They are pooled, as one output's cycle. {outputs}"
+    if column_levels_differ(rows):
+        return (
+            f"{{subject}} arrives in chunks of {size:,} values, and the mean differs from one "
+            "position in the chunk to another. All the values are being pooled, which is right "
+            f"only if each chunk is a cycle of one output. If they are {size:,} different "
+            "outputs, give eps a list with an entry for each."
+        )
     return None
 
 
 class MonitoredOutput:
-    """Observations wait in plain lists until a check could fall among them.
+    """One output of a `Monitor`, with the values that its stopping rule has not yet read.
 
-    With several chains, a row has the values of one chain after another.
+    Calling the compiled rule is slow compared with storing a number. So observations wait in plain
+    lists until the rule's next check is due, or until the lists are full.
+
+    With several chains, each row of values holds the outputs of one chain after another.
     """
 
     def __init__(self, job: Job, subject: str) -> None:
@@ -53,19 +69,22 @@ class MonitoredOutput:
         self.time = self.wake_time = 0.0
         self.waiting = 0
         self.chains = job.rule._paths
-        # The first chunks, for as long as they could be steps of chains that were not declared.
+        # The first chunks are kept while they might be steps of undeclared chains or outputs.
         self.rows: list[np.ndarray] | None = [] if self.chains == 1 else None
 
     def _recording(self, sample: Observations) -> Recording:
+        """Return the placeholder model that describes one chain of values like `sample`."""
         whole = Recording.like(sample)
         return dataclasses.replace(whole, width=whole.width // self.chains)
 
     def _push(self, run: JudgedRun, chunk: Observations) -> None:
+        """Split a chunk into its chains, and pass them to the run."""
         run.is_awaited = self.is_awaited
         parts = np.split(chunk.values, self.chains, axis=1)
         run.push_to_each([dataclasses.replace(chunk, values=part) for part in parts])
 
     def _compare_chunks(self, chunk: Observations) -> None:
+        """Keep the first chunks, and warn once if each looks like several chains or outputs."""
         rows, length = self.rows, len(chunk)
         if not (rows is not None and chunk.layout == (1, False) and 2 <= length <= MOST_CHAINS):
             self.rows = None
@@ -74,11 +93,12 @@ class MonitoredOutput:
         alike = len(rows[0]) == length and np.isfinite(rows[-1]).all()
         due = alike and (self.done or len(rows) in _CHUNKS_COMPARED)
         if due and (doubt := _not_one_path(np.array(rows))):
-            warn(f"{self.subject} arrives in chunks of {length:,} {doubt}.")
+            warn(about(self.subject, doubt))
             alike = False
         self.rows = rows if alike and len(rows) < _CHUNKS_COMPARED[-1] else None
 
     def accepts_number(self, value: Any, duration: Any) -> bool:
+        """Return whether this is a single valid number, which the fast `add_number` can take."""
         if type(value) not in _NUMBERS or self.layout != (1, duration is not None):
             return False
         timely = duration is None or (type(duration) in _NUMBERS and 0 < duration < math.inf)
@@ -96,7 +116,10 @@ class MonitoredOutput:
             self.flush()
 
     def check(self, chunk: Observations) -> None:
-        """Raise, before anything has changed, if this chunk cannot be taken."""
+        """Raise an error if `add` could not take this chunk. The output's state is not changed.
+
+        For the first chunk, this also issues any warnings about the rule's settings.
+        """
         if self.layout is not None:
             check_layout(chunk.layout, self.layout)
         elif len(chunk):
@@ -105,6 +128,7 @@ class MonitoredOutput:
                 warn(message)
 
     def add(self, chunk: Observations) -> None:
+        """Buffer a chunk, and run the rule if a check is due. A NaN or an infinity ends the run."""
         if self.done or not len(chunk):
             return
         self.layout, bad = chunk.layout, chunk.first_not_finite()
@@ -118,12 +142,13 @@ class MonitoredOutput:
             self.flush(chunk)
             if self.run is not None and not self.done:
                 self.run.end(status.NOT_FINITE)
-                self._notice()
+                self._record_stop()
         elif self.time >= self.wake_time or self.waiting >= ROOM:
             self.flush()
         self._compare_chunks(chunk)
 
     def _gather(self) -> None:
+        """Move the buffered single numbers into the list of buffered chunks."""
         if self.values:
             self.chunks.append(read_chunk(self.values, self.durations or None))
             self.values, self.durations = [], []
@@ -133,7 +158,11 @@ class MonitoredOutput:
         return JudgedRun(job, job.design(), self.subject)
 
     def flush(self, last: Observations | None = None) -> None:
-        """Hand what waits to the engine. `last` is the chunk after which no more will come."""
+        """Pass all the buffered values to the stopping rule, starting the run if need be.
+
+        A run with durations starts only once there are enough of them to fix its time scale. `last`
+        is the final chunk, if no more will follow, and makes the run start in any case.
+        """
         self._gather()
         if not self.chunks:
             return
@@ -144,25 +173,29 @@ class MonitoredOutput:
             self.run = self._new_run(chunk if len(chunk) or last is None else last)
         self.chunks, self.waiting = [], 0
         self._push(self.run, chunk)
-        self._follow(self.run)
-        self._notice()
+        self._sync_clock(self.run)
+        self._record_stop()
 
-    def _follow(self, run: JudgedRun) -> None:
-        # A hair early, since this clock and the run's add durations in different orders.
+    def _sync_clock(self, run: JudgedRun) -> None:
+        """Copy the run's time, and note when the buffered values must next be passed to it."""
+        # Wake slightly early, because the two clocks add the durations in different orders, and so
+        # round differently.
         self.time, self.wake_time = run.time, run.next_check * (1 - 1e-12)
 
-    def _notice(self) -> None:
+    def _record_stop(self) -> None:
+        """Mark the output as done if its run has just stopped, and warn if the run failed."""
         if self.run is not None and self.run.result is not None and not self.done:
             self.done = True
             self.run.warn_if_failed()
 
     def estimate(self) -> Estimate:
+        """Return the estimate at the stop, or the estimate so far if the run has not stopped."""
         self.flush()
         if self.run is not None:
             return self.run.estimate()
         if not self.chunks:
             return no_estimate(self.job.confidence)
-        # Too few durations have come to settle the time scale.
+        # There are too few durations to fix the time scale, so use a temporary run.
         sample = Observations.join(self.chunks)
         run = self._new_run(sample)
         self._push(run, sample)
@@ -190,7 +223,7 @@ class MonitoredOutput:
         if state["run"]:
             run = output.run = JudgedRun.restored(job, state["run"], output.subject)
             output.done = run.result is not None
-            output._follow(run)
+            output._sync_clock(run)
         output.time += sum(chunk.time for chunk in output.chunks)
         output.waiting = sum(map(len, output.chunks))
         return output

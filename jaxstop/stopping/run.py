@@ -1,4 +1,4 @@
-"""One simulation, until it is precise enough."""
+"""The function `run`, which simulates a model once, until its estimate is precise enough."""
 
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import TypedDict, Unpack, overload
@@ -34,7 +34,12 @@ _OPTIONS = Options(1, progress=False)
 
 
 def _needs_checks(design: Design) -> bool:
-    """Theory vouches for a built-in model whose σ² is known, unless the rule assumes more."""
+    """Return whether a run's values must be kept and checked before its interval is trusted.
+
+    A built-in model with a known long-run variance σ² needs no checks, unless the rule makes an
+    assumption that the model may not meet, such as independence. Models that give no ordinary
+    series of values cannot be checked.
+    """
     path, traits, method = design.plan.path, design.traits, method_of(design)
     in_doubt = traits.covariance is None or method.assumes_independence or method.assumes_variance
     has_values = traits.own_target is None and not (path.jumps or path.averages)
@@ -42,9 +47,14 @@ def _needs_checks(design: Design) -> bool:
 
 
 def _in_the_engine(job: Job, stage: Stage, helper: Executor) -> tuple[Outcomes, Verdict]:
-    """Run until the rule stops and the checks let it. A stage that must be repeated calls this.
+    """Simulate a JAX model until its rule stops and the checks agree, and return both results.
 
-    `helper` adds each slice to the summaries while the engine makes the next.
+    The results are the rule's `Outcomes` and the checks' `Verdict`. The compiled loop (the engine)
+    runs in slices. The thread `helper` summarises each slice's values for the checks while the
+    engine computes the next slice.
+
+    The function calls itself when the run needs a further stage, such as the main run after a pilot
+    run, or must start again in other units.
     """
     design, checked = stage.design, stage.awaiting is None and _needs_checks(stage.design)
     empty = empty_summaries(design, float(stage.warmups[0])) if checked else []
@@ -55,7 +65,8 @@ def _in_the_engine(job: Job, stage: Stage, helper: Executor) -> tuple[Outcomes, 
         if part.chunks and not is_sized:
             sizes = np.abs(Observations.join(part.chunks).values)
             is_sized = len(sizes := sizes[np.isfinite(sizes) & (sizes > 0)]) > 0
-            # Squares in the units of eps could vanish, so start again in the output's own.
+            # Values are scaled by eps at first. If their squares could then underflow, start again
+            # with the output's own magnitude as the scale.
             if magnitude := design.better_magnitude(sizes):
                 job = job.but(magnitude=magnitude)
                 again = Stage.first(job, job.design(most_lanes=1), stage.replications)
@@ -102,21 +113,27 @@ def run(  # type: ignore[misc]
     warmup: float | str | None = None,
     max_time: float | None = None,
 ) -> Estimate[float | np.ndarray]:
-    """Simulate until the rule stops. This is replication 0 of `coverage`, and needs no truth.
+    """Simulate a model until the stopping rule stops, and return the estimate with its interval.
+
+    The run uses the random numbers of replication 0 of `coverage` with the same seed. Unlike
+    `coverage`, it does not need to know the true value. If the interval cannot be trusted, a
+    warning and the result's `status` say why.
 
     Args:
         model: The model to simulate.
         rule: The stopping rule.
         eps: The half-width to reach.
-        relative: True makes `eps` a share of the estimate's size, and "sd" a share of the output's
-            standard deviation.
-        confidence: The nominal coverage.
-        target: What is estimated.
+        relative: True makes `eps` a fraction of the estimate's absolute value, and "sd" makes it a
+            fraction of the output's standard deviation.
+        confidence: The nominal coverage of the interval.
+        target: The statistic to estimate.
         seed: The seed of the random streams.
-        warmup: A time to delete from the start of each path, or "auto" for MSER-5. `Auto` also
-            deletes an atypical start that remains, unless you pass 0, which deletes nothing.
-        max_time: The cap on each run after its warm-up. By default it is 200 times the expected run
-            length, and at least 1e7 steps; or 1e8 steps where σ² is not known.
+        warmup: A time to delete from the start of each path, or "auto" to choose that time by
+            MSER-5. If what remains still has an atypical start, the rule `Auto` deletes that too.
+            Pass 0 to delete nothing.
+        max_time: The longest that the run may last after its warm-up. The default is 200 times the
+            expected run length, and at least 1e7 steps. If the long-run variance σ² is not known,
+            the default is 1e8 steps.
 
     Returns:
         An `Estimate`.

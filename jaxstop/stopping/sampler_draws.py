@@ -1,4 +1,4 @@
-"""A sampler's named arrays, as the scalar outputs that a `Monitor` watches."""
+"""Splitting an MCMC sampler's dict of arrays into the scalar outputs that a `Monitor` watches."""
 
 import dataclasses
 from collections.abc import Collection, Iterator, Mapping
@@ -10,7 +10,7 @@ from ..console.messages import listed
 from ..inputs.draws import fields_of
 from ..inputs.observations import real_array
 
-# Each element has a run of its own, with its own memory and time.
+# The elements are limited because each gets a separate stopping rule, which costs memory and time.
 MOST_ELEMENTS = 10_000
 _ROUNDING = 1e-12
 
@@ -18,7 +18,7 @@ Shapes = dict[Any, tuple[int, ...]]
 
 
 class ByName(dict[Any, Any]):
-    """A dict by the names of outputs, in which an array's name gives a list of its elements."""
+    """A dict of results by output name, in which an array's name gives a list of its elements."""
 
     def __missing__(self, array: object) -> list[Any]:
         if found := [item for name, item in self.items() if str(name).startswith(f"{array}[")]:
@@ -27,7 +27,10 @@ class ByName(dict[Any, Any]):
 
 
 def named_arrays(values: Any, prefix: str = "") -> Iterator[tuple[Any, Any]]:
-    """Yield the items of a dict or a named tuple. Nested ones get names such as "state.mu"."""
+    """Yield the (name, array) pairs of a dict or a named tuple, descending into nested ones.
+
+    A nested array gets a dotted name, such as "state.mu".
+    """
     for key, item in (fields_of(values) or {}).items():
         name = f"{prefix}{key}" if prefix else key
         if fields_of(item) is None:
@@ -37,25 +40,31 @@ def named_arrays(values: Any, prefix: str = "") -> Iterator[tuple[Any, Any]]:
 
 
 def elements_of(name: Any, shape: tuple[int, ...]) -> list[Any]:
-    """Return the names that `summary` gives to the elements of an array of this shape."""
+    """Return the names of an array's elements, such as "theta[0, 1]", as `summary` spells them."""
     places = np.ndindex(shape)
     return [f"{name}[{', '.join(map(str, place))}]" for place in places] if shape else [name]
 
 
 def _wrong_shape(name: Any, shape: tuple[int, ...], axis: int, chains: int | None) -> ValueError:
+    """Return the error for a sampler's array whose shape does not fit the monitor's chains."""
     layouts = "(chains, steps, ...)", "(steps, chains, ...)"
-    count = f"{chains} chains, " if chains else ""
+    count = f"{chains} chains" if chains else "the same chains"
     return ValueError(
-        f"values[{name!r}] has shape {shape}, which is not {layouts[axis]} with {count}the "
-        "same steps as the other arrays, and the same last axes in every update. If they "
-        f"are {layouts[1 - axis]}, pass chain_axis={1 - axis} to a new Monitor. NumPyro keeps its "
-        "chains apart only with get_samples(group_by_chain=True)."
+        f"values[{name!r}] has shape {shape}, but the Monitor expects {layouts[axis]}. All the "
+        f"arrays must have {count} and the same steps, and each must keep its remaining axes from "
+        f"one update to the next. If your arrays are {layouts[1 - axis]}, pass "
+        f"chain_axis={1 - axis} to a new Monitor. With NumPyro, call "
+        "get_samples(group_by_chain=True), since it otherwise merges the chains."
     )
 
 
 @dataclasses.dataclass
 class SamplerDraws:
-    """The layout of the updates. Its fields are plain data, as stored monitors hold them."""
+    """The shapes of the arrays that a sampler passes to a monitor, and which elements are constant.
+
+    `axis` is the axis of the chains, and `chains` is their number. Pickled monitors store these
+    fields by name, so they must stay plain data and keep their names.
+    """
 
     axis: int
     chains: int
@@ -63,21 +72,25 @@ class SamplerDraws:
     shapes: Shapes
     # The elements that eps names one by one, which are waited for even if they are constant.
     named: list[Any] = dataclasses.field(default_factory=list)
-    # The first value of each element that has never had another, in any chain.
+    # The value of each element that has so far been constant over all steps and chains.
     constants: dict[Any, float] | None = None
 
     @classmethod
     def like(
         cls, values: Any, axis: int, chains: int | None, wanted: Collection[Any] | None
     ) -> "SamplerDraws":
-        """Read the layout from the first update, for the arrays that are wanted or else all."""
+        """Infer the number of chains and each array's shape from a monitor's first update.
+
+        Only the arrays that `wanted` names are used, or all of them if `wanted` is None.
+        """
         found = dict(named_arrays(values))
         if wanted is not None:
             arrays = {x if x in found else str(x).partition("[")[0] for x in wanted}
             if missing := [name for name in arrays if name not in found]:
                 raise ValueError(
-                    f"values lacks {missing}, which eps or Controlled names. "
-                    f"It has {listed(list(map(str, found)))}."
+                    f"values has no entry for {missing}, which eps or Controlled names. Its "
+                    f"entries are {listed(list(map(str, found)))}. Correct the name, or add that "
+                    "array to values."
                 )
             used = {name: item for name, item in found.items() if name in arrays}
         else:
@@ -95,12 +108,12 @@ class SamplerDraws:
         if (count := sum(int(np.prod(x)) for x in layout.shapes.values())) > MOST_ELEMENTS:
             raise ValueError(
                 f"values has {count:,} elements in each draw, and the limit is {MOST_ELEMENTS:,}. "
-                "Pass only the parameters that matter, or use summary on the finished draws."
+                "Pass only the parameters that matter, or call summary on the finished draws."
             )
         return layout
 
     def _steps(self, name: Any, item: Any) -> np.ndarray:
-        """Return an array as [steps, chains, ...]."""
+        """Return one of an update's arrays as [steps, chains, ...], or raise ValueError."""
         array, shape = real_array(f"values[{name!r}]", item), self.shapes[name]
         if array.shape == (self.chains, *shape):
             return array[None]
@@ -110,10 +123,17 @@ class SamplerDraws:
         return steps
 
     def split(self, values: Any) -> dict[Any, np.ndarray]:
-        """Return each element's values as [steps, chains]. Controls may also need whole arrays."""
+        """Return a dict from each element's name to its values in this update, as [steps, chains].
+
+        The dict also holds each whole array as [steps, chains, elements], since an array may serve
+        as control variates.
+        """
         given, found = dict(named_arrays(values)), dict[Any, np.ndarray]()
         if missing := [name for name in self.shapes if name not in given]:
-            raise ValueError(f"values lacks {missing}, which the first update had.")
+            raise ValueError(
+                f"values has no entry for {missing}, which the first update had. Give the same "
+                "arrays in every update."
+            )
         for name, shape in self.shapes.items():
             steps = self._steps(name, given[name])
             if found and len(steps) != len(next(iter(found.values()))):
@@ -125,7 +145,11 @@ class SamplerDraws:
         return found
 
     def for_each_element(self, setting: Mapping[Any, Any]) -> dict[Any, Any]:
-        """Repeat an array's entry in this dict for each element that has none of its own."""
+        """Expand a dict of settings by array name into a dict by element name.
+
+        An element's own entry, such as "theta[0]", takes precedence over that of its array,
+        "theta".
+        """
         return {
             element: setting.get(element, item)
             for name, item in setting.items()
@@ -133,7 +157,7 @@ class SamplerDraws:
         }
 
     def after(self, split: dict[Any, np.ndarray]) -> "SamplerDraws":
-        """Return a copy that knows which elements are still constant after these steps."""
+        """Return a copy that records which elements are still constant after the update `split`."""
         if not len(next(iter(split.values()))):
             return self
         constants = self.constants
@@ -145,7 +169,11 @@ class SamplerDraws:
         return dataclasses.replace(self, constants=still)
 
     def structural_constants(self) -> set[Any]:
-        """Return the constant elements of arrays that vary, such as a correlation matrix's ones."""
+        """Return the names of the constant elements in arrays whose other elements vary.
+
+        An example is the diagonal of a correlation matrix. The monitor does not wait for these
+        elements. An element that `eps` names individually is never included.
+        """
         found: set[Any] = set()
         for name, shape in self.shapes.items() if self.constants else ():
             elements = set(elements_of(name, shape))
@@ -157,10 +185,17 @@ class SamplerDraws:
 def by_element(
     values: Any, arguments: dict[str, Any], axis: int | None, controls: Mapping[Any, list[str]]
 ) -> tuple[SamplerDraws, dict[str, Any]]:
-    """Return the layout of a sampler's draws, and a monitor's arguments for their elements."""
+    """Read a sampler's first update, and return its layout and the Monitor arguments to change.
+
+    The changed arguments give the number of chains, and give `eps`, `relative` and `target` for
+    each element of each array.
+    """
     eps, derived = arguments["eps"], arguments["derived"]
     if not isinstance(eps, Mapping) and np.ndim(eps):
-        raise TypeError("values has names, so eps must be one number or a dict, and not a list.")
+        raise TypeError(
+            "values holds arrays by name, so a list of eps cannot be matched to them. Create the "
+            "Monitor with one number as eps, or with a dict by name."
+        )
     wanted = None
     if isinstance(eps, Mapping) and not derived:
         wanted = [*eps, *(name for names in controls.values() for name in names)]
@@ -174,7 +209,7 @@ def by_element(
 
 
 def chains_in(values: Any, axis: int | None) -> int:
-    """Return the number of chains in a chunk that has no names."""
+    """Return the number of chains in an array of several steps, whose chains lie along `axis`."""
     shape = real_array("values", values).shape
     if len(shape) < 2:
         raise ValueError(
@@ -185,6 +220,6 @@ def chains_in(values: Any, axis: int | None) -> int:
 
 
 def chains_second(values: Any) -> np.ndarray:
-    """Turn a chunk of (chains, steps, ...) into (steps, chains, ...). A single step stays."""
+    """Turn a chunk of (chains, steps, ...) into (steps, chains, ...). A 1-D array is unchanged."""
     array = real_array("values", values)
     return array.swapaxes(0, 1) if array.ndim > 1 else array

@@ -1,4 +1,9 @@
-"""What the engine reports of one run, put before the judge."""
+"""Checking whether the interval of a run that a stopping rule has watched can be trusted.
+
+The engine (the compiled simulation loop) reports an interval. This module passes that interval,
+with summaries of the run's values, to `inference.judge`. The result is a `Verdict`: a status, a
+final half-width and any warning.
+"""
 
 import math
 
@@ -14,16 +19,20 @@ from ..inference.statuses import STATUSES, Status
 from ..inputs.observations import Observations
 from ..results.outcomes import Outcomes
 
-# A summary for each output of each section.
+# Summaries of a run's values, indexed by section (an independent path or chain) and then by output.
 Summaries = list[list[RunSummary]]
 
 
 def method_of(design: Design) -> Method:
-    """What theory says of the model needs no test."""
+    """Return a description of how a run's interval is computed, and which assumptions to check.
+
+    An assumption that theory guarantees for the model, such as a finite variance or independent
+    values, is not checked.
+    """
     traits, bound, target = design.traits, design.bound, design.context.target
     of_means = design.estimand.errors == "means"
     statistic = target._statistic
-    # The checks see each output by itself, and know nothing of a statistic of several.
+    # The checks see each output by itself, so they cannot use a statistic of several outputs.
     is_joint = statistic is not None and statistic.is_joint
     statistic = None if is_joint or traits.width > 1 else statistic
     needs_moments = of_means and bound.needs_finite_variance and traits.covariance is None
@@ -44,12 +53,16 @@ def method_of(design: Design) -> Method:
 
 
 def span_of(outcomes: Outcomes) -> tuple[float, float]:
-    """The times between which the estimate's values lie."""
+    """Return the start and end times of the part of a run that its estimate uses.
+
+    The start is the end of the warm-up.
+    """
     begin = float(outcomes.columns["warmups"][0])
     return begin, begin + float(outcomes.columns["times"][0])
 
 
 def empty_summaries(design: Design, start: float) -> Summaries:
+    """Return an empty summary, beginning at the time `start`, for each output of each path."""
     plan = design.plan
     empty = RunSummary.empty(start, room_for(plan.sections), timed=design.traits.continuous)
     return [[empty] * plan.width] * plan.sections
@@ -58,7 +71,10 @@ def empty_summaries(design: Design, start: float) -> Summaries:
 def extended(
     section: list[RunSummary], chunk: Observations, time: float | None = None
 ) -> list[RunSummary]:
-    """Add the values that held until this time to the summary of each output of one section."""
+    """Return one path's summaries, one for each output, with a new chunk of values added.
+
+    `time` is the time at which the chunk ends, if the caller knows it.
+    """
     columns = (Observations(values[:, None], chunk.durations) for values in chunk.values.T)
     return [
         summary.extended(column, time) for summary, column in zip(section, columns, strict=True)
@@ -73,7 +89,12 @@ def verdict_on(
     ending: str | None = None,
     wait: float = 0.0,
 ) -> Verdict:
-    """`ending` takes the place of the engine's status."""
+    """Check the interval that a stopping rule reported for one run, and return the `Verdict`.
+
+    `outcomes` holds the rule's result, and `summaries` describe the run's values. If `ending` is
+    given, it replaces the status in `outcomes`. For a run that has not stopped, `wait` is the time
+    until the rule's next check.
+    """
     one = {name: column[0] for name, column in outcomes.columns.items()}
     diagnosis, *others = map(float, one.get("findings", (Diagnosis.NONE, 1.0)))
     value, time = one["estimates"], float(one["times"])
@@ -94,11 +115,16 @@ def verdict_on(
 
 
 def must_go_on(design: Design, outcomes: Outcomes, verdict: Verdict) -> bool:
-    """`Auto` waits for what a longer run may clear. Other rules stop where their authors say."""
+    """Return whether a run must continue although its stopping rule has chosen to stop.
+
+    This happens only with the rule `Auto`, when the checks find a problem that a longer run may
+    remove. Other rules stop exactly where their published definitions say.
+    """
     chose = STATUSES[outcomes.columns["status"][0]] == "converged"
     return chose and verdict.may_pass and design.bound.auto_mode is not None
 
 
 def warn_of(verdict: Verdict, subject: str) -> None:
+    """Issue the verdict's warning, if it has one, calling the run or the output `subject`."""
     if verdict.message:
         warn(f"{about(subject, verdict.message)} The status is {verdict.status!r}.")
