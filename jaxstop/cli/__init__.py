@@ -1,4 +1,8 @@
-"""The `jaxstop` command."""
+"""The `jaxstop` command, with one module for each subcommand.
+
+A subcommand's module has the functions `add_arguments` and `execute`. The module's docstring is
+printed as the subcommand's `--help`.
+"""
 
 import argparse
 import io
@@ -12,10 +16,11 @@ from ..version import __version__
 from . import analyze, calibrate, common, coverage, reproduce
 
 _EPILOG = """exit codes:
-  0    success
-  1    it ran, but a replication failed, no setting covered, or a row disagreed with the paper
-  2    bad arguments or input
-  130  interrupted"""
+  0    The command succeeded.
+  1    The command ran, but a replication failed (coverage), no setting reached the
+       nominal coverage (calibrate), or a row disagreed with the paper (reproduce).
+  2    An argument or an input file was invalid, or a file could not be written.
+  130  The command was interrupted, as by Ctrl-C."""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -47,10 +52,15 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the `jaxstop` command, and return its exit code.
+
+    `arguments` are the words after the program's name, and default to those in `sys.argv`. Warnings
+    and errors are printed to standard error, without a traceback.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(
-        common.with_relative_sd(sys.argv[1:] if arguments is None else arguments)
+        common.join_relative_sd(sys.argv[1:] if arguments is None else arguments)
     )
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxstopWarning)
@@ -58,13 +68,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             return options.execute(options)
         except KeyboardInterrupt:
-            resume = (
-                " Repeat the command to resume." if getattr(options, "checkpoint", None) else ""
-            )
-            print(f"jaxstop: interrupted.{resume}", file=sys.stderr)
+            if getattr(options, "checkpoint", None):
+                message = (
+                    "The run was interrupted. To resume from the --checkpoint file, run the same "
+                    "command again."
+                )
+            else:
+                message = "The run was interrupted before it had finished."
+            print(f"jaxstop: {message}", file=sys.stderr)
             return 130
         except BrokenPipeError:
-            # The reader has gone, as after `| head`. Python would complain again at exit.
+            # The program that read our output has exited, as `| head` does. Standard output is
+            # redirected, since Python would report the error again when it flushes at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
         except (ValueError, TypeError, OSError) as error:

@@ -1,6 +1,8 @@
-"""Find the cheapest setting at which a rule covers as it should.
+"""Find the cheapest setting at which a stopping rule reaches its nominal coverage.
 
-Models, rules and targets are written as for `jaxstop coverage`.
+The command varies one argument of the rule, and measures the coverage at each value.
+Write models, rules and targets as in Python, in quotes. For their names, run
+`jaxstop coverage --help`.
 
 example:
   jaxstop calibrate --model 'MM1(0.8)' --rule 'Sectioning(10)' --eps 0.5
@@ -18,27 +20,39 @@ from .expressions import parse
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     common.add_problem_arguments(parser)
-    add("--rule", required=True, help="the rule to tune")
+    add(
+        "--rule",
+        required=True,
+        help="The stopping rule to tune, in quotes, such as 'Sectioning(10)'.",
+    )
     add(
         "--vary",
         default="min_time",
         type=lambda text: text.replace("-", "_"),
-        help="confidence, or any numeric argument of the rule; default: min_time",
+        help="The setting to tune: the name of any numeric argument of the rule, or 'confidence' "
+        "for the level at which the rule works. The default is min_time, the time of the "
+        "rule's first check.",
     )
     add(
         "--bounds",
         type=float,
         nargs=2,
         metavar=("LOW", "HIGH"),
-        help="the values to search between",
+        help="The lowest and the highest value of the setting to try. They are required unless "
+        "the setting is min_time or confidence.",
     )
-    add("--target", default="Mean()", help="default: Mean()")
+    add(
+        "--target",
+        default="Mean()",
+        help="The quantity to estimate, such as 'Quantile(0.9)'. The default is 'Mean()'.",
+    )
     common.add_interval_arguments(parser)
     common.add_study_arguments(parser, replications=4000)
     common.add_output_arguments(parser)
 
 
 def execute(options: argparse.Namespace) -> int:
+    """Run `jaxstop calibrate`, and return the exit code: 0 if a setting was found, or else 1."""
     common.check_output(options)
     passed_on = "eps vary bounds relative confidence replications seed warmup max_time workers"
     found = jaxstop.calibrate(

@@ -1,8 +1,10 @@
-"""The experiments of Dong and Glynn, with the figures that they print.
+"""The settings and the published results of Dong and Glynn's experiments.
 
-"A New Approach to Sequential Stopping for Stochastic Simulation", Tables 1 to 6: 95% intervals
-from 1,000 replications. Times are per section, so Table 3's are divided by m. The paper gives no
-check interval for Tables 4 to 6 and no beta for Tables 5 and 6; those are our choices.
+The source is "A New Approach to Sequential Stopping for Stochastic Simulation", Tables 1 to 6. Each
+row there reports 95% intervals from 1,000 replications. The rule runs m independent paths, called
+sections. Times here are those of one section, so the total times in Table 3 are divided by m. The
+paper does not give the time between checks for Tables 4 to 6, or the rule's beta for Tables 5 and
+6, so we chose those.
 """
 
 import dataclasses
@@ -15,11 +17,18 @@ from ..rules.fixed_sample import FixedSample
 from ..rules.sectioning import Sectioning
 from ..targets.quantile import Quantile
 
-# A figure agrees with a published one if they are within so many combined standard errors.
+# Our figure agrees with a published one if they differ by at most this many standard errors of
+# their difference.
 AGREEMENT = 3.5
 
 
 class Figures(NamedTuple):
+    """The results that another source reports for one experiment, to compare with ours.
+
+    `mean_time` and `std_time` are the mean and the standard deviation of the stopping time, and
+    `half_width` is the mean half-width. A figure that the source does not give is None.
+    """
+
     coverage: float
     mean_time: float | None = None
     std_time: float | None = None
@@ -29,11 +38,14 @@ class Figures(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
+    """One row of Dong and Glynn's tables: the job that reruns it, and the published figures."""
+
     table: int
     case: str
     job: Job
     printed: Figures
-    # Where the printed row does not follow from its settings: an independent implementation's.
+    # The figures from an independent implementation, for a row whose published figures cannot be
+    # obtained from the paper's settings. Our results are then tested against these instead.
     independent: Figures | None = None
 
     @property
@@ -41,8 +53,11 @@ class Experiment:
         return "fixed" if isinstance(self.job.rule, FixedSample) else "sequential"
 
 
-# table, p or ρ, m, eps, check interval; sequential coverage, mean and std of time; fixed-sample
-# time, coverage and mean half-width.
+# Each row holds, in order:
+# - the settings: the table, the quantile's level p or the queue's load ρ, the number of sections m,
+#   eps, and the time between checks;
+# - the sequential rule's coverage, and the mean and standard deviation of its stopping time;
+# - the fixed-sample procedure's run length, coverage and mean half-width.
 _ROWS = (
     (1, 0.9, 10, 0.5, 2, 0.968, 26, 12, 18, 0.923, 0.53),
     (1, 0.9, 10, 0.1, 10, 0.956, 516, 265, 436, 0.949, 0.10),
@@ -63,6 +78,7 @@ _ROWS = (
     (6, 0.9, 10, 0.1, 2000, 0.951, 1.94e6, 1.01e6, 1.68e6, 0.950, 0.10),
     (6, 0.95, 10, 0.1, 30_000, 0.952, 3.20e7, 1.86e7, 2.76e7, 0.954, 0.10),
 )
+# Table 4 gives a coverage for each of these values of beta, on each of three distributions.
 _BETAS = (0.525, 0.625, 0.725)
 _TABLE_4 = {
     "normal": (0.965, 0.945, 0.952),
@@ -73,9 +89,10 @@ _INDEPENDENT = {(1, 0.5): Figures(0.8775, 20.6, 11.0, replications=100_000)}
 
 
 def experiments(seed: int) -> list[Experiment]:
+    """Return every experiment of Tables 1 to 6, by table and with the sequential rows first."""
     from scipy import stats
 
-    laws = {
+    models = {
         "normal": IID(stats.norm()),
         "exponential": IID(stats.expon()),
         "Pareto": IID(stats.pareto(3)),
@@ -84,7 +101,7 @@ def experiments(seed: int) -> list[Experiment]:
     for table, level, m, eps, every, coverage, mean, std, time, fixed, width in _ROWS:
         job = Job(MM1(level), Sectioning(m, check_every=every), eps, seed=seed)
         if table < 5:
-            job = job.but(model=laws["exponential"], target=Quantile(level))
+            job = job.but(model=models["exponential"], target=Quantile(level))
         case = {2: f"p = {level}", 3: f"m = {m}", 6: f"ρ = {level}"}.get(table, f"eps = {eps}")
         found += [
             Experiment(
@@ -97,6 +114,6 @@ def experiments(seed: int) -> list[Experiment]:
     for name, coverages in _TABLE_4.items():
         for beta, coverage in zip(_BETAS, coverages, strict=True):
             rule = Sectioning(10, beta=beta, check_every=20)
-            job = Job(laws[name], rule, 0.05, target=Quantile(0.9), seed=seed)
+            job = Job(models[name], rule, 0.05, target=Quantile(0.9), seed=seed)
             found.append(Experiment(4, f"{name}, β = {beta}", job, Figures(coverage)))
     return sorted(found, key=lambda experiment: (experiment.table, experiment.procedure == "fixed"))

@@ -1,4 +1,4 @@
-"""Rerunning the experiments of Dong and Glynn, and comparing our figures with theirs."""
+"""Rerun Dong and Glynn's experiments, and tabulate our results beside the published ones."""
 
 import argparse
 import math
@@ -12,17 +12,28 @@ from ..results.export.formats import Sheet, number
 from ..results.rows import CoverageRow
 from .dong_glynn import AGREEMENT, Experiment, Figures, experiments
 
-# About a minute of a core.
+# One core simulates about this many steps in a minute. Longer rows run only with --full.
 _MOST_STEPS = 2.4e10
 
 
 def differences(row: CoverageRow, other: Figures) -> tuple[float, float | None]:
-    """In coverage and in mean time, each in combined standard errors."""
-    shares = 1 / row.replications + 1 / other.replications
+    """Return z-scores for how far our coverage and mean stopping time are from those in `other`.
+
+    Each is our figure minus the other, divided by the standard error of the difference. With n and
+    m replications on the two sides, the standard errors are
+
+        coverage:   sqrt(p (1 - p) (1/n + 1/m)), where p is the pooled coverage
+        mean time:  sqrt(s²/n + t²/m), where s and t are the stopping times' standard deviations
+
+    The second z-score is None if `other` reports no stopping time.
+    """
+    inverse_sizes = 1 / row.replications + 1 / other.replications
     pooled = (row.covered.sum() + other.coverage * other.replications) / (
         row.replications + other.replications
     )
-    coverage = float((row.coverage - other.coverage) / math.sqrt(pooled * (1 - pooled) * shares))
+    coverage = float(
+        (row.coverage - other.coverage) / math.sqrt(pooled * (1 - pooled) * inverse_sizes)
+    )
     if other.mean_time is None or other.std_time is None:
         return coverage, None
     sd = row.std_time if row.replications > 1 else other.std_time
@@ -31,9 +42,10 @@ def differences(row: CoverageRow, other: Figures) -> tuple[float, float | None]:
 
 
 def _record(experiment: Experiment, row: CoverageRow) -> dict[str, Any]:
+    """Return our figures, the paper's and their z-scores for one experiment, as a dict."""
     printed = experiment.printed
     z_coverage, z_time = differences(row, printed)
-    judged = differences(row, experiment.independent or printed)
+    tested = differences(row, experiment.independent or printed)
     return {
         "table": experiment.table,
         "procedure": experiment.procedure,
@@ -49,11 +61,13 @@ def _record(experiment: Experiment, row: CoverageRow) -> dict[str, Any]:
         "half_width": row.mean_half_width,
         "paper_half_width": printed.half_width,
         "judged_against": "paper" if experiment.independent is None else "independent",
-        "agrees": all(abs(z or 0) <= AGREEMENT for z in judged),
+        "agrees": all(abs(z or 0) <= AGREEMENT for z in tested),
     }
 
 
 def _cells(record: dict[str, Any]) -> list[str]:
+    """Format one experiment's results as the cells of a printed row."""
+
     def shown(name: str, form: str | None = None) -> str:
         value = record[name]
         return "" if value is None else format(value, form) if form else number(value)
@@ -77,13 +91,18 @@ def _cells(record: dict[str, Any]) -> list[str]:
 def _independent_note(experiment: Experiment, row: CoverageRow, other: Figures) -> str:
     z_coverage, z_time = differences(row, other)
     return (
-        f"Note: Table {experiment.table} at {experiment.case} does not follow from the paper's "
-        f"settings. An independent implementation gives {other.coverage:.3f} (z {z_coverage:+.1f}) "
-        f"and mean time {other.mean_time} (z {z_time:+.1f})."
+        f"Note: The paper's figures for Table {experiment.table} at {experiment.case} cannot be "
+        "obtained from the settings that it states, so this row is tested against an independent "
+        f"implementation instead. That implementation gives a coverage of {other.coverage:.3f} (z "
+        f"= {z_coverage:+.1f}) and a mean time of {other.mean_time} (z = {z_time:+.1f})."
     )
 
 
-def reproduced(options: argparse.Namespace, study: Options) -> tuple[Sheet, list[dict]]:
+def rerun(options: argparse.Namespace, study: Options) -> tuple[Sheet, list[dict]]:
+    """Run the chosen tables of Dong and Glynn, and return a printable table and a dict per row.
+
+    Without --full, an experiment that would take over a minute is skipped with a note.
+    """
     chosen, rows, notes = [], [], []
     for experiment in experiments(options.seed):
         if options.table and experiment.table not in options.table:
@@ -98,8 +117,9 @@ def reproduced(options: argparse.Namespace, study: Options) -> tuple[Sheet, list
             rows.append((experiment.job, design))
         else:
             notes.append(
-                f"Left out (over a minute; use --full): Table {experiment.table}, "
-                f"{experiment.procedure}, {experiment.case}."
+                f"The {experiment.procedure} procedure of Table {experiment.table} at "
+                f"{experiment.case} was skipped, because it would take over a minute. To run it, "
+                "pass --full."
             )
     began = time.monotonic()
     results = list(
@@ -112,8 +132,8 @@ def reproduced(options: argparse.Namespace, study: Options) -> tuple[Sheet, list
     records = [_record(*result) for result in results]
     notes[:0] = [_independent_note(e, row, e.independent) for e, row in results if e.independent]
     caption = [
-        f"Dong and Glynn: {study.replications:,} replications a row, seed {options.seed}, "
-        f"{time.monotonic() - began:,.0f} s"
+        f"Dong and Glynn's tables, rerun with {study.replications:,} replications for each row and "
+        f"seed {options.seed}, in {time.monotonic() - began:,.0f} s"
     ]
     header = [
         "table",

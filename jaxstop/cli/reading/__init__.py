@@ -1,4 +1,4 @@
-"""Read recorded simulation output from .npy files and delimited text. Private."""
+"""The private package with which `jaxstop analyze` reads .npy files and delimited text."""
 
 from .reader import read_series
 from .series import ReadError, Series

@@ -1,10 +1,11 @@
-"""Parse one cell: numbers with either decimal mark, and the ways of writing 'no value'."""
+"""Parse a single cell of a text file as a number, or recognise it as a missing value."""
 
 import re
 from collections.abc import Iterable
 
 WIDE_SPACES = "\xa0\u2007\u2009\u202f"
-# With stray byte-order marks, zero-width characters and the end-of-file mark of DOS.
+# These characters are trimmed from both ends of a cell. Besides white space, they include stray
+# byte-order marks, zero-width characters and the end-of-file mark of DOS.
 PADDING = " \t\n\f\v\x1a\u200b\u200e\u200f\u3000\ufeff" + WIDE_SPACES
 
 SPREADSHEET_ERROR = r"#(?:N/A|NV|DIV/0!|NAME\?|[A-Z]{3,6}!)"
@@ -15,15 +16,22 @@ _MISSING = re.compile(
     rf"|{SPREADSHEET_ERROR}",
     re.IGNORECASE,
 )
+# This table maps typographic signs, and Fortran's exponent D, to the characters that `float` reads.
 _SPELLINGS = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011\uff0d", "-")
     | dict.fromkeys(WIDE_SPACES, " ")
-    | dict(zip("\uff0e\uff0c\uff0b", ".,+", strict=True))  # full width; \d covers the digits
+    | dict(zip("\uff0e\uff0c\uff0b", ".,+", strict=True))  # full-width signs
     | {"\u2019": "'", "D": "e", "d": "e", "E": "e"}
 )
 
 
 def _patterns(mark: str, other: str) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    """Return two regular expressions for numbers: without thousands separators, and with them.
+
+    `mark` is the decimal mark. `other` is the remaining one of "." and ",", which may separate
+    thousands, as may a space or an apostrophe. Indian grouping, as in 12,34,567, is accepted with a
+    decimal point.
+    """
     exponent = r"(?:[eE][-+]?\d+)?"
     plain = rf"[-+]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+){exponent}"
     thousands = rf"[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*"
@@ -36,7 +44,10 @@ _SEPARATORS = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", "
 
 
 def parse_number(cell: str, mark: str) -> float | None:
-    """The value of a trimmed cell, given the decimal mark; None if it is not a number."""
+    """Return the number in a trimmed cell, or None if it holds no number.
+
+    `mark` is the decimal mark, "." or ",".
+    """
     plain, grouped = _PATTERNS[mark]
     if plain.fullmatch(cell):
         return float(cell.replace(",", "."))
@@ -47,25 +58,32 @@ def parse_number(cell: str, mark: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
+    """Return whether the cell is a number with either a decimal point or a decimal comma."""
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
 def is_missing(cell: str) -> bool:
+    """Return whether the cell is empty or stands for no finite value, as NaN, inf and N/A do."""
     return _MISSING.fullmatch(cell) is not None
 
 
 def is_text(cell: str) -> bool:
+    """Return whether the cell is neither a number nor a missing value."""
     return not (is_number(cell) or is_missing(cell))
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Whether the cell is like 1,234: a different number under each decimal mark."""
+    """Return whether the cell's value depends on the decimal mark, as 1,234 is 1.234 or 1234."""
     point, comma = parse_number(cell, "."), parse_number(cell, ",")
     return point is not None and comma is not None and point != comma
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark of most cells that can be read in one way only."""
+    """Return the decimal mark that the cells use, "." or ",", or None if no cell shows it.
+
+    Each cell that is a number with only one of the two marks counts as a vote for that mark, and
+    the majority wins.
+    """
     votes = {".": 0, ",": 0}
     for cell in cells:
         if "." in cell or "," in cell:

@@ -1,4 +1,4 @@
-"""Convert the cells of one column, settling its decimal mark on the way."""
+"""Classes that convert a text file's columns to numbers, booleans, times or labels."""
 
 import math
 import unicodedata
@@ -25,7 +25,12 @@ _MOST_LABELS = 100_000
 
 
 class NumberColumn:
-    """A column of numbers. Its mark stays None for as long as no cell has had one."""
+    """A converter from the cells of one text column to floats.
+
+    `mark` is the column's decimal mark. Unless the user gave it, it is None until a cell shows
+    which mark is in use. `title` names the column in messages, and remarks for the user are
+    appended to `notes`.
+    """
 
     def __init__(
         self, position: int, title: str, mark: str | None, delimiter: str, notes: list[str]
@@ -38,7 +43,7 @@ class NumberColumn:
         self._noted_thousands = False
 
     def convert(self, rows: list[TextRow]) -> np.ndarray:
-        """The values, with NaN for each bad cell."""
+        """Return this column's value in each row, with NaN where the cell is not a number."""
         cells = column_of(rows, self.position)
         if self.mark is None:
             self.mark = self._find_mark(rows, cells)
@@ -47,72 +52,87 @@ class NumberColumn:
             self._note_thousands(rows, cells, "," if mark == "." else ".")
         return np.array([parse_number(cell, mark) for cell in cells], dtype=np.float64)
 
-    def complaint(self, cell: str) -> str:
+    def describe_bad_cell(self, cell: str) -> str:
+        """Return a sentence for the user that says why this cell cannot be used."""
         if not cell:
-            return "the cell is empty"
+            return "The cell is empty, but a number is needed."
         value = parse_number(cell, self.mark or ".")
         if value is not None:
-            return f"{quoted(cell)} is too large for a 64-bit float"
+            return f"{quoted(cell)} is too large for a 64-bit float."
         if is_number(cell):
-            return f"{quoted(cell)} is not a number with {self.mark!r} as decimal mark (--decimal)"
-        return f"{quoted(cell)} is not a {'finite ' * is_missing(cell)}number"
+            return (
+                f"{quoted(cell)} is not a number with {self.mark!r} as the decimal mark. That mark "
+                "was taken from the other cells, or from --decimal if you passed it."
+            )
+        if is_missing(cell):
+            return f"{quoted(cell)} is not a finite number."
+        return f"{quoted(cell)} is not a number."
 
     def _find_mark(self, rows: list[TextRow], cells: list[str]) -> str | None:
+        """Return the column's decimal mark, or None if these cells do not depend on it.
+
+        The column's own cells decide if they can, then the cells of the other columns, and then the
+        convention for the file's delimiter. If a cell such as 1,234 is still ambiguous, a ReadError
+        asks for --decimal.
+        """
         if mark := evident_mark(cells):
             return mark
         marked = (i for i, cell in enumerate(cells) if "." in cell or "," in cell)
         i = next((i for i in marked if is_ambiguous(cells[i])), None)
         if i is None:
             return None
-        # Between commas, a point is a decimal point whatever a quoted neighbour holds.
+        # In a comma-separated row without quotes, a point must be a decimal point.
         if self.delimiter == "," and "." in cells[i] and '"' not in rows[i].text:
             return "."
         if mark := evident_mark(cell for row in rows for cell in row.cells):
             return mark
-        # Semicolons are what spreadsheets use where the comma is the decimal mark.
+        # Spreadsheets separate cells by semicolons in countries that write a decimal comma.
         usual = "," if self.delimiter == ";" else "."
         if usual in cells[i]:
             return usual
         raise ReadError(
-            f"line {rows[i].line}, {self.title}: {quoted(cells[i])} is "
-            f"{parse_number(cells[i], '.'):g} with --decimal . and "
-            f"{parse_number(cells[i], ','):g} with --decimal , so pass one of them"
+            f"line {rows[i].line}, {self.title}: {quoted(cells[i])} can be read in two ways, and "
+            "no other cell shows which is meant. Pass --decimal . to read it as "
+            f"{parse_number(cells[i], '.'):g}, or --decimal , to read it as "
+            f"{parse_number(cells[i], ','):g}."
         )
 
     def _note_thousands(self, rows: list[TextRow], cells: list[str], separator: str) -> None:
+        """Add a note about the first cell whose thousands separator could be a decimal mark."""
         for row, cell in zip(rows, cells, strict=True):
             if separator in cell and is_ambiguous(cell):
                 self.notes.append(
-                    f"line {row.line}, {self.title}: {separator!r} in {quoted(cell)} "
-                    "is read as a thousands separator"
+                    f"line {row.line}, {self.title}: The {separator!r} in {quoted(cell)} is read "
+                    "as a thousands separator. If it is a decimal mark, use that mark throughout "
+                    "the file and name it with --decimal."
                 )
                 self._noted_thousands = True
                 return
 
 
 class BooleanColumn(NumberColumn):
-    """True and False, as 1 and 0."""
+    """A converter for a column of True and False, which are read as 1 and 0."""
 
     def convert(self, rows: list[TextRow]) -> np.ndarray:
         cells = column_of(rows, self.position)
         return np.array([BOOLEANS.get(cell.lower(), math.nan) for cell in cells])
 
-    def complaint(self, cell: str) -> str:
-        return f"{quoted(cell)} is neither true nor false"
+    def describe_bad_cell(self, cell: str) -> str:
+        return f"{quoted(cell)} is neither True nor False, unlike most of this column."
 
 
 class DateColumn(NumberColumn):
-    """ISO 8601 time stamps, as seconds from the first."""
+    """A converter from ISO 8601 dates and times to the seconds since the first of them."""
 
     _origin: datetime | None = None
 
     def convert(self, rows: list[TextRow]) -> np.ndarray:
         return np.array([self._seconds(cell) for cell in column_of(rows, self.position)])
 
-    def complaint(self, cell: str) -> str:
+    def describe_bad_cell(self, cell: str) -> str:
         return (
-            f"{quoted(cell)} is not a time stamp; use numbers, or dates such as "
-            "2030-01-31 09:00:00, either all with a time zone or all without"
+            f"{quoted(cell)} is not a time stamp that can be read. Time stamps must be numbers, or "
+            "dates such as 2030-01-31 09:00:00. Either all the dates have a time zone, or none has."
         )
 
     def _seconds(self, cell: str) -> float:
@@ -125,14 +145,22 @@ class DateColumn(NumberColumn):
 
 
 class LabelColumn:
-    """A column of labels. Those that look alike are one, whatever their spaces and accents."""
+    """A collector for a column of labels, which stores an integer code for each row.
+
+    Labels get the same code if they differ only in white space, or in how Unicode encodes their
+    accents.
+    """
 
     def __init__(self, position: int) -> None:
         self.position, self.labels = position, dict[str, int]()
         self._parts: list[np.ndarray] = []
 
     def add(self, cells: Sequence[str], table: dict[int, int] | None = None) -> None:
-        """`table` undoes a translation of the text."""
+        """Append the labels of further rows.
+
+        If the caller has swapped characters in the text, `table` is the `str.translate` table that
+        swaps them back.
+        """
         codes = {}
         for cell in dict.fromkeys(cells):  # Labels repeat, so only the distinct ones are cleaned.
             label = unicodedata.normalize("NFC", cell.translate(table or {}).strip(PADDING))
@@ -144,7 +172,11 @@ class LabelColumn:
 
 
 class OtherColumn:
-    """One that is read only to see whether it orders, groups or weighs the rows. No cell is bad."""
+    """A collector for a column that is not analysed, but may order, group or weight the rows.
+
+    The column is read only so that jaxstop can check for such a role. A cell that cannot be read
+    therefore becomes NaN, and is never an error.
+    """
 
     def __init__(self, position: int, is_text: bool) -> None:
         self.position, self.is_text = position, is_text
@@ -152,16 +184,22 @@ class OtherColumn:
         self._text = LabelColumn(position)
 
     def add(self, cells: np.ndarray | list[str]) -> None:
+        """Append further rows, given as strings for a text column and as numbers otherwise."""
         if self.is_text and len(self._text.labels) <= _MOST_LABELS:
             self._text.add(list(cells))
         else:
             self._parts.append(np.full(len(cells), math.nan) if self.is_text else np.array(cells))
 
     def add_cells(self, cells: list[str]) -> None:
+        """Append further rows from their unparsed cells."""
         mark = evident_mark(cells) or "."
         self.add(cells if self.is_text else np.array([parse_number(x, mark) for x in cells], float))
 
     def finish(self) -> tuple[np.ndarray, bool]:
+        """Return the whole column as numbers, and whether it was text.
+
+        In a text column, dates become seconds, and any other label becomes its integer code.
+        """
         if not self.is_text:
             return np.concatenate(self._parts), False
         _, codes, labels = self._text.finish("")

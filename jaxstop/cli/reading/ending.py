@@ -1,6 +1,7 @@
-"""Notice a last line that was cut short, as when a run is killed or is still writing.
+"""Detect a last line that was cut short, as when a simulation is killed or is still writing.
 
-Many whole files lack a final line end too, so the line must also look like the start of a row.
+A missing final line break is not enough evidence, because many complete files lack one too. The
+line must also look like only the beginning of a row.
 """
 
 import re
@@ -9,22 +10,26 @@ from collections.abc import Iterator
 from .cells import PADDING, parse_number
 from .records import TextBlock, is_comment, split
 
+# The last line is compared with up to _RECENT rows above it, and with no fewer than _FEWEST.
 _RECENT = 200
 _FEWEST = 5
-# A whole cell is shorter than each of n others about once in e·n times at worst.
-_FEWEST_BY_FORM = 60
+# By chance, a complete cell is shorter than all of n others at most about once in e·n files. With
+# this many rows above, being the shortest is therefore enough evidence of a cut.
+_FEWEST_BY_LENGTH = 60
 _NUMBER_START = re.compile(r"[-+]?(\d*)(?:[.,](\d*))?([eEdD][-+]?\d*)?")
 
 
-class Ending:
-    """Watches the blocks go by, and keeps the last lines."""
+class LastLine:
+    """A record of a file's last lines, kept in order to decide if the very last was cut short."""
 
     def __init__(self) -> None:
-        self.line: int | None = None  # the number of a last line that has no line end
+        # The number and the text of the last line, set only if no line break follows it.
+        self.line: int | None = None
         self.text = ""
         self._above: list[str] = []
 
     def watch(self, blocks: Iterator[TextBlock]) -> Iterator[TextBlock]:
+        """Yield the blocks of text unchanged, while remembering the most recent lines."""
         for block in blocks:
             self._above = (self._above + block.text.rsplit("\n", _RECENT + 1))[-_RECENT - 1 :]
             if not block.ended:
@@ -32,7 +37,12 @@ class Ending:
             yield block
 
     def is_cut(self, first_line: int, delimiter: str, used: list[int]) -> bool:
-        """`first_line` is where the data begins, and `used` are the columns that are read."""
+        """Return whether the file's last line has no line break and looks like an unfinished row.
+
+        It looks unfinished if it lacks cells that all the rows above it have, or if its last cell
+        is in use and looks truncated. `first_line` is the number of the first line of data, and
+        `used` holds the positions of the columns that are read.
+        """
         if self.line is None or self.line <= first_line or self.text.count('"') % 2:
             return False
         lines = [line for line in self._above[first_line - self.line :] if not is_comment(line)]
@@ -51,27 +61,39 @@ class Ending:
 
 
 def _is_cut_cell(cell: str, above: list[str]) -> bool:
-    forms = [form for other in above if _value(other) is not None and (form := _form(other))]
+    """Return whether a cell looks truncated, compared with the cells above it in its column.
+
+    A label looks truncated if it is only the beginning of a label that recurs. A number looks
+    truncated if it is unfinished, as "1.5e" is. It also does if it is written with fewer digits
+    than every number above, provided that its value is far from theirs or that there are many of
+    them.
+    """
+    forms = [form for other in above if _value(other) is not None and (form := _lengths(other))]
     if len(forms) < len(above):
-        # Labels: the start of one that repeats.
+        # The column holds labels, not numbers.
         labels = set(above)
         repeat = 4 * len(labels) <= len(above)
         return repeat and cell not in labels and any(label.startswith(cell) for label in labels)
-    form, value = _form(cell), _value(cell)
+    form, value = _lengths(cell), _value(cell)
     if form is None or value is None:
         return form is not None  # such as "-" or "1.5e"
     length, places, exponent = (n < min(ns) for n, *ns in zip(form, *forms, strict=True))
     values = [_value(other) or 0.0 for other in above]
     if abs(value) > max(map(abs, values)):
-        # Only the loss of a negative exponent makes a number larger. A run that blows up counts.
+        # A cut makes a number larger only by removing a negative exponent. Any other large value is
+        # kept, since the simulation may really have diverged.
         return exponent and all("-" in other[1:] for other in above) and abs(value) < 10
     low, high = min(values), max(values)
     far = max(low - value, value - high) > (high - low) * max(0.5, 10 / len(above))
-    return (length or places or exponent) and (far or len(above) >= _FEWEST_BY_FORM)
+    return (length or places or exponent) and (far or len(above) >= _FEWEST_BY_LENGTH)
 
 
-def _form(cell: str) -> tuple[int, int, int] | None:
-    """The lengths of a number without its sign, of its fraction and of its exponent."""
+def _lengths(cell: str) -> tuple[int, int, int] | None:
+    """Return how many characters a number has in all, after its decimal mark, and in its exponent.
+
+    A leading sign is not counted. The result is None if the cell is not even the beginning of a
+    number.
+    """
     match = _NUMBER_START.fullmatch(cell)
     return match and (len(cell.lstrip("+-")), len(match[2] or ""), len(match[3] or ""))
 

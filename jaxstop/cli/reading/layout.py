@@ -1,4 +1,4 @@
-"""Tell titles from the header and the header from the data."""
+"""Work out which of a text file's first rows are titles, the header, units and data."""
 
 import re
 from collections import Counter
@@ -12,13 +12,16 @@ from .records import COMMENT_MARKS, SINGLE, SPACES, TextRow, filled_width, split
 from .selection import Request
 from .series import ReadError, quoted
 
+# This matches a cell in a row of units or of dashes, such as [s], kg, m/s or -----.
 _UNITS = re.compile(
     r"|\[.*\]|\(.*\)|[-\u2013\u2014=_+:]+|[mnpf\xb5u]?s|(?:sec|second|min|minute|hr|hour|day|week|year)s?|h"
     r"|[%$\xa3\u20ac]|[kcmn]?m|[km]?g|K|eV|count|USD|EUR|GBP|(?![Nn]/[Aa])[A-Za-z]{1,9}/[A-Za-z]{1,9}\d?"
 )
+# This matches a number with a typing mistake, such as 1.5x or 1.2.3.
 _MISTYPED = re.compile(r"[-+]?\d[\d.,]*(?:[^\W\d][\d.,]*)?")
 _MAX_TITLES = 50
 _NAME = re.compile(r"[^\W\d][\w.*/^()\[\]]*(?<![.])")
+# A comment that contains one of these words is a sentence, and not a list of column names.
 _PROSE = frozenset(
     """and at by created data file for from generated in is made my of on output results saved
     simulation the this to with written""".split()  # noqa: SIM905
@@ -27,14 +30,24 @@ _PROSE = frozenset(
 
 @dataclass(frozen=True)
 class Layout:
-    names: list[str]  # one for each column; empty where the file gives none
-    rows: list[TextRow]  # the data among the rows that were examined
-    has_index: bool  # the first column only labels the rows
+    """The column names and the first rows of data that were found at the top of a text file."""
+
+    # The name of each column, or "" where the file gives none.
+    names: list[str]
+    # The rows of data, among the first rows of the file.
+    rows: list[TextRow]
+    # Whether the first column only labels the rows, as the index that pandas writes does.
+    has_index: bool
 
 
 def detect_layout(
     rows: list[TextRow], comments: list[TextRow], delimiter: str, request: Request, notes: list[str]
 ) -> Layout:
+    """Find the column names and the start of the data among a text file's first rows.
+
+    The later half of `rows` is assumed to be data, and shows how many columns there are and which
+    are numeric. Each title or row of units that is skipped gets a remark in `notes`.
+    """
     body = rows[len(rows) // 2 :]
     width = _usual_width(body)
     numeric = [i for i in range(width) if holds_numbers(column_of(body, i))]
@@ -42,28 +55,45 @@ def detect_layout(
         numeric = [i for i in range(width) if any(map(_is_value, column_of(rows, i)))]
     if not numeric:
         raise ReadError(
-            f"there are no numbers; line {rows[-1].line} reads {quoted(rows[-1].text)} "
-            "(if the columns are not told apart, pass --delimiter)"
+            f"The file seems to have no numbers to analyse. For example, line {rows[-1].line} "
+            f"reads {quoted(rows[-1].text)}. If that line holds several columns, pass the "
+            "character between them to --delimiter."
         )
 
     start, header = _find_start(rows, width, numeric, delimiter, request, notes)
     data = rows[start:]
     if not data:
-        raise ReadError("there is a header but no data")
+        raise ReadError(
+            "The file has a header but no data below it. Check that the simulation wrote its "
+            "output."
+        )
     names = None if header is None else _names(rows[header], data, width, delimiter)
     titles = rows[:start]
     if names is not None and header is not None:
         titles = rows[:header]
-        notes += [_skipped(row, "units or a rule") for row in rows[header + 1 : start]]
+        notes += [
+            f"Line {row.line} is skipped, because it looks like units or an underline below the "
+            f"header: {quoted(row.text)}."
+            for row in rows[header + 1 : start]
+        ]
         if titles or any(is_number(name) or _has_fraction(name) for name in names):
-            notes.append(f"line {rows[header].line} is the header: {quoted(rows[header].text)}")
-    notes += [_skipped(row, "a title") for row in titles[:5]]
+            notes.append(
+                f"Line {rows[header].line} is read as the header, which names the columns: "
+                f"{quoted(rows[header].text)}."
+            )
+    notes += [
+        f"Line {row.line} is skipped, because it looks like a title: {quoted(row.text)}."
+        for row in titles[:5]
+    ]
     if len(titles) > 5:
-        notes.append(f"skipped lines {titles[5].line} to {titles[-1].line} as titles too")
+        notes.append(
+            f"Lines {titles[5].line} to {titles[-1].line} also look like titles above the table, "
+            "and are skipped."
+        )
 
     if names is None:
         names = _commented_names(comments, data[0], width, delimiter, request, notes)
-    # Trailing delimiters make no columns.
+    # The empty cells that trailing delimiters leave do not count as columns.
     used = max(filled_width(names), *(filled_width(row.cells[:width]) for row in data))
     names = (names + [""] * width)[:used]
     has_index = any(names[1:]) and names[0] in ("", "Unnamed: 0")
@@ -71,11 +101,12 @@ def detect_layout(
 
 
 def column_of(rows: list[TextRow], i: int) -> list[str]:
+    """Return cell `i` of each row, or "" for a row that is too short to have one."""
     return [row.cells[i] if i < len(row.cells) else "" for row in rows]
 
 
 def holds_numbers(cells: list[str]) -> bool:
-    """Whether at least half of the cells that are not missing are numbers."""
+    """Return whether at least half of the non-missing cells are numbers, True or False."""
     values = sum(map(_is_value, cells))
     return values > 0 and (
         2 * values >= len(cells) or 2 * values >= sum(not is_missing(cell) for cell in cells)
@@ -83,20 +114,19 @@ def holds_numbers(cells: list[str]) -> bool:
 
 
 def _is_value(cell: str) -> bool:
+    """Return whether the cell is a number, True or False."""
     return is_number(cell) or cell.lower() in BOOLEANS
 
 
 def _has_fraction(cell: str) -> bool:
+    """Return whether any word in the cell is a number other than plain digits, such as 1.5."""
     return any(is_number(word) and not word.strip(".,").isdecimal() for word in cell.split())
 
 
 def _usual_width(rows: list[TextRow]) -> int:
+    """Return the most common number of cells in a row, or the larger number in a tie."""
     counts = Counter(len(row.cells) for row in rows)
     return max(counts, key=lambda width: (counts[width], width))
-
-
-def _skipped(row: TextRow, what: str) -> str:
-    return f"skipped line {row.line} as {what}: {quoted(row.text)}"
 
 
 def _find_start(
@@ -107,7 +137,17 @@ def _find_start(
     request: Request,
     notes: list[str],
 ) -> tuple[int, int | None]:
-    """The positions of the first data row, and of the row that may be its header."""
+    """Return the index in `rows` of the first data row, and that of the likely header or None.
+
+    `width` is the table's number of columns, and `numeric` holds the positions of the numeric ones.
+    The search starts at the first row that has a number in every numeric column. The header is then
+    the first of these that exists:
+
+    1. A row that contains a column name which the user gave in a flag.
+    2. The nearest row above that cannot be data, passing over a row of units.
+    3. A row of text that follows lines of settings and a blank line.
+    4. A row that numbers the columns, such as "time,1,2,3".
+    """
 
     def values(row: TextRow) -> list[str]:
         return [row.cells[i] if i < len(row.cells) else "" for i in numeric]
@@ -117,15 +157,16 @@ def _find_start(
 
     def could_be_data(row: TextRow) -> bool:
         cells = [cell for cell in values(row) if cell]
-        if not cells:  # a title, unless all its label columns are filled in
+        if not cells:  # With no numbers, it is data only if it has the shape of a row.
             return len(row.cells) == width and (width == 1 or any(row.cells[1:]))
         missing = is_missing if row is rows[0] else _is_missing_value
         if all(missing(cell) or _MISTYPED.fullmatch(cell) for cell in cells):
             return True
         if len(row.cells) == width and any(row.cells[i] in seen for i, seen in labels.items()):
-            return True  # it shares a label with the rows below
+            return True  # It shares a label with the rows below.
         if width == 1 and row is not rows[0] and _has_fraction(cells[0]):
-            return True  # "about 1.5" below the header, not a header below a title
+            # A cell such as "about 1.5" is more likely bad data than a header below a title.
+            return True
         return any(map(_is_value, cells))
 
     clean = next(
@@ -144,7 +185,8 @@ def _find_start(
 
     header = _named_header(rows, clean, width, request)
     if header is None:
-        # Rows with bad cells just above the first clean one are data, to be reported as such.
+        # Rows with bad cells just above the first clean row count as data, so that their bad cells
+        # are reported instead of being skipped as titles.
         start = clean
         while start and could_be_data(rows[start - 1]):
             start -= 1
@@ -174,19 +216,27 @@ def _find_start(
     if start + 1 < len(rows) and _is_numbered_header(rows[start], rows[start + 1]):
         return start + 1, start
     if any(is_text(cell) and not _is_value(cell) for cell in values(rows[start])):
-        notes.append(f"line {rows[start].line} is read as data: {quoted(rows[start].text)}")
+        notes.append(
+            f"Line {rows[start].line} is read as data, although it has text in a numeric column: "
+            f"{quoted(rows[start].text)}. If it is not data, put # at its start."
+        )
     elif _counts_from(rows[start].cells, 0) and not any(
         cell.isdecimal() for row in rows[start + 1 :] for cell in row.cells
     ):
         notes.append(
-            f"line {rows[start].line} is read as data; if {quoted(rows[start].text)} is "
-            "a header written by pandas, start the line with #"
+            f"Line {rows[start].line} is read as data, but {quoted(rows[start].text)} may be the "
+            "header that pandas writes for unnamed columns. If it is, put # at the start of the "
+            "line."
         )
     return start, start - 1 if start else None
 
 
 def _named_header(rows: list[TextRow], clean: int, width: int, request: Request) -> int | None:
-    """The row nearest the data that has a name which the user asked for."""
+    """Return the index of a row that contains a column name which the user gave, or None.
+
+    The rows above `clean`, the index of the first complete row of numbers, are searched first, from
+    the nearest upwards.
+    """
     for i in chain(reversed(range(clean)), range(clean, min(len(rows), _MAX_TITLES))):
         cells = rows[i].cells
         if i >= clean and any(map(is_number, cells)):
@@ -197,22 +247,33 @@ def _named_header(rows: list[TextRow], clean: int, width: int, request: Request)
 
 
 def _could_be_header(row: TextRow, width: int, delimiter: str) -> bool:
+    """Return whether the row has enough filled cells to be a header, and not only a title."""
     filled = filled_width(row.cells)
     return delimiter == SPACES or filled > 1 or width <= 2
 
 
 def _is_units(cells: list[str]) -> bool:
-    """Of the numeric columns. One of labels may have any word there."""
+    """Return whether these cells look like units, such as [s] and kg, or like an underline.
+
+    Pass only the cells of the numeric columns, since a column of labels may have any word in its
+    row of units.
+    """
     return all(map(_UNITS.fullmatch, cells)) and not all(map(_is_missing_value, cells))
 
 
 def _is_missing_value(cell: str) -> bool:
-    """Right below the header, a dash says that a column has no unit."""
+    """Return whether the cell is a missing value other than a dash.
+
+    Directly below the header, a dash means that the column has no unit.
+    """
     return is_missing(cell) and set(cell) != {"-"}
 
 
 def _header_below_settings(rows: list[TextRow], width: int) -> int | None:
-    """A header set off by a blank line from lines such as 'seed,42', which look like data."""
+    """Return the index of a header that follows lines of settings and a blank line, or None.
+
+    Settings such as "seed,42" look like data, so only the blank line shows where the table begins.
+    """
     for i, row in enumerate(rows[:_MAX_TITLES]):
         if not is_text(row.cells[0]):
             break
@@ -223,11 +284,12 @@ def _header_below_settings(rows: list[TextRow], width: int) -> int | None:
 
 
 def _counts_from(cells: list[str], first: int) -> bool:
+    """Return whether the cells are the consecutive integers that start at `first`."""
     return cells == [str(i) for i in range(first, first + len(cells))]
 
 
 def _is_numbered_header(row: TextRow, below: TextRow) -> bool:
-    """Whether a row with numbers names the columns, as ',0,1' and 'time,1,2,3' do."""
+    """Return whether a row is a header although it has numbers, as in ",0,1" or "time,1,2,3"."""
     cells = row.cells[: filled_width(row.cells)]
     if len(cells) < 2:
         return False
@@ -242,7 +304,10 @@ def _is_numbered_header(row: TextRow, below: TextRow) -> bool:
 
 
 def _names(header: TextRow, data: list[TextRow], width: int, delimiter: str) -> list[str] | None:
-    """The names in the row above the data, or None if it is only a title."""
+    """Return the column names in the row `header`, or None if that row is only a title.
+
+    Raise a ReadError if the row looks like a header but has too few names for the data.
+    """
     cells = header.cells[: filled_width(header.cells)]
     used = _usual_width([row._replace(cells=row.cells[: filled_width(row.cells)]) for row in data])
     if used <= len(cells) <= width:
@@ -250,7 +315,7 @@ def _names(header: TextRow, data: list[TextRow], width: int, delimiter: str) -> 
     if len(cells) == used - 1 and len(header.cells) < width and _has_row_names(data, header):
         return ["", *cells]
     if delimiter == SPACES:
-        # Names that contain a space, aligned with wider gaps.
+        # The names may contain single spaces, with wider gaps between one name and the next.
         cells = re.split(r"[ \t]{2,}|\t", header.text.strip(PADDING))
         return cells if len(cells) == width else None
     prose = f"{delimiter} " in header.text and f"{delimiter} " not in data[0].text
@@ -258,15 +323,23 @@ def _names(header: TextRow, data: list[TextRow], width: int, delimiter: str) -> 
         return None
     if len(cells) > width or len(header.cells) >= used:
         return cells
-    hint = "; decimal commas need quotes or another delimiter" * (delimiter == ",")
-    raise ReadError(
-        f"line {header.line} names {len(cells)} columns, but the rows below have {used}{hint}; "
-        "if it is a title, start it with #"
+    message = (
+        f"Line {header.line} names {len(cells)} columns, but the rows below it have {used}. If the "
+        "line is a header, give every column a name. If it is a title, put # at its start."
     )
+    if delimiter == ",":
+        message += (
+            " If the numbers have decimal commas, put them in quotes, or save the file with "
+            "another delimiter."
+        )
+    raise ReadError(message)
 
 
 def _has_row_names(data: list[TextRow], header: TextRow) -> bool:
-    """R writes no name above its row names, which are unique, and quoted or counted from 1."""
+    """Return whether the first column holds row names, as R writes them with no name above.
+
+    Row names are all different. They are quoted, or are text, or count from 1.
+    """
     first = column_of(data, 0)
     if len(set(first)) < len(first):
         return False
@@ -282,33 +355,39 @@ def _commented_names(
     request: Request,
     notes: list[str],
 ) -> list[str]:
-    """Names from the comment above the data, where np.savetxt and gnuplot put them."""
+    """Return the column names given in a comment above the data, or [] if there are none.
+
+    `np.savetxt`, gnuplot and PLUMED all write their headers as comments.
+    """
     above = [row for row in comments if row.line < first.line]
     for comment in reversed(above):
         if declared := declared_names(comment):
             if len(declared) == width:
                 return declared
             notes.append(
-                f"line {comment.line} names {len(declared)} columns, but the rows have {width}; "
-                "the names are not used"
+                f"The FIELDS comment on line {comment.line} names {len(declared)} columns, but the "
+                f"rows have {width}. The names are ignored, so refer to the columns by number."
             )
             return []
     for comment in above[-1:]:
         bare = split(comment.text.lstrip(PADDING + COMMENT_MARKS), delimiter)
-        # Prose has spaces too, so only a tight list of names is taken unasked.
+        # An ordinary sentence could be mistaken for names. So unless the user gave one of the names
+        # in a flag, the comment must be a list without spaces, or have words that look like names.
         listed = delimiter not in (SPACES, SINGLE) and f"{delimiter} " not in comment.text
         options = [names for names in (bare, comment.cells) if len(names) == width]
-        asked = [names for names in options if request.is_named_in(names)]
-        asked.sort(key=lambda names: -sum(request.is_named_in([name]) for name in names))
+        requested = [names for names in options if request.is_named_in(names)]
+        requested.sort(key=lambda names: -sum(request.is_named_in([name]) for name in names))
         listed = listed or (len(bare) == width > 1 and _are_names(bare))
-        if asked or (listed and options and all(map(is_text, options[-1]))):
-            notes.append(f"the names come from the comment on line {comment.line}")
-            return asked[0] if asked else bare if bare[0] and bare in options else options[-1]
+        if requested or (listed and options and all(map(is_text, options[-1]))):
+            notes.append(f"The column names are taken from the comment on line {comment.line}.")
+            return (
+                requested[0] if requested else bare if bare[0] and bare in options else options[-1]
+            )
     return []
 
 
 def _are_names(words: list[str]) -> bool:
-    """And not prose."""
+    """Return whether the words of a comment look like column names, and not like a sentence."""
     if any(map(has_a_role, words)) and not any(word.lower() in _PROSE for word in words):
         return all(map(_NAME.fullmatch, words))
     capitalised = words[0].istitle() and words[-1].islower()

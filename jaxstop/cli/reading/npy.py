@@ -1,4 +1,4 @@
-"""Read .npy files, never through pickle."""
+"""Read a table from a NumPy .npy file. Pickled objects are refused, since they can run code."""
 
 import math
 import os
@@ -11,15 +11,18 @@ import numpy as np
 from ...inputs.columns import Labels
 from .runs import may_separate
 from .selection import Request, Sample, Selection, select
-from .series import ParsedTable, ReadError
+from .series import NOTE_ON_DATES, ParsedTable, ReadError
 
 NPY_MAGIC = b"\x93NUMPY"
+# The dtype kinds of real numbers: boolean, signed integer, unsigned integer and float.
 _REAL = "biuf"
+_NOT_REAL = "{subject} is skipped, because its values are not real numbers."
 _SAMPLE_ROWS = 1000
 _MOST_HEADER_BYTES = 2**20
 
 
 def read_npy(stream: IO[bytes], request: Request) -> ParsedTable:
+    """Read the columns that `request` selects from a .npy file, and return them as a table."""
     array, lengths = _load(stream), None
     if request.chain_axis is not None:
         array, lengths = _end_to_end(array, request)
@@ -29,7 +32,7 @@ def read_npy(stream: IO[bytes], request: Request) -> ParsedTable:
         _check_text(column)
 
     def why_skip(i: int) -> str | None:
-        return None if columns[i].dtype.kind in _REAL else "not real numbers"
+        return None if columns[i].dtype.kind in _REAL else _NOT_REAL
 
     def numbers(i: int) -> np.ndarray:
         first = columns[i][:_SAMPLE_ROWS]
@@ -72,48 +75,66 @@ def read_npy(stream: IO[bytes], request: Request) -> ParsedTable:
 
 
 def _load(stream: IO[bytes]) -> np.ndarray:
+    """Return the array in a .npy file, after checking that it is complete and safe to load."""
     npy = np.lib.format
     try:
         old = npy.read_magic(stream) == (1, 0)
-        # NumPy sets aside room for the length that the header claims, up to 4 GiB.
+        # NumPy would allocate whatever length the header claims to have, up to 4 GiB.
         length = stream.read(2 if old else 4)
         if int.from_bytes(length, "little") > _MOST_HEADER_BYTES:
             raise ValueError
         stream.seek(-len(length), os.SEEK_CUR)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
     except (ValueError, TypeError, IndexError, SyntaxError, RecursionError, tokenize.TokenError):
-        raise ReadError("the .npy header is truncated or damaged") from None
+        raise ReadError(
+            "The .npy header is truncated or damaged, so the array cannot be read. Save or copy "
+            "the file again."
+        ) from None
     if dtype.hasobject:
         raise ReadError(
-            "the array holds Python objects, and pickles are never loaded; "
-            "save it as numbers, with np.asarray(x, dtype=float)"
+            "The array holds Python objects, which NumPy stores as a pickle. Pickles are never "
+            "loaded, because they can run code. Save the array as numbers, with np.save(file, "
+            "np.asarray(x, dtype=float))."
         )
     if 0 in shape or dtype.itemsize == 0:
-        raise ReadError("the array is empty")
-    # Checked first, because NumPy allocates whatever the header promises.
+        raise ReadError("The array is empty, so there is nothing to analyse.")
+    # The size is checked before reading, because NumPy allocates whatever the header promises.
     start, needed = stream.tell(), math.prod(shape) * dtype.itemsize
     found = stream.seek(0, os.SEEK_END) - start
     if found < needed:
-        raise ReadError(f"the .npy file is truncated: it has {found} of {needed} bytes of data")
+        raise ReadError(
+            f"The .npy file is truncated: it has {found} of {needed} bytes of data. Wait until it "
+            "has been written, or save or copy it again."
+        )
     stream.seek(start + max(needed, 0))
     if stream.read(len(NPY_MAGIC)) == NPY_MAGIC:
-        raise ReadError("the file holds several arrays, one after another; save them as one")
+        raise ReadError(
+            "The file holds several arrays, one after another, as repeated calls of np.save write "
+            "them. Join them with np.concatenate, and save the result as one array."
+        )
     stream.seek(0)
     try:
         return npy.read_array(stream, allow_pickle=False)
     except (ValueError, TypeError, OverflowError) as error:
-        raise ReadError(f"the .npy file is damaged ({error})") from None
+        raise ReadError(f"The .npy file is damaged ({error}). Save or copy it again.") from None
 
 
 def _end_to_end(array: np.ndarray, request: Request) -> tuple[np.ndarray, list[int]]:
-    """The chains one after another, with a column for each output; and their lengths."""
+    """Stack an array's chains one after another, and return the result and the chains' lengths.
+
+    The array has shape (chains, draws, ...) or (draws, chains, ...), as `request.chain_axis` says.
+    The result has chains × draws rows, and any further axes are flattened into columns.
+    """
     if request.by or request.run or request.split:
         raise ReadError(
-            "--chain-axis does not combine with --by, --chain, --replication or --split"
+            "--chain-axis already says how the array divides into chains, so it cannot be combined "
+            "with --by, --chain, --replication or --split. Leave out either --chain-axis or the "
+            "other flag."
         )
     if array.ndim < 2:
         raise ReadError(
-            f"--chain-axis needs axes of chains and draws, but the shape is {array.shape}"
+            "--chain-axis needs an array with one axis for chains and one for draws, but this "
+            f"array has shape {array.shape}. For a single chain, leave out --chain-axis."
         )
     array = array.swapaxes(0, request.chain_axis or 0)
     chains, draws = array.shape[:2]
@@ -121,12 +142,18 @@ def _end_to_end(array: np.ndarray, request: Request) -> tuple[np.ndarray, list[i
 
 
 def _columns(array: np.ndarray) -> tuple[list[str], list[np.ndarray]]:
+    """Return the names and the values of an array's columns.
+
+    Only a structured array has names. A field that is itself an array gives one column for each
+    element, such as `x[0]` and `x[1]`.
+    """
     fields = array.dtype.names
     if not 1 <= array.ndim <= (1 if fields else 2):
         raise ReadError(
-            f"the array has shape {array.shape}; save one row for each observation, "
-            "as a 1-D, 2-D or structured 1-D array; or, for (chains, draws, outputs), pass "
-            "--chain-axis 0, and for (draws, chains, outputs), as from emcee, --chain-axis 1"
+            f"The array has shape {array.shape}, but a table needs one row for each observation: a "
+            "1-D array, a 2-D array or a structured 1-D array. If the axes are (chains, draws, "
+            "outputs), pass --chain-axis 0. If they are (draws, chains, outputs), as from emcee, "
+            "pass --chain-axis 1."
         )
     if not fields:
         columns = list(array.reshape(len(array), -1).T)
@@ -140,16 +167,29 @@ def _columns(array: np.ndarray) -> tuple[list[str], list[np.ndarray]]:
 
 
 def _check_text(column: np.ndarray) -> None:
-    """NumPy fails with a SystemError on text that holds numbers beyond Unicode."""
+    """Raise a ReadError if a column of strings contains a code that is not valid Unicode.
+
+    NumPy itself would fail on such a string with a SystemError.
+    """
     if column.dtype.kind == "U" and column.dtype.itemsize:
         codes = np.ascontiguousarray(column).view(column.dtype.byteorder + "u4")
         if codes.max() > sys.maxunicode:
-            raise ReadError("the .npy file is damaged (its text is not Unicode)")
+            raise ReadError(
+                "The .npy file is damaged: one of its strings is not Unicode. Save or copy it "
+                "again."
+            )
 
 
 def _floats(column: np.ndarray, chosen: Selection, i: int, gaps: np.ndarray | None) -> np.ndarray:
+    """Return a column as float64, or raise a ReadError unless it holds finite real numbers.
+
+    `i` is the column's position, for the message. `gaps` marks rows that need not be finite.
+    """
     if column.dtype.kind not in _REAL:
-        raise ReadError(f"{chosen.describe(i)} holds {column.dtype}, not real numbers")
+        raise ReadError(
+            f"{chosen.describe(i)}: The values have the type {column.dtype}, and are not real "
+            "numbers. Choose another column, or save this one as floats."
+        )
     with np.errstate(over="ignore", invalid="ignore"):
         values = np.ascontiguousarray(column, dtype=np.float64)
     _require_finite(values if gaps is None else np.where(gaps, 0, values), chosen, i)
@@ -160,25 +200,38 @@ def _require_finite(column: np.ndarray, chosen: Selection, i: int) -> None:
     finite = np.isfinite(column)
     if not finite.all():
         row = int(finite.argmin())
-        raise ReadError(f"row {row + 1}, {chosen.describe(i)}: {column[row]} is not finite")
+        raise ReadError(
+            f"row {row + 1}, {chosen.describe(i)}: {column[row]} is not a finite number. Correct "
+            "the value, or delete its row. To leave out the NaN values of an output, pass "
+            "--skip-missing."
+        )
 
 
 def _stamps(
     column: np.ndarray, chosen: Selection, i: int, notes: list[str], gaps: np.ndarray | None
 ) -> np.ndarray:
+    """Return a column of time stamps as numbers, with dates as seconds since the first.
+
+    Non-negative integers stay integers, because large ones would lose digits as floats.
+    """
     if column.dtype.kind in "mM":
         _require_finite(column, chosen, i)
-        notes.append("durations are in seconds")
+        notes.append(NOTE_ON_DATES)
         try:
             return np.asarray((column - column[0]) / np.timedelta64(1, "s"))
         except TypeError:
-            raise ReadError(f"{chosen.describe(i)}: months and years vary in length") from None
+            raise ReadError(
+                f"{chosen.describe(i)}: The time stamps count months or years, which vary in "
+                "length and so cannot be converted to seconds. Save them in days, with "
+                ".astype('datetime64[D]'), or as plain numbers."
+            ) from None
     if column.dtype.kind in "iu" and column.min() >= 0:
         return column
     return _floats(column, chosen, i, gaps)
 
 
 def _labels(column: np.ndarray, chosen: Selection, i: int) -> Labels:
+    """Return a column of group or run labels as its distinct labels and a code for each row."""
     if column.dtype.kind == "f":
         _require_finite(column, chosen, i)
     levels, codes = np.unique(column, return_inverse=True)
@@ -186,7 +239,8 @@ def _labels(column: np.ndarray, chosen: Selection, i: int) -> Labels:
 
 
 def _label(value: object) -> str:
+    """Return an array element as the text of a label."""
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace")
-    # A 2-D array stores run 3 as 3.0.
+    # An array of floats stores the label 3 as 3.0, which should still print as 3.
     return str(value).removesuffix(".0") if isinstance(value, np.floating) else str(value)

@@ -1,7 +1,8 @@
-"""Gather the chosen columns block by block.
+"""Parse the chosen columns of a text file, one block of lines at a time.
 
-NumPy's parser takes each block that is clean. It never reports an error: whatever it cannot
-read exactly as the cell-by-cell path would goes to that path, which knows lines and columns.
+There are two paths. The fast path gives a whole block to `np.loadtxt`, and never reports an error.
+If NumPy fails on a block, or might read it differently, the block goes to the slow path. The slow
+path converts cell by cell, so it can name the line and the column of a bad cell.
 """
 
 import collections
@@ -35,6 +36,8 @@ _COMMENT = re.compile(rf"^[{PADDING.replace(chr(10), '')}]*[{COMMENT_MARKS}]", r
 
 
 class Parser:
+    """A parser that collects the chosen columns from successive blocks of a text file."""
+
     def __init__(
         self,
         layout: Layout,
@@ -46,12 +49,15 @@ class Parser:
         split: bool = False,
         skip_missing: bool = False,
     ) -> None:
-        """`columns` converts the chosen values and then, if there is one, the time.
+        """Prepare to parse a file whose layout and chosen columns are known.
 
-        With `split`, a row that may only separate runs is kept, with NaN for its cells. With
-        `skip_missing`, so is a missing value of an output.
+        `columns` has a converter for each column of values, followed by one for the time stamps if
+        there are any. With `split`, a row with no values is kept as NaN, since it may separate two
+        runs. With `skip_missing`, an output's missing value is kept as NaN. Otherwise both are
+        errors.
         """
         self._split = split
+        # The first so many columns may have missing values. The weights and the time never may.
         self._optional = (len(chosen.values) - chosen.weighted) * skip_missing
         self._others = [OtherColumn(*other) for other in chosen.others]
         self._names = layout.names
@@ -64,24 +70,36 @@ class Parser:
         self._parts: list[list[np.ndarray]] = [[] for _ in columns]
         self._lines: list[np.ndarray] = []
         self._keys = list(map(LabelColumn, chosen.by))
-        self._oddities: dict[str, list[int]] = {}  # what -> [first line, count]
+        # For each note, the first line that it applies to and the number of such lines.
+        self._repeated_notes: dict[str, list[int]] = {}
         self._last = collections.deque[TextRow](maxlen=LAST_ROWS)
 
     def add_block(self, block: TextBlock) -> None:
+        """Parse a block of lines, with NumPy if possible and otherwise cell by cell."""
         if not self._add_clean_block(block):
             comments: list[TextRow] = []
             self.add_rows(list(split_rows(block, self._delimiter, comments)), comments)
 
     def add_rows(self, rows: list[TextRow], comments: list[TextRow]) -> None:
+        """Convert rows cell by cell and store them, or raise a ReadError at the first bad row.
+
+        `comments` are the comment lines among the rows. They are checked for a change of column
+        names, and for data that a leading # has turned into a comment.
+        """
         for comment in comments:
             declared = declared_names(comment) if comment.line > self._first_line else None
             if declared and any(self._names) and declared != self._names:
                 raise ReadError(
-                    f"line {comment.line}: the columns change to {quoted(' '.join(declared))}; "
-                    "give each part a file of its own"
+                    f"line {comment.line}: The columns change to {quoted(' '.join(declared))} "
+                    "here, so the rows below do not match the rows above. Put each part in a file "
+                    "of its own."
                 )
             if self._resembles_data(comment):
-                self._count("skipped as a comment, though it looks like data", comment.line)
+                self._note_at(
+                    "The line is skipped as a comment, although it looks like data. If it is "
+                    "data, remove the #, @ or % at its start.",
+                    comment.line,
+                )
         if not rows:
             return
         arrays = [column.convert(rows) for column in self._columns]
@@ -102,9 +120,16 @@ class Parser:
             for position, cells in zip(self._chosen.by, labels, strict=True):
                 if not cells[i]:
                     title = self._chosen.describe(position)
-                    raise ReadError(f"line {row.line}, {title}: the group is empty")
+                    raise ReadError(
+                        f"line {row.line}, {title}: The cell is empty, so the row belongs to no "
+                        "group or run. Fill in its label, or delete the row."
+                    )
             if "\n" in row.text:
-                self._count("a quoted cell runs on into the next line", row.line)
+                self._note_at(
+                    "A quoted cell continues on the next line, so the lines are read as one row. "
+                    "If they are separate rows, close the quote.",
+                    row.line,
+                )
         self._store(arrays, np.array([row.line for row in rows]))
         for key, cells in zip(self._keys, labels, strict=True):
             key.add(cells)
@@ -113,8 +138,10 @@ class Parser:
         self._last += rows[-LAST_ROWS:]
 
     def finish(self) -> ParsedTable:
-        for what, (line, count) in self._oddities.items():
-            self._notes.append(f"line {line}{f' and {count - 1} more' * (count > 1)}: {what}")
+        """Join the parsed blocks, and return the whole table with its notes."""
+        for what, (line, count) in self._repeated_notes.items():
+            where = f"line {line}" if count == 1 else f"line {line} and {count - 1} more"
+            self._notes.append(f"{where}: {what}")
         arrays = []
         for parts in self._parts:
             arrays.append(np.concatenate(parts))
@@ -128,7 +155,9 @@ class Parser:
             table.time_name = self._chosen.labels[self._chosen.time]
         table.by = [key.finish(self._chosen.labels[key.position]) for key in self._keys]
         table.chain = None if self._chosen.run is None else table.by.pop()
-        # A group may well be called Total, but as a further run it would be pooled with the rest.
+        # The last cells are searched later for labels such as "Total", which mark a summary row. A
+        # --by column is exempt, since a group may really be called Total. The column of runs is not
+        # exempt, since a total would be pooled with the runs.
         used = {*self._chosen.values, *self._chosen.by} - {self._chosen.run}
         last = list(self._last)
         table.last_cells = [column_of(last, i) for i in range(self._width) if i not in used]
@@ -140,10 +169,12 @@ class Parser:
         if self._chosen.time is not None:
             self._lines.append(lines)
 
-    def _count(self, what: str, line: int) -> None:
-        self._oddities.setdefault(what, [line, 0])[1] += 1
+    def _note_at(self, what: str, line: int) -> None:
+        """Record that the note `what` applies to this line. Each note is printed only once."""
+        self._repeated_notes.setdefault(what, [line, 0])[1] += 1
 
     def _resembles_data(self, comment: TextRow) -> bool:
+        """Return whether a comment line has the table's width and numbers in the chosen cells."""
         # A label such as #3 in the first column turns its row into a comment.
         cells = comment.cells
         if len(cells) != self._width or len(cells[0]) < 2:
@@ -151,34 +182,59 @@ class Parser:
         return all(is_number(cells[column.position]) for column in self._columns)
 
     def _check_width(self, row: TextRow) -> None:
+        """Raise a ReadError if a row's number of cells makes it unsafe to read.
+
+        Too many cells are always an error. Too few are an error if spaces separate the cells, and
+        otherwise get a note.
+        """
         found = filled_width(row.cells)
-        # With spaces, a missing cell moves its neighbours into the wrong columns.
+        # If spaces separate the cells, a missing cell shifts the later ones into the wrong columns.
         if found > self._width or (found < self._width and self._delimiter == SPACES):
             raise ReadError(
-                f"line {row.line} has {found} cell{'s' * (found != 1)} where the table has "
-                f"{self._width}: {quoted(row.text)}; mend it, start it with # if it is not data, "
-                "or pass --delimiter"
+                f"Line {row.line} has {found} cell{'s' * (found != 1)}, but the table has "
+                f"{self._width}: {quoted(row.text)}. Correct the line, or put # at its start if it "
+                "is not data. If the columns were split at the wrong character, pass the right one "
+                "to --delimiter."
             )
         if len(row.cells) < self._width:
-            self._count("fewer cells than columns; the last ones are taken as empty", row.line)
+            self._note_at(
+                "The row has fewer cells than the table has columns, so its last columns are read "
+                "as empty.",
+                row.line,
+            )
 
     def _bad_cell(self, row: TextRow, column: NumberColumn) -> ReadError:
+        """Return the error for a cell that cannot be read, with advice for the likely cause."""
         cell = column_of([row], column.position)[0]
-        hint = ""
+        outputs = self._chosen.values[: len(self._chosen.values) - self._chosen.weighted]
+        is_output = column.position in outputs
         if cell and cell == self._names[column.position]:
-            hint = (
-                "; the header is repeated here, so give each run a file of its own, "
-                "or pass --time and --split"
+            advice = (
+                "The header is repeated here, so the file may hold several runs. Put each run in a "
+                "file of its own. Or, if a column's time starts again with each run, pass --time "
+                "COLUMN --split."
             )
         elif row.line == self._first_line and not any(self._names):
-            hint = "; if the line is not data, start it with #"
-        elif len(self._chosen.values) > 1 and column.position != self._chosen.time:
-            hint = "; to leave the column out, choose the others with --column"
-        if is_missing(cell) and column.position != self._chosen.time:
-            hint += "; to leave out such cells, pass --skip-missing"
-        return ReadError(f"line {row.line}, {column.title}: {column.complaint(cell)}{hint}")
+            advice = "Correct the cell, or put # at the start of the line if it is not data."
+        elif is_output and len(outputs) > 1:
+            advice = (
+                "Correct the cell, or leave this column out by naming the others with --column."
+            )
+        else:
+            advice = "Correct the cell, or delete its row."
+        # A run that is found by splitting must have no gaps, even with --skip-missing.
+        if is_missing(cell) and is_output and not self._split:
+            advice += " To leave out all such missing values, pass --skip-missing."
+        return ReadError(
+            f"line {row.line}, {column.title}: {column.describe_bad_cell(cell)} {advice}"
+        )
 
     def _add_clean_block(self, block: TextBlock) -> bool:
+        """Try to parse and store a block with NumPy's fast parser, and return whether that worked.
+
+        Nothing is stored if it did not. NumPy reads only decimal points, so in a file with decimal
+        commas the points and commas are swapped first.
+        """
         marks = {column.mark for column in self._columns} - {None}
         swap = marks == {","}
         if len(marks) > 1 or (swap and self._delimiter == ",") or not self._is_plain(block.text):
@@ -207,6 +263,7 @@ class Parser:
         return True
 
     def _is_plain(self, text: str) -> bool:
+        """Return whether `np.loadtxt` would read this text just as the cell-by-cell parser does."""
         if any(isinstance(c, BooleanColumn | DateColumn) for c in self._columns):
             return False
         if any(column.position in self._chosen.by for column in self._columns):
@@ -218,6 +275,11 @@ class Parser:
         return ' "' not in text
 
     def _load(self, lines: list[str], has_mark: bool) -> np.ndarray | None:
+        """Parse lines with `np.loadtxt`, or return None if they need the cell-by-cell parser.
+
+        The result is a structured array with the fields f0, f1, ..., one for each column.
+        `has_mark` says whether the lines contain a point anywhere.
+        """
         # Every column gets a field, so that NumPy checks the width of each row.
         width = max(self._width, len(split(lines[0], self._delimiter)))
         types = ["U1"] * width
@@ -238,8 +300,9 @@ class Parser:
         unsettled = [column.position for column in self._columns if column.mark is None]
         try:
             data = load(dtype=[(f"f{i}", kind) for i, kind in enumerate(types)])
-            # A column's first decimal mark is settled cell by cell. Reading it as integers would
-            # not find the mark: NumPy before 2.3 only warns as it truncates 1.5 to 1.
+            # The first decimal mark in a column must go to the cell-by-cell parser, which decides
+            # what it means. We search the text for it, because reading the column as integers would
+            # not fail: NumPy before 2.3 only warns as it truncates 1.5 to 1.
             if unsettled and has_mark and b"." in load(dtype="S40", usecols=unsettled).tobytes():
                 return None
         except ValueError:

@@ -1,4 +1,4 @@
-"""The entry point: open a file, tell its format and hand it to the matching reader."""
+"""Open a file, detect whether it is .npy or text, and read it into series."""
 
 import os
 from collections.abc import Sequence
@@ -30,29 +30,36 @@ def read_series(
     independent: bool = False,
     of_spread: bool = False,
 ) -> list[Series]:
-    """Read one series for each column, group and run of a file; ``"-"`` is standard input.
+    """Read a file, and return one series for each of its columns, groups and runs.
 
     Args:
-        columns: header names or 1-based numbers. By default, every numeric column but clocks.
-        time: a column of non-decreasing time stamps. Each value holds until the next stamp.
-            Evenly spaced stamps give every row, the last too, exactly the same duration.
-        by: columns whose values split a long-form table into groups.
-        run: a flag, and the column that it names, whose values split each group into runs.
-        split: begin a new run wherever the time stamps fall.
-        timed: False if the stamps serve only to split, and rows count equally.
-        weights: a column of weights.
-        ignore: columns that neither order, group nor weigh the rows.
-        skip_missing: leave out empty and NaN cells of outputs.
-        chain_axis: the axis of an array, 0 or 1, that counts runs. The other counts steps.
-        encoding, delimiter, decimal: override what is detected in a text file.
-        independent: the rows are independent, so they have no order.
-        of_spread: more than the mean is estimated.
+        path: The file to read, or "-" for standard input.
+        columns: The columns to read, as header names or as numbers that count from 1. By default,
+            every numeric column is read, except those that only give the time or number the rows.
+        time: A column of time stamps that never decrease. Each value lasts until the next stamp.
+            If the stamps are evenly spaced, every row gets the same duration, including the last.
+        by: The columns whose labels divide the rows into groups.
+        run: A flag such as "--chain", for use in messages, and the column whose labels divide each
+            group into runs.
+        split: Whether to start a new run wherever the time stamps decrease.
+        timed: False if the time stamps serve only to split the runs, so that rows count equally.
+        chain_axis: The axis of a .npy array, 0 or 1, that indexes the chains. The other of those
+            two axes indexes the draws.
+        weights: The column that holds each row's weight.
+        ignore: Columns that are not analysed, and not used to order, group or weight the rows.
+        skip_missing: Whether to leave out an output's empty and NaN cells, instead of failing.
+        encoding: The encoding of a text file. By default it is detected.
+        delimiter: The delimiter of a text file. By default it is detected.
+        decimal: The decimal mark of a text file. By default it is detected.
+        independent: Whether the rows are independent observations, which are never sorted.
+        of_spread: Whether a statistic of spread will be estimated, and not only the mean.
 
     Returns:
-        The series column by column, and within a column in the order that groups first appear.
+        The series, column by column. Within a column, groups come in order of first appearance.
 
     Raises:
-        ReadError: with the file's name, the cause and, where there is one, the line and column.
+        ReadError: If the file cannot be read as requested. The message gives the file's name, the
+            cause and, where they are known, the line and the column.
     """
     name = os.fspath(path)
     request = Request(
@@ -65,6 +72,7 @@ def read_series(
         weights,
         _as_tuple(ignore),
         skip_missing,
+        "--time" if timed else "--split-on",
     )
     try:
         with open_source(name) as stream:
@@ -75,18 +83,18 @@ def read_series(
                 with open_text(stream, encoding, notes) as text:
                     table = read_text(text, request, delimiter, decimal, notes)
         given = run is not None or chain_axis is not None
-        asked = {"independent": independent, "of_spread": of_spread}
-        asked |= {"is_chosen": bool(columns), "chain_is_given": given}
-        return build_series(name, table, split=split, timed=timed, **asked)
+        settings = {"independent": independent, "of_spread": of_spread}
+        settings |= {"is_chosen": bool(columns), "chain_is_given": given}
+        return build_series(name, table, split=split, timed=timed, **settings)
     except ReadError as error:
         cause = str(error)
     except OSError as error:
-        cause = error.strerror or str(error)
+        cause = f"The file cannot be read ({error.strerror or error})."
     except MemoryError:
-        cause = "not enough memory to read it; choose fewer columns with --column"
+        cause = "There is not enough memory to read the file. Choose fewer columns with --column."
     raise ReadError(f"{'standard input' if name == '-' else name}: {cause}")
 
 
 def _as_tuple(names: Sequence[str]) -> tuple[str, ...]:
-    # A bare string is a sequence too, of its letters.
+    # A single string is one name. Without this test it would be split into its letters.
     return (names,) if isinstance(names, str) else tuple(map(str, names))
