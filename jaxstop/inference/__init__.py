@@ -1,1 +1,4 @@
-"""From output to an interval and a verdict on it. Nothing here knows the engine."""
+"""The statistics that turn simulation output into a confidence interval, and check the interval.
+
+Nothing in this package depends on the engine that runs simulations.
+"""

@@ -1,6 +1,7 @@
-"""What differs between NumPy and JAX, so that the look is written once and runs on both.
+"""Array operations that work on both NumPy and JAX arrays, so that `Auto` is written only once.
 
-The NumPy half is here. The JAX half is `jax_arrays.py`, which is imported for the first JAX array.
+The NumPy versions are here. The JAX versions are in `jax_arrays.py`, which is not imported until a
+JAX array is met.
 """
 
 import functools
@@ -22,11 +23,12 @@ def _on_jax() -> Any:
 
 
 def namespace(array: Traced) -> Any:
+    """Return the module that goes with this array: `jax.numpy` or `numpy`."""
     return _on_jax().namespace if is_jax(array) else np
 
 
 def stored(x: Traced) -> Traced:
-    """The same array. XLA would otherwise compute it again for each use."""
+    """Return `x` unchanged, but make XLA compute it once instead of again for each use."""
     return _on_jax().stored(x) if is_jax(x) else x
 
 
@@ -39,11 +41,13 @@ def erfc(x: Traced) -> Traced:
 
 
 def sums_to_the_end(rows: Traced) -> Traced:
+    """Return the reversed cumulative sums of each row: entry [r, i] is the sum of rows[r, i:]."""
     return _on_jax().sums_to_the_end(rows) if is_jax(rows) else rows[:, ::-1].cumsum(1)[:, ::-1]
 
 
 def first_where(mask: Traced) -> Traced:
-    """Its length if there is none. XLA's `argmax` is scalar code, written out for each element."""
+    """Return the index of the first True in `mask`, or the mask's length if there is none."""
+    # This avoids `argmax`, which XLA compiles to scalar code, written out for each element.
     xp = namespace(mask)
     return xp.where(mask, xp.arange(len(mask)), len(mask)).min()
 
@@ -53,7 +57,7 @@ def largest(x: Traced) -> Traced:
 
 
 def sums_between(rows: Traced, edges: np.ndarray) -> Traced:
-    """Along the last axis, from each edge up to the next."""
+    """Sum `rows` along the last axis, from each index in `edges` to just before the next."""
     if is_jax(rows):
         return _on_jax().sums_between(rows, edges)
     return np.add.reduceat(rows, edges[:-1], -1)
@@ -64,7 +68,7 @@ def two_sums(one: Traced, other: Traced) -> tuple[Traced, Traced]:
 
 
 def only_if(condition: Traced, compute: Callable[[], Traced]) -> Traced:
-    """The result where the condition holds, and 0 elsewhere."""
+    """Return `compute()` if the condition holds, and otherwise 0, skipping the work if possible."""
     if is_jax(condition):
         return _on_jax().only_if(condition, compute)
     return compute() if condition else np.int64(0)
@@ -79,7 +83,7 @@ def matrix_product(left: Traced, right: Traced) -> Traced:
 
 
 def iterate(going: Callable[[T], Traced], step: Callable[[T], T], state: Any, most: int) -> T:
-    """Apply `step` while `going` holds, at most `most` times."""
+    """Replace `state` by `step(state)` while `going(state)` is true, at most `most` times."""
     if is_jax(state[0]):
         return _on_jax().iterate(going, step, state, most)
     for _ in range(most):
@@ -92,36 +96,50 @@ def iterate(going: Callable[[T], Traced], step: Callable[[T], T], state: Any, mo
 def for_both(
     function: Callable[..., T], one: tuple, other: tuple, needs_other: Traced = True
 ) -> tuple[T, T]:
-    """The function of each set of arguments, which JAX compiles once. Unless it is needed, the
-    second result may be anything."""
+    """Return `function(*one)` and `function(*other)`, in such a way that JAX compiles it only once.
+
+    If `needs_other` is false, the second call may be skipped, and its result is then meaningless.
+    """
     if is_jax(one[0]):
         return _on_jax().for_both(function, one, other, needs_other)
     return (first := function(*one)), function(*other) if needs_other else first
 
 
 def first_true(cases: Iterable[tuple[Traced, Traced]], otherwise: Traced) -> Traced:
-    """The value that goes with the first true condition."""
+    """Return the value of the first (condition, value) pair whose condition holds, or `otherwise`.
+
+    The choice is made for each element of the arrays.
+    """
     for condition, value in reversed(list(cases)):
         otherwise = namespace(condition).where(condition, value, otherwise)
     return otherwise
 
 
 @functools.lru_cache(16)
-def _waves(angles: bytes, count: int) -> np.ndarray:
-    """The outputs of one table share their angles."""
+def _cosines(angles: bytes, count: int) -> np.ndarray:
+    """Return the table cos(j·angle), with a row for each j from 1 to `count`.
+
+    The angles are passed as bytes so that the result can be cached. The outputs of one summary
+    table all need the same angles.
+    """
     return np.cos(np.arange(1, count + 1)[:, None] * np.frombuffer(angles))
 
 
 def cosine_transform(x: Traced, angles: Traced, count: int) -> Traced:
-    """Σᵢ x[..., i]·cos(j·angles[i]) for j = 1 to `count`, along a new first axis."""
+    """Return Σᵢ x[..., i]·cos(j·angles[i]) for j = 1 to `count`, along a new first axis."""
     if is_jax(x):
         return _on_jax().cosine_transform(x, angles, count)
     columns = x.reshape(-1, len(angles)).T
-    return (_waves(angles.tobytes(), count) @ columns).reshape(count, *x.shape[:-1])
+    return (_cosines(angles.tobytes(), count) @ columns).reshape(count, *x.shape[:-1])
 
 
 def cosines_over(x: Traced, span: Traced, count: int) -> Traced:
-    """The same, at the middles of stretches of these lengths, on a scale from 0 to π."""
+    """Return the first `count` cosine coefficients of series of batches, along a new first axis.
+
+    `x` is [..., batches], and `span` [batches] holds the batches' lengths: 0 for deleted ones, then
+    1, and less for an unfinished last one. Coefficient j is Σᵢ x[..., i]·cos(π·j·tᵢ), where tᵢ is
+    the middle of batch i on a scale from 0 to 1.
+    """
     first = first_where(span > 0)
     if is_jax(x):
         return _on_jax().cosines_over(x, span, first, count)
@@ -133,13 +151,15 @@ def cosines_over(x: Traced, span: Traced, count: int) -> Traced:
 def normalised(
     means: Traced, weights: Traced, inside: Traced = None
 ) -> tuple[Traced, Traced, Traced]:
-    """Centre and scale by the means that have weight, so that powers neither overflow nor vanish.
+    """Centre and scale `means`, so that their squares and cubes neither overflow nor underflow.
 
-    Returns the deviations (zero outside `inside`, or where there is no weight), the centre, and
-    the scale (zero if flat).
+    The centre is the weighted mean, and the scale is the range of the entries with a positive
+    weight. Returns the scaled deviations, the centre and the scale, which is 0 if those entries are
+    all equal. Deviations are 0 outside the mask `inside`, which by default marks the entries with a
+    positive weight.
     """
     xp, shape = namespace(means), means.shape
-    # Along two axes, the compiler would write each loop out for every chain.
+    # The arrays are flattened, since the compiler would otherwise repeat each loop for every chain.
     means, weights = _flat(means), _flat(weights)
     reference = weights > 0
     inside = reference if inside is None else inside

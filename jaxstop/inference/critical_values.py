@@ -1,4 +1,7 @@
-"""Critical values. `scipy.special` imports in a third of the time of `scipy.stats`."""
+"""Critical values of the normal, Student's, χ² and F distributions, for two-sided intervals.
+
+They come from `scipy.special`, which imports in a third of the time that `scipy.stats` takes.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any, Protocol
@@ -21,7 +24,12 @@ def student(confidence: float, dof: Any) -> Any:
 
 
 def radius(confidence: float, dimension: int, dof: float = math.inf) -> float:
-    """Of the ball that holds a standardised estimate: z, t, √χ² or the root of Hotelling's T²."""
+    """Return the radius of the ball that holds a standardised estimate with this confidence.
+
+    In one dimension, it is the critical value z, or t if the variance is estimated with `dof`
+    degrees of freedom. In more dimensions, it is the square root of the quantile of χ², or of
+    Hotelling's T² if the covariance is estimated.
+    """
     if dof == math.inf:
         return math.sqrt(special.chdtri(dimension, 1 - confidence))
     if dimension == 1:
@@ -31,7 +39,10 @@ def radius(confidence: float, dimension: int, dof: float = math.inf) -> float:
 
 
 def student_kernel(confidence: float) -> "Student":
-    """For degrees of freedom that are known only inside the engine."""
+    """Return a table of Student's critical values that compiled JAX code can look up.
+
+    It is needed where the degrees of freedom are not known until the simulation runs.
+    """
     from jaxstop_kernels.numerics import Student
 
     tabulated = student(confidence, np.arange(1.0, Student.TABULATED + 1))
@@ -39,18 +50,25 @@ def student_kernel(confidence: float) -> "Student":
 
 
 def for_estimate(context: "Context", dof: float = math.inf) -> float:
-    """The radius, in the dimension of what is estimated."""
+    """Return the critical value for the confidence level and the estimate's dimension in `context`.
+
+    Raises ValueError if `dof` is too small to estimate a covariance of that dimension.
+    """
     dimension = context.estimand.dimension
     if dof < dimension:
         raise ValueError(
-            f"The run is too short for an interval in {dimension} dimension(s): it has "
-            f"{dof + 1:g} observations or batches. Raise time or batches."
+            "The run is too short to estimate a variance. An estimate of dimension "
+            f"{dimension} needs at least {dimension + 1} observations or batches, but the run has "
+            f"{dof + 1:g}. Raise time, or raise batches if you gave a number of batches."
         )
     return radius(context.confidence, dimension, dof)
 
 
 class HostStudent:
-    """The engine's `Student`, for NumPy."""
+    """Student's critical values at one confidence level, computed by SciPy for NumPy code.
+
+    It has the same interface as the table `Student` that compiled code uses.
+    """
 
     def __init__(self, confidence: float) -> None:
         self.confidence, self.z = confidence, np.float64(normal(confidence))
@@ -59,12 +77,13 @@ class HostStudent:
         return student(self.confidence, dof)
 
     def between(self, dof: Any) -> Any:
+        """Return the critical value for fractional degrees of freedom, by linear interpolation."""
         whole = np.floor(dof)
         return self(whole) + (dof - whole) * (self(whole + 1) - self(whole))
 
 
 class StudentQuantiles(Protocol):
-    """The engine's `Student`, or a `HostStudent`."""
+    """A source of Student's critical values: a `Student` in compiled code, or a `HostStudent`."""
 
     @property
     def z(self) -> Any: ...

@@ -1,4 +1,4 @@
-"""Cutting recorded chains into the batches that the engine would have kept."""
+"""Cutting recorded chains into the same batches that a running `Auto` rule would have kept."""
 
 import math
 
@@ -9,13 +9,18 @@ from .batches import BATCHES, Batches
 
 
 class Cuts:
-    """Where the batches lie. It depends on lengths and durations alone, so outputs can share it."""
+    """The boundaries of the batches of some recorded chains.
+
+    They depend only on the chains' lengths and durations, so several outputs can share them. The
+    batch size is the chains' unit of time, doubled until the longest chain has fewer than 256 whole
+    batches.
+    """
 
     def __init__(self, chains: Chains) -> None:
         self._lengths, self._durations = chains.lengths, chains.durations
         runs, scale = chains.runs(), chains.whole.time_scale or 1.0
         self.times = np.array([run.time for run in runs])
-        #: The longest chain, in steps of the time scale.
+        # The length of the longest chain, in units of the chains' time scale.
         self.steps = self.times.max() / scale
         self.size = scale * 2.0 ** int(self.steps // BATCHES).bit_length()
         edges = np.minimum(self.size * np.arange(BATCHES + 1), self.times[:, None])
@@ -28,7 +33,7 @@ class Cuts:
             self._starts, self._counts = starts, np.diff(starts, append=len(chains.values))
             self._totals = self._counts
             return
-        # A value that straddles an edge becomes two pieces.
+        # A value whose duration crosses the boundary of a batch is split in two there.
         rows, spans, counts = [], [], []
         for run, offset, own in zip(runs, offsets, edges, strict=True):
             ends = run.weights.cumsum()
@@ -42,6 +47,7 @@ class Cuts:
         self._totals = np.add.reduceat(self._spans, self._starts)
 
     def fit(self, chains: Chains) -> bool:
+        """Return whether these boundaries also apply to `chains`."""
         pairs = (chains.lengths, self._lengths), (chains.durations, self._durations)
         return all(np.array_equal(*pair) for pair in pairs)  # type: ignore[arg-type]
 
@@ -50,14 +56,18 @@ class Cuts:
         return np.add.reduceat(weighted, self._starts) / self._totals
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """Return the batches' means alone, which takes less time."""
+        """Return the batch means [chains, BATCHES] of `values`, more quickly than `batches`."""
         values, means = values[self._rows], np.zeros(self.weights.shape)
         origins = values[self._starts]
         means[self._there] = origins + self._means(values - np.repeat(origins, self._counts))
         return means
 
     def batches(self, values: np.ndarray) -> Batches:
-        """Each is summed about its own first value, so a wild one costs the others no digits."""
+        """Return the mean and the standard deviation of each batch of `values`.
+
+        Each batch is summed relative to its own first value, so that a huge value in one batch
+        causes no rounding error in the others.
+        """
         values = values[self._rows]
         origins = values[self._starts]
         x = values - np.repeat(origins, self._counts)

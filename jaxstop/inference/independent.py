@@ -1,4 +1,4 @@
-"""`Auto`'s look at independent values that are on the host, in NumPy."""
+"""`Auto`'s intervals for independent values that are held in NumPy arrays."""
 
 import functools
 from collections.abc import Sequence
@@ -16,29 +16,34 @@ from .statistic import MEAN_OF_TERMS, IntervalFamily, Statistic, Term, estimate_
 
 
 class Reading(NamedTuple):
-    """The looks at a statistic, and what the judge is to check."""
+    """The intervals for one statistic, with the values on which its assumptions are checked."""
 
     intervals: IntervalFamily
-    # One for each observation: the output itself, or else the statistic's terms.
+    # One value for each observation: the output itself, or the statistic's influence terms.
     values: np.ndarray
-    # The statistic of those values that has the estimate's error.
+    # The statistic that, applied to `values`, has the same error as the estimate.
     statistic: Statistic
-    # The output's standard deviation, for a relative eps.
+    # The output's standard deviation, which `relative="sd"` needs.
     sd: float
 
     def interval(self, widening: float = 1.0) -> IntervalEstimate:
+        """Return the interval, widened by this factor, with Python numbers in place of arrays."""
         with np.errstate(all="ignore"):
             return IntervalEstimate(*(np.asarray(part).item() for part in self.intervals(widening)))
 
 
-def on_the_line(columns: Columns, fit: Fit, values: np.ndarray) -> np.ndarray:
-    """Return the estimate plus each observation's first-order effect on it."""
+def linearised(columns: Columns, fit: Fit, values: np.ndarray) -> np.ndarray:
+    """Return, for each observation of several outputs, the estimate plus its first-order effect.
+
+    `values` is [outputs, observations]. The mean of the result has about the same error as the
+    estimate, so checks that are made for a mean can be applied to it.
+    """
     slopes = fit.slopes * inverse(columns.sd)
     return np.nan_to_num(fit.value) + along(slopes, values - columns.mean[:, None])
 
 
 def interval_of_values(values: np.ndarray, confidence: float) -> IntervalEstimate:
-    """Return the look at the mean of independent values."""
+    """Return `Auto`'s confidence interval for the mean of a vector of independent values."""
     moments = RunningMoments(values[-1:])
     moments.add(values[:, None])
     return IntervalEstimate(
@@ -47,75 +52,102 @@ def interval_of_values(values: np.ndarray, confidence: float) -> IntervalEstimat
 
 
 class _Values:
-    def __init__(self, law: Law, confidence: float) -> None:
-        self._law, self._confidence, self.quantile = law, confidence, law.quantile
-        self.n, self.criteria = np.float64(len(law.values)), Criteria(HostStudent(confidence))
+    """Independent recorded values of one output, offered through the `Independent` protocol."""
+
+    def __init__(self, distribution: Law, confidence: float) -> None:
+        self._distribution, self._confidence, self.quantile = (
+            distribution,
+            confidence,
+            distribution.quantile,
+        )
+        self.n, self.criteria = (
+            np.float64(len(distribution.values)),
+            Criteria(HostStudent(confidence)),
+        )
 
     @functools.cached_property
     def mean(self) -> float:
-        return self._law.average(self._law.values)
+        return self._distribution.average(self._distribution.values)
 
     @functools.cached_property
     def sd(self) -> float:
-        return self._law.sd()
+        return self._distribution.sd()
 
     def interval_of(self, term: Term, unit: float) -> IntervalEstimate:
-        return interval_of_values(term(self._law.values), self._confidence)
+        return interval_of_values(term(self._distribution.values), self._confidence)
 
 
 def _allowing_for_empty_runs(
-    intervals: IntervalFamily, laws: Sequence[Law], n: int, confidence: float
+    intervals: IntervalFamily, distributions: Sequence[Law], n: int, confidence: float
 ) -> IntervalFamily:
-    """A sample is as small as the number of its observations that hold any value."""
-    count, criteria = min(law.contributors or n for law in laws), Criteria(HostStudent(confidence))
+    """Widen the intervals of a pooled output if only some of the `n` runs gave any value.
+
+    Runs without values add no information. The critical value is therefore that for the number of
+    runs with values, and a rule may not stop until there are 20 of those.
+    """
+    count, criteria = (
+        min(distribution.contributors or n for distribution in distributions),
+        Criteria(HostStudent(confidence)),
+    )
     if count == n:
         return intervals
     few, many = (independent_critical_value(np.float64(x), 0, criteria) for x in (count, n))
 
     def interval_of(widening: float) -> IntervalEstimate:
         interval = intervals(widening * (few / many if count > 1 else np.inf))
-        young = count < (2 if interval.diagnosis else FEWEST)
+        too_few = count < (2 if interval.diagnosis else FEWEST)
         return interval._replace(
-            diagnosis=Diagnosis.TOO_EARLY_TO_STOP if young else interval.diagnosis
+            diagnosis=Diagnosis.TOO_EARLY_TO_STOP if too_few else interval.diagnosis
         )
 
     return interval_of
 
 
-def read_independent(statistic: Statistic, laws: Sequence[Law], confidence: float) -> Reading:
-    """`laws` has one for each output that the statistic takes."""
-    law = laws[0]
+def read_independent(
+    statistic: Statistic, distributions: Sequence[Law], confidence: float
+) -> Reading:
+    """Compute a statistic's intervals from independent observations.
+
+    `distributions` holds the empirical distribution of each output that the statistic takes.
+    """
+    distribution = distributions[0]
     with np.errstate(all="ignore"):
         if isinstance(statistic, Joint):
-            series = np.array([one.series(one.values) for one in laws])
+            series = np.array([one.series(one.values) for one in distributions])
             columns = Columns.of(series, np.ones(series.shape[1]))
             fit, criteria = statistic.fit(columns), Criteria(HostStudent(confidence))
-            if not any(one.is_checked_by_terms for one in laws):
-                series = np.array([one.values for one in laws])
+            if not any(one.is_checked_by_terms for one in distributions):
+                series = np.array([one.values for one in distributions])
             intervals = statistic.of_independent(columns, fit, criteria)
-            intervals = _allowing_for_empty_runs(intervals, laws, series.shape[1], confidence)
+            intervals = _allowing_for_empty_runs(
+                intervals, distributions, series.shape[1], confidence
+            )
             sd = spread_along(fit.output, columns.correlation)
-            return Reading(intervals, on_the_line(columns, fit, series), MEAN_OF_TERMS, sd)
-        if law.is_plain:
-            values = _Values(law, confidence)
-            return Reading(statistic.independent(values), law.values, statistic, values.sd)  # type: ignore[arg-type]
-        value, terms = estimate_and_terms(statistic, law)
-        intervals = statistic.from_terms(interval_of_values(terms, confidence), value, law)
-        intervals = _allowing_for_empty_runs(intervals, laws, len(terms), confidence)
-        if law.is_checked_by_terms:
-            return Reading(intervals, terms, MEAN_OF_TERMS, law.sd())
-        return Reading(intervals, law.values, statistic, law.sd())
+            return Reading(intervals, linearised(columns, fit, series), MEAN_OF_TERMS, sd)
+        if distribution.is_plain:
+            values = _Values(distribution, confidence)
+            return Reading(statistic.independent(values), distribution.values, statistic, values.sd)  # type: ignore[arg-type]
+        value, terms = estimate_and_terms(statistic, distribution)
+        intervals = statistic.from_terms(interval_of_values(terms, confidence), value, distribution)
+        intervals = _allowing_for_empty_runs(intervals, distributions, len(terms), confidence)
+        if distribution.is_checked_by_terms:
+            return Reading(intervals, terms, MEAN_OF_TERMS, distribution.sd())
+        return Reading(intervals, distribution.values, statistic, distribution.sd())
 
 
 class RunningMoments:
-    """Sums of three powers about the first values, in units that grow with the data."""
+    """Running sums from which to compute the mean, variance and skewness of several outputs.
+
+    The sums are of the first three powers of each value less `origin`. They are kept in units of
+    the largest such difference so far, so that they cannot overflow.
+    """
 
     def __init__(self, origin: np.ndarray) -> None:
         self._origin, self.count = origin, 0
         self._unit, self._sums = np.full(len(origin), 1e-300), np.zeros((3, len(origin)))
 
     def add(self, rows: np.ndarray) -> None:
-        """Observations [n, outputs]."""
+        """Add observations, given as an array [observations, outputs]."""
         with np.errstate(all="ignore"):
             x = rows - self._origin
             unit = np.maximum(self._unit, np.abs(x).max(0))
@@ -125,7 +157,7 @@ class RunningMoments:
         self._unit, self.count = unit, self.count + len(rows)
 
     def interval(self, confidence: float) -> IntervalEstimate:
-        """Return the look at the means so far. Its fields have an entry for each output."""
+        """Return the interval for each output's mean so far. Each field has an entry per output."""
         n, (total, squares, cubes) = np.float64(self.count), self._sums
         with np.errstate(all="ignore"):
             shift = total / n

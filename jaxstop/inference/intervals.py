@@ -1,4 +1,4 @@
-"""`Auto`'s look at a mean, of correlated or independent values, on JAX or NumPy."""
+"""`Auto`'s confidence intervals for a mean of correlated or independent values, on JAX or NumPy."""
 
 from typing import NamedTuple
 
@@ -9,18 +9,22 @@ from .assessment import ROUNDING, Assessment, Criteria, assess
 from .batches import Batches
 from .diagnoses import Diagnosis
 
-# Fewer independent values say too little of their skewness for a rule to stop on them.
+# A rule does not stop on fewer independent values than this, since they say too little about their
+# skewness.
 FEWEST = 20
-# A statistic that needs all of them is checked this often each time that their number doubles.
+# A statistic that must read all the values again, such as a quantile, is checked this many times
+# while their number doubles.
 CHECKS_A_DOUBLING = 16
 
 
 class IntervalEstimate(NamedTuple):
+    """An estimate with its confidence interval, and any reason not to trust that interval."""
+
     value: Traced
     standard_error: Traced
     half_width: Traced
     diagnosis: Traced = Diagnosis.NONE
-    # The variance of the estimate, over what it would be if the chains were independent.
+    # The variance of the estimate, divided by what it would be if the chains were independent.
     inflation: Traced = 1.0
     # The interval's ends, if it is not symmetric. The half-width is then its longer arm.
     low: Traced = None
@@ -33,11 +37,15 @@ class IntervalEstimate(NamedTuple):
         return self.diagnosis == Diagnosis.NONE
 
     def meets(self, tolerance: Traced) -> Traced:
-        """Whether a running rule stops here."""
+        """Return whether a rule may stop: nothing is wrong, and half_width < tolerance."""
         return self.may_stop & (self.half_width < tolerance)
 
 
 def diagnose(found: Assessment, kept: Batches, criteria: Criteria, *others: Traced) -> Traced:
+    """Return CHAINS_DISAGREE if the chains differ significantly, and otherwise `found.diagnosis`.
+
+    `others` are further series of batch values in which the chains must agree.
+    """
     if criteria.tests is None:
         return found.diagnosis
     disagree = criteria.tests.disagree(kept, *others) & (found.diagnosis != Diagnosis.CONSTANT)
@@ -53,7 +61,11 @@ def interval_of_mean(
     *,
     faded: bool = False,
 ) -> IntervalEstimate:
-    """The arguments are those of `assess`."""
+    """Return the confidence interval for the mean of correlated output, from its batch means.
+
+    It is the interval of `assess`, which describes the arguments, with a test of whether the chains
+    agree. With fewer than two whole batches, the half-width is infinite.
+    """
     xp, found = namespace(batches.means), assess(batches, first, sd, steps, criteria, faded=faded)
     half_width = xp.where(batches.finished >= 2, found.half_width, xp.inf)
     diagnosis = diagnose(found, batches.after(first), criteria)
@@ -63,19 +75,25 @@ def interval_of_mean(
 
 
 class Edge(NamedTuple):
-    """The edge of a quantile that is in doubt. An atom there has two."""
+    """The indicator, x ≤ q or x < q, whose mean is used to find the error of a quantile q.
+
+    The two differ only if many values equal q. The distribution function then jumps at q, and the
+    uncertainty is about the end of the jump that is nearer to the quantile's level.
+    """
 
     quantile: Traced
-    # It is the lower one, so values count only if they are strictly below the quantile.
+    # True for the indicator x < q, and False for x ≤ q.
     strict: Traced
-    # Of the indicator of the values that count.
+    # The standard deviation of the indicator.
     sd: Traced
 
     @classmethod
     def of(cls, quantile: Traced, p: Traced, shares: Traced, one: Traced) -> "Edge":
-        """The edge nearer p, if any value lies beyond it.
+        """Choose between the indicators x < q and x ≤ q for the `p`-quantile q.
 
-        `shares` are of values below the quantile, up to it and above it; `one` is of one value.
+        `shares` holds the shares of the values that are below q, at most q, and above q. `one` is
+        the share of a single value. The indicator whose mean is nearer to `p` is chosen, unless
+        that indicator is constant.
         """
         xp, (below, upto, above) = namespace(shares), shares
         strict = (below > 0) & ((above == 0) | (p - below < upto - p - one))
@@ -83,26 +101,38 @@ class Edge(NamedTuple):
 
 
 def widening_for(skewness: Traced, criteria: Criteria) -> Traced:
-    """`skewness` is that of the mean of independent values, not of the values themselves."""
+    """Return the factor 1 + (1 + z²)(1.3γ)² by which skewness widens an interval.
+
+    γ is `skewness`, the skewness of the mean of independent values. For n values, it is their own
+    skewness divided by √n.
+    """
     allowance = criteria.tuning.independent_skewness_allowance
     return 1 + (1 + criteria.student.z**2) * (allowance * skewness) ** 2
 
 
 def independent_critical_value(n: Traced, skewness: Traced, criteria: Criteria) -> Traced:
-    """Return the half-width in standard errors."""
+    """Return the half-width, in standard errors, for the mean of `n` independent values.
+
+    It is Student's critical value, times a factor for the mean's `skewness`, times 1 + 7/n. The
+    last factor allows for a rule's stopping when a small sample's variance happens to be low.
+    """
     small = 1 + criteria.tuning.small_sample_allowance / n
     return criteria.student(n - 1) * widening_for(skewness, criteria) * small
 
 
-def chance_skewness(n: Traced) -> Traced:
-    """The standard deviation of the skewness that n normal values show their mean to have."""
+def skewness_sd_if_normal(n: Traced) -> Traced:
+    """Return the standard deviation of the estimated skewness of the mean of `n` normal values."""
     return (6 * abs(n - 2) / ((n + 1) * (n + 3) * n)) ** 0.5
 
 
 def interval_of_independent(
     n: Traced, mean: Traced, squares: Traced, cubes: Traced, unit: Traced, criteria: Criteria
 ) -> IntervalEstimate:
-    """Student's interval, widened. The sums of powers are about the mean, and in `unit`."""
+    """Return Student's interval for a mean of `n` values, widened for skewness and a small sample.
+
+    `squares` and `cubes` are the sums of the second and third powers of (value − mean)/unit. The
+    result's diagnosis says whether the values are constant, too skewed, or too few to stop on.
+    """
     xp = namespace(squares)
     squares = xp.maximum(squares, 0)
     sd = xp.sqrt(squares / (n - 1)) * unit
@@ -110,8 +140,8 @@ def interval_of_independent(
     skewness = xp.where(varied, cubes / (squares * xp.sqrt(squares)), 0)
     error = xp.where(varied, sd / xp.sqrt(n), 0)
     half_width = independent_critical_value(n, skewness, criteria) * error
-    # A handful of normal values often look skewed.
-    limit = xp.maximum(criteria.tuning.most_skewness, 2.4 * chance_skewness(n))
+    # A handful of normal values often look skewed, so the limit is higher for very small samples.
+    limit = xp.maximum(criteria.tuning.most_skewness, 2.4 * skewness_sd_if_normal(n))
     diagnoses = [
         (~varied & (n >= 2), Diagnosis.CONSTANT),
         (~(abs(skewness) <= limit), Diagnosis.SKEWED),

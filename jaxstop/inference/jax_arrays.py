@@ -1,4 +1,4 @@
-"""The JAX half of `arrays.py`: each operation in the form that XLA compiles best."""
+"""The JAX versions of the operations in `arrays.py`, each in the form that XLA compiles best."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,7 +13,7 @@ from jaxstop_kernels.structs import PyTree, Traced, select
 
 T = TypeVar("T")
 
-_FEW_WAVES, _CHUNK = 16, 32
+_FEW_FREQUENCIES, _CHUNK = 16, 32
 
 namespace, stored, log = jnp, loops.stored, elementary.log
 
@@ -27,7 +27,10 @@ def sums_to_the_end(rows: Traced) -> Traced:
 
 
 def largest(x: Traced) -> Traced:
-    """XLA vectorises a maximum over a choice between floats only if they are read as integers."""
+    """Return the largest element of a float64 array, by comparing the elements' bits as integers.
+
+    XLA vectorises the maximum of the result of a `where` for integers, but not for floats.
+    """
 
     def flipped(bits: Traced) -> Traced:
         return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
@@ -47,7 +50,11 @@ def sums_between(rows: Traced, edges: np.ndarray) -> Traced:
 
 
 def two_sums(one: Traced, other: Traced) -> tuple[Traced, Traced]:
-    """Sum two vectors. An accelerator does both in one kernel, which reads their inputs once."""
+    """Return the sum of each of two vectors.
+
+    On a GPU they are summed as the two parts of one complex vector, so that one kernel does both
+    and reads their inputs once.
+    """
     if not loops.accelerated.value:
         return one.sum(), other.sum()
     both = lax.complex(one, other).sum()
@@ -55,7 +62,10 @@ def two_sums(one: Traced, other: Traced) -> tuple[Traced, Traced]:
 
 
 def only_if(condition: Traced, compute: Callable[[], Traced]) -> Traced:
-    """The result where the condition holds, and 0 elsewhere, which a CPU is spared the work of."""
+    """Return `compute()` if the condition holds, and otherwise 0.
+
+    A CPU skips the computation if the condition is false. A GPU always does it.
+    """
     if loops.accelerated.value:
         return jnp.where(condition, compute(), 0)
     compute = jax.jit(compute)
@@ -64,7 +74,7 @@ def only_if(condition: Traced, compute: Callable[[], Traced]) -> Traced:
 
 
 def weighted_sums(weights: Traced, table: np.ndarray) -> Traced:
-    """weights @ table. A native kernel cannot call a library for it."""
+    """Return `weights @ table`, without the BLAS call that natively compiled code cannot make."""
     if loops.accelerated.value:
         return (weights[:, None] * table).sum(0)
     start, rows = jnp.zeros(table.shape[1]), (weights, table)
@@ -72,12 +82,16 @@ def weighted_sums(weights: Traced, table: np.ndarray) -> Traced:
 
 
 def matrix_product(left: Traced, right: Traced) -> Traced:
-    """left @ right. A native kernel cannot call a library for it."""
+    """Return `left @ right`, without the BLAS call that natively compiled code cannot make."""
     return stored((left[:, None] * right.T).sum(2))
 
 
 def iterate(going: Callable[[T], Traced], step: Callable[[T], T], state: Any, most: int) -> T:
-    """An accelerator takes all `most` steps, since a test would need a word from the host."""
+    """Replace `state` by `step(state)` while `going(state)` is true, at most `most` times.
+
+    A GPU takes all `most` steps and discards the needless ones, since ending the loop early would
+    mean waiting for the host at each step.
+    """
     if loops.accelerated.value:
         return lax.fori_loop(0, most, lambda _, old: select(going(old), step(old), old), state)
     return lax.while_loop(
@@ -100,14 +114,15 @@ def for_both(
 
 
 def cosine_transform(x: Traced, angles: Traced, count: int) -> Traced:
-    waves = loops.apart(trigonometry.near_cos, jnp.arange(1, count + 1)[:, None] * angles)
-    return jnp.moveaxis((stored(x)[..., None, :] * waves).sum(-1), -1, 0)
+    cosines = loops.apart(trigonometry.near_cos, jnp.arange(1, count + 1)[:, None] * angles)
+    return jnp.moveaxis((stored(x)[..., None, :] * cosines).sum(-1), -1, 0)
 
 
 def _cosines_by_chunks(rows: Traced, speeds: Traced, first: Traced) -> Traced:
-    """Return Σᵢ rows[:, i]·cos(speed·(i − first + ½)) for each speed, for an accelerator.
+    """Return Σᵢ rows[:, i]·cos(speed·(i − first + ½)) for each speed, in a form that suits a GPU.
 
-    Each thread runs Clenshaw's recurrence over one chunk, so that it needs only two cosines.
+    Each thread runs Clenshaw's recurrence over one chunk of 32 entries, and so needs only two
+    cosines.
     """
     chunks, speeds = rows.reshape(len(rows), 1, -1, _CHUNK), speeds[:, None]
     twice = loops.unshared(2 * trigonometry.near_cos(speeds))
@@ -121,11 +136,12 @@ def _cosines_by_chunks(rows: Traced, speeds: Traced, first: Traced) -> Traced:
 
 def cosines_over(x: Traced, span: Traced, first: Traced, count: int) -> Traced:
     whole = span.sum()
-    if count <= _FEW_WAVES:
+    if count <= _FEW_FREQUENCIES:
         return cosine_transform(
             x, jnp.pi * (jnp.arange(len(span)) - first + span / 2) / whole, count
         )
-    # Clenshaw's recurrence, for all frequencies at once. In the engine only the last is short.
+    # Run Clenshaw's recurrence over the whole batches, for all frequencies at once. In the engine
+    # only the last batch can be unfinished, and its term is added separately.
     end, speeds = first + (span >= 1).sum(), jnp.arange(1, count + count % 2 + 1) * (jnp.pi / whole)
     angles = speeds * jnp.stack([1, 0.5, (end - first + whole) / 2])[:, None]
     once, half, at_last = loops.apart(trigonometry.near_cos, angles)

@@ -1,8 +1,8 @@
-"""Statistics of several outputs at once, on NumPy or JAX.
+"""Intervals for a statistic of several outputs, such as a ratio of means, on NumPy or JAX.
 
-Such a statistic is nearly linear in the outputs' means. It fits that line, and the interval for a
-mean is applied to the outputs' combination along it. The fit is to single observations if they are
-independent, and otherwise to the means of batches.
+Such a statistic is nearly linear in the outputs' means. We find that linear approximation, and
+apply the interval for a mean to the same linear combination of the outputs. The approximation is
+fitted to single observations if they are independent, and otherwise to batch means.
 """
 
 from collections.abc import Callable
@@ -17,28 +17,34 @@ from .diagnoses import Diagnosis
 from .intervals import IntervalEstimate, interval_of_independent, interval_of_mean
 from .statistic import IntervalFamily, Statistic, scaled
 
-# The covariance of correlated means comes from sums of this many batches, which outlast more of the
-# correlation than single ones.
+# The covariance of the means of correlated outputs is estimated from sums of this many batches,
+# because such sums are less correlated than single batches are.
 _GROUP = 8
-# A sample of high powers shows only a part of their skewness. The look at batches waits for far
-# more data, and has more allowances of its own.
+# A sample of heavy-tailed values, such as high powers, shows only a part of their skewness. So the
+# outputs' skewness is multiplied by these factors. The factor for correlated output is smaller,
+# since its rule waits for far more data and has other allowances.
 _HIDDEN_IN_INDEPENDENT, _HIDDEN_IN_BATCHES = 1.5, 0.75
 
 
 class Columns(NamedTuple):
-    """Observations of k outputs. Functions of them take scores: (value − mean)/sd, as [k, m]."""
+    """The means, standard deviations and correlations of `n` observations of k outputs.
+
+    A score is (value − mean)/sd. The functions that work with this class take scores as an array
+    [k, observations].
+    """
 
     n: Traced
     mean: Traced
-    # It is exactly 0 for a constant output, whose scores are 0.
+    # The standard deviation is exactly 0 for a constant output, whose scores are all 0.
     sd: Traced
     correlation: Traced
-    # The sums over all observations of a function from scores to [k + 3, m].
+    # Takes a function that maps scores [k, m] to an array [k + 3, m], and returns the sum of its
+    # results over all observations.
     sums: Callable[[Callable[[Traced], Traced]], Traced]
 
     @classmethod
     def of(cls, values: Traced, weights: Traced) -> "Columns":
-        """`values` is [k, m], and may hold anything where the weight is 0."""
+        """Summarise `values` [outputs, observations], ignoring observations whose weight is 0."""
         xp, there, n = namespace(values), weights > 0, weights.sum()
         # Subtracting one of the values first makes equal values exactly zero.
         anchor = xp.where(there, values, -xp.inf).max(1)
@@ -58,69 +64,81 @@ class Columns(NamedTuple):
 
 
 def inverse(x: Traced) -> Traced:
-    """Return 1/x, and 0 for 0."""
+    """Return 1/x where x is positive, and 0 elsewhere."""
     xp = namespace(x)
     return xp.where(x > 0, 1 / xp.where(x > 0, x, 1), 0)
 
 
 def along(slopes: Traced, scores: Traced) -> Traced:
+    """Return the linear combination `slopes @ scores` of the rows of `scores`."""
     return matrix_product(slopes[None], scores)[0]
 
 
 def spread_along(slopes: Traced, covariance: Traced) -> Traced:
-    """Return the standard deviation of a combination, without overflow."""
+    """Return √(slopes·covariance·slopes), the standard deviation of a linear combination.
+
+    The slopes are rescaled first, so that their squares cannot overflow.
+    """
     xp, size = namespace(slopes), abs(slopes).max()
     shares = slopes * inverse(size)
     return size * xp.sqrt(xp.maximum((along(shares, covariance) * shares).sum(), 0))
 
 
 class Fit(NamedTuple):
+    """A statistic of several outputs: its estimate, and its linear approximation in their means."""
+
     value: Traced
-    # The estimate's response to each output's mean, per standard deviation of that output.
+    # How much the estimate changes when each output's mean rises by one of its standard deviations.
     slopes: Traced
-    # The influence terms of some scores.
+    # Maps the scores [k, m] of some observations to their influence terms [m].
     term: Callable[[Traced], Traced]
-    # The combination that counts as the output itself: its start is the one to delete, and its
-    # standard deviation is that of a relative eps.
+    # The slopes of the combination that counts as the output itself. The warm-up is chosen from
+    # that combination, and `relative="sd"` uses its standard deviation.
     output: Traced
-    # Why the fit cannot be used yet.
+    # Why the fit cannot be used yet, or `Diagnosis.NONE` if it can.
     diagnosis: Traced
 
 
 class Errors(NamedTuple):
-    """The errors of the outputs' means, in units of each output's standard deviation."""
+    """The covariance and skewness of the sample means of several outputs.
+
+    The covariance is in units of each output's standard deviation.
+    """
 
     covariance: Traced
     skewness: Traced
-    # That of the mean of the terms.
+    # The skewness of the mean of the influence terms.
     skewness_of_terms: Traced
-    # The number of independent pieces that the covariance rests on.
+    # The number of independent observations, or groups of batches, behind the covariance.
     pieces: Traced
-    # A tail that has not been seen may be this many times as skewed as the outputs look.
+    # The factor on the outputs' sample skewness that allows for a tail that has not yet been seen.
     hidden: float
 
 
 class Outputs(Protocol):
-    """Chains of several outputs, in NumPy arrays or in the engine, cut into batches."""
+    """The batch means of several outputs, whether they were recorded or are held by the engine."""
 
-    # [k, chains, BATCHES], and the weights of `Batches`.
+    # The means are [outputs, chains, BATCHES], and the weights are those of `Batches`.
     means: Traced
     weights: Traced
     steps: Traced
     criteria: Criteria
 
     def combined(self, slopes: Traced) -> tuple[Batches, Traced]:
-        """Return the batches of a combination of the outputs, and its values' standard deviation.
+        """Return the batches of a linear combination of the outputs, and its standard deviation.
 
-        Their level may be anything.
+        The batch means may all be shifted by an arbitrary constant.
         """
 
 
 @kernel
 class Joint(Statistic):
+    """The base class of statistics that depend on the means of several outputs."""
+
     is_joint = True
 
     def fit(self, columns: Columns) -> Fit:
+        """Return the estimate, and its linear approximation at the outputs' sample means."""
         raise NotImplementedError
 
     def revised(
@@ -131,7 +149,11 @@ class Joint(Statistic):
         errors: Errors,
         criteria: Criteria,
     ) -> IntervalEstimate:
-        """Return the look at the terms' mean, with whatever the line leaves out."""
+        """Adjust the interval for errors that the linear approximation leaves out.
+
+        By default there is no adjustment. A function of means, for example, allows for its
+        curvature.
+        """
         return interval
 
     def _finished(
@@ -142,6 +164,10 @@ class Joint(Statistic):
         errors: Errors,
         criteria: Criteria,
     ) -> IntervalFamily:
+        """Give the interval the fit's estimate and the adjustments of `revised`.
+
+        If the fit cannot be used, the half-width is infinite and the diagnosis is the fit's.
+        """
         interval = self.revised(interval._replace(value=fit.value), fit, columns, errors, criteria)
         blocked = fit.diagnosis != Diagnosis.NONE
         return scaled(
@@ -152,6 +178,7 @@ class Joint(Statistic):
         )
 
     def of_independent(self, columns: Columns, fit: Fit, criteria: Criteria) -> IntervalFamily:
+        """Return the statistic's intervals, from the influence terms of independent values."""
         xp, n = namespace(columns.mean), columns.n
         unit = spread_along(fit.slopes, columns.correlation)
 
@@ -170,12 +197,13 @@ class Joint(Statistic):
         return self._finished(interval, fit, columns, errors, criteria)
 
     def fit_after(self, outputs: Outputs, first: Traced) -> tuple[Columns, Fit]:
+        """Summarise the batch means from index `first` on, and fit the statistic to them."""
         kept = Batches(outputs.means[0], outputs.weights).after(first).weights
         columns = Columns.of(outputs.means.reshape(len(outputs.means), -1), kept.ravel())
         return columns, self.fit(columns)
 
     def warmup(self, outputs: Outputs) -> Traced:
-        """Return how many leading batches to delete."""
+        """Return how many leading batches to delete from all the outputs as a warm-up."""
         columns, fit = self.fit_after(outputs, 0)
         series = along(fit.output, columns.scores(outputs.means.reshape(len(columns.sd), -1)))
         batches = Batches(stored(series).reshape(outputs.weights.shape), outputs.weights)
@@ -184,7 +212,11 @@ class Joint(Statistic):
     def of_correlated(
         self, outputs: Outputs, first: Traced, columns: Columns, fit: Fit
     ) -> IntervalFamily:
-        """`columns` and `fit` are those of `fit_after`."""
+        """Return the statistic's intervals, from the batch means of correlated outputs.
+
+        The interval for a mean is applied to the batches' influence terms. `columns` and `fit` are
+        what `fit_after` returned for the same warm-up, `first`.
+        """
         xp, k, n = namespace(outputs.means), len(outputs.means), columns.n
         batches, sd = outputs.combined(fit.slopes * inverse(columns.sd))
         kept = batches.after(first).weights.ravel()

@@ -1,4 +1,4 @@
-"""The empirical law of recorded values, from which any statistic takes its estimate."""
+"""The empirical distribution of recorded values, from which statistics compute their estimates."""
 
 import functools
 from typing import ClassVar
@@ -12,15 +12,17 @@ from .intervals import Edge
 
 
 class Law:
-    """Values that count equally, or by their durations. Each is one observation.
+    """The empirical distribution of some values, which count equally or by their `weights`.
 
-    Subclasses are for other ways of sampling, and say how the values' terms add up to those of the
-    observations: by weights, by likelihood ratios, or run by run.
+    Here each value is one observation, and the weights are durations. Subclasses cover other ways
+    of sampling: importance weights, likelihood ratios, and values pooled over runs. Each subclass
+    defines how the values' influence terms combine into one term for each observation.
     """
 
-    # The values are the observations, so a statistic can use its own exact interval.
+    # True if the values are the observations, so that a statistic can use its own exact interval.
     is_plain: ClassVar[bool] = True
-    # The checks see the observations' terms, since the values alone say little of the error.
+    # True if the checks of assumptions must read the observations' influence terms, because the
+    # values alone say little about the error.
     is_checked_by_terms: ClassVar[bool] = False
 
     def __init__(self, values: np.ndarray, weights: np.ndarray | None = None) -> None:
@@ -32,27 +34,33 @@ class Law:
 
     @property
     def contributors(self) -> int | None:
-        """The number of observations that hold any value; None if all do."""
+        """The number of observations that have at least one value, or None if all of them do."""
         return None
 
     def average(self, terms: np.ndarray) -> float:
-        """Return the mean of a number for each value. Equal numbers give exactly that number."""
+        """Return the weighted mean of `terms`, which has one number for each value.
+
+        If the terms are all equal, the result is exactly that number, with no rounding error.
+        """
         return terms[-1] + np.average(terms - terms[-1], weights=self.weights)
 
     def sd(self) -> float:
         return Observations(self.values[:, None], self.weights).sd()
 
     def series(self, terms: np.ndarray) -> np.ndarray:
-        """Return a number for each observation, whose plain mean has the average's error."""
+        """Turn one term for each value into one for each observation.
+
+        The unweighted mean of the result has the same error, to first order, as `average(terms)`.
+        """
         return terms
 
     def for_level(self, p: float) -> "Law":
-        """Return the law from which to estimate a quantile near this level."""
+        """Return the distribution to use for estimating quantiles near the level `p`."""
         return self
 
     @functools.cached_property
     def _ordered(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values in order, and the weight at or below each."""
+        """The values in ascending order, and the cumulative weight up to and including each."""
         if self.weights is None:
             return np.sort(self.values), np.arange(1.0, len(self.values) + 1)
         order = np.argsort(self.values, kind="stable")
@@ -65,6 +73,7 @@ class Law:
         return values[np.minimum(place, len(values) - 1)]
 
     def edge(self, p: float) -> Edge:
+        """Return the `p`-quantile q, and the indicator (x < q or x ≤ q) that gives its error."""
         (values, ranks), q = self._ordered, self.quantile(p)
         counts = values.searchsorted(q, "left"), values.searchsorted(q, "right")
         below, upto = (ranks[n - 1] / ranks[-1] if n else 0.0 for n in counts)

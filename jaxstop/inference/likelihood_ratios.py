@@ -1,8 +1,8 @@
 """Importance sampling with exact likelihood ratios, which are not divided by their sum.
 
-A proposal that is aimed at one tail has huge ratios in the rest of the law, which it seldom visits.
-Those would dominate the sum of the ratios. So a quantile is taken from its own tail alone (Glynn,
-"Importance Sampling for Monte Carlo Estimation of Quantiles").
+A proposal that is aimed at one tail has huge ratios in the rest of the distribution, which it
+seldom visits. Those would dominate the sum of the ratios. So a quantile is estimated from its own
+tail alone (Glynn, "Importance Sampling for Monte Carlo Estimation of Quantiles").
 """
 
 import functools
@@ -11,11 +11,17 @@ import numpy as np
 
 from .laws import Law
 
-# Sums of ratios are compared with this slack, so that ratios of 1 give the plain quantile.
+# Sums of ratios are compared with this relative tolerance, so that ratios that are all 1 give
+# exactly the unweighted quantile.
 _SLACK = 1e-9
 
 
 class WithRatios(Law):
+    """The distribution that importance sampling estimates: each of n values has the mass ratio/n.
+
+    `upper` says whether quantiles are found from the upper tail or from the lower one.
+    """
+
     is_plain, is_checked_by_terms = False, True
 
     def __init__(self, values: np.ndarray, ratios: np.ndarray, *, upper: bool = True) -> None:
@@ -38,22 +44,24 @@ class WithRatios(Law):
 
     @functools.cached_property
     def _tail(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values from the tail's end inward, and the chance of each or of one further out."""
+        """The values from the most extreme inward, and the estimated tail probability at each."""
         order = np.argsort(self.values, kind="stable")[:: -1 if self._upper else 1]
         return self.values[order], self._ratios[order].cumsum() / len(order)
 
     def quantile(self, p: float | np.ndarray) -> np.ndarray:
-        """Return the quantile, or ±inf if the whole sample has less mass than its tail needs."""
-        values, chances = self._tail
+        """Return the `p`-quantile, or ±inf if the sample's total mass is less than that tail's."""
+        values, probabilities = self._tail
         if self._upper:
-            return np.append(values, -np.inf)[chances.searchsorted((1 - p) * (1 + _SLACK))]
-        return np.append(values, np.inf)[chances.searchsorted(p * (1 - _SLACK))]
+            return np.append(values, -np.inf)[probabilities.searchsorted((1 - p) * (1 + _SLACK))]
+        return np.append(values, np.inf)[probabilities.searchsorted(p * (1 - _SLACK))]
 
 
 def checked_ratios(ratios: np.ndarray) -> np.ndarray:
+    """Return the likelihood ratios, or raise ValueError if one is negative or not finite."""
     if not (valid := np.isfinite(ratios) & (ratios >= 0)).all():
         raise ValueError(
-            f"likelihood_ratio must be finite and 0 or more, but one is {ratios[valid.argmin()]}. "
-            "It is the target's density over the proposal's. For logarithms, pass np.exp of them."
+            "Each likelihood_ratio must be finite and 0 or more, but one is "
+            f"{ratios[valid.argmin()]}. A likelihood ratio is the target's density divided by the "
+            "proposal's density. If you have the logarithms of the ratios, pass np.exp of them."
         )
     return ratios

@@ -1,4 +1,4 @@
-"""The values of all runs together, where each run is one independent observation."""
+"""Statistics of the values of all runs together, where each run is one independent observation."""
 
 import numpy as np
 
@@ -6,12 +6,15 @@ from .laws import Law
 
 
 class Pooled(Law):
-    """A run with more values counts for more, and one with none counts for nothing."""
+    """The empirical distribution of the values of many independent runs, taken together.
+
+    Every value counts equally, so a run with more values has more influence on the estimate.
+    """
 
     is_plain, is_checked_by_terms = False, True
 
     def __init__(self, values: np.ndarray, sizes: np.ndarray) -> None:
-        """`values` are end to end, and `sizes` says how many each run has."""
+        """Take all the runs' `values` in one array, and each run's number of values, `sizes`."""
         super().__init__(values)
         self.sizes = sizes
 
@@ -20,7 +23,11 @@ class Pooled(Law):
         return int(np.count_nonzero(self.sizes))
 
     def series(self, terms: np.ndarray) -> np.ndarray:
-        """An average over all values is a ratio of two means over the runs."""
+        """Return one number for each run, whose mean has the error of the average of all `terms`.
+
+        That average is a ratio: the mean total of a run over the mean size of a run. By the delta
+        method, a run's number is the average + (the sum of its centred terms)/(the mean size).
+        """
         mean, totals, filled = self.average(terms), np.zeros(len(self.sizes)), self.sizes > 0
         totals[filled] = np.add.reduceat(terms - mean, (self.sizes.cumsum() - self.sizes)[filled])
         return mean + totals / self.sizes.mean()

@@ -1,4 +1,4 @@
-"""`Auto`'s look at chains that are on the host, in NumPy."""
+"""`Auto`'s intervals for output that has already been recorded in NumPy arrays."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -12,28 +12,30 @@ from .batches import Batches
 from .critical_values import HostStudent
 from .cutting import Cuts
 from .diagnoses import Diagnosis
-from .independent import Reading, on_the_line, read_independent
+from .independent import Reading, linearised, read_independent
 from .intervals import Edge, IntervalEstimate, interval_of_mean
 from .joint import Joint, along
 from .laws import Law
 from .statistic import MEAN_OF_TERMS, Statistic, Term, estimate_and_terms, scaled
 from .weights import Weighted, are_ordered, error_of_ordered_weights
 
-# What makes a law of values and their weights: `Weighted` or `WithRatios`.
+# The class that builds a distribution from values and their weights: `Weighted` or `WithRatios`.
 Weighting = Callable[[np.ndarray, np.ndarray], Law]
 
 
 class _OneOutput:
+    """The recorded chains of one output, in batches, offered through the `Correlated` protocol."""
+
     def __init__(self, chains: Chains, cuts: Cuts, criteria: Criteria, *, deletes: bool) -> None:
         self._values, self._cuts, self.criteria = chains.values, cuts, criteria
         self.batches, self.steps = cuts.batches(chains.values), cuts.steps
         self.first = criteria.warmup(self.batches) if deletes else 0
-        self.law = Law.of(chains.after(float(self.first * cuts.size)).whole)
-        self.count = len(self.law.values) if chains.durations is None else np.inf
-        self.quantile = self.law.quantile
+        self.distribution = Law.of(chains.after(float(self.first * cuts.size)).whole)
+        self.count = len(self.distribution.values) if chains.durations is None else np.inf
+        self.quantile = self.distribution.quantile
 
     def edge(self, p: float) -> tuple[Edge, np.ndarray]:
-        edge, x = self.law.edge(p), self._values
+        edge, x = self.distribution.edge(p), self._values
         counts = x < edge.quantile if edge.strict else x <= edge.quantile
         return edge, self._cuts.means(1.0 * counts)
 
@@ -43,6 +45,8 @@ class _OneOutput:
 
 
 class _SeveralOutputs:
+    """The batched recorded chains of several outputs, offered through the `Outputs` protocol."""
+
     def __init__(self, values: np.ndarray, cuts: Cuts, criteria: Criteria) -> None:
         self._values, self._cuts, self.steps, self.criteria = values, cuts, cuts.steps, criteria
         self.means, self.weights = np.array(list(map(cuts.means, values))), cuts.weights
@@ -53,7 +57,7 @@ class _SeveralOutputs:
 
 
 def _with_ordered_weights(reading: Reading, weights: np.ndarray) -> Reading:
-    """Widen the interval for the error that such weights have themselves."""
+    """Widen the intervals to allow for the randomness of the weights of nested sampling."""
     series = estimate_and_terms(reading.statistic, Weighted(reading.values, weights))[1]
     error = series.std(ddof=1) / np.sqrt(len(series))
     wider = np.hypot(1, error_of_ordered_weights(series, weights) / error) if error > 0 else 1.0
@@ -66,7 +70,11 @@ def _with_ordered_weights(reading: Reading, weights: np.ndarray) -> Reading:
 
 
 class RecordedIntervals:
-    """Outputs of the same lengths and durations share their cuts."""
+    """Computes `Auto`'s intervals for recorded outputs, one statistic in each call.
+
+    The boundaries of the batches are kept between calls, and are used again if the next output has
+    the same lengths and durations.
+    """
 
     _cuts: Cuts
 
@@ -81,20 +89,22 @@ class RecordedIntervals:
         weights: np.ndarray | None = None,
         weighting: Weighting = Weighted,
     ) -> tuple[Reading, float]:
-        """Return the reading, and the time that is deleted from each chain.
+        """Return a statistic's intervals, and the warm-up time that was deleted from each chain.
 
-        `inputs` has the chains of each output that the statistic takes.
+        `inputs` holds the chains of each output that the statistic takes. `weighting` says whether
+        `weights` are divided by their sum or are exact likelihood ratios.
         """
         chains = inputs[0]
-        # Samples that are sorted by their likelihood have no start to delete.
+        # Samples that are sorted by their likelihood, as in nested sampling, have no warm-up to
+        # delete.
         ordered = weights is not None and weighting is Weighted and are_ordered(weights)
         with np.errstate(all="ignore"):
             if self._independent:
-                laws = [
+                distributions = [
                     Law(x.values) if weights is None else weighting(x.values, weights)
                     for x in inputs
                 ]
-                reading = read_independent(statistic, laws, self._student.confidence)
+                reading = read_independent(statistic, distributions, self._student.confidence)
                 return _with_ordered_weights(reading, weights) if ordered else reading, 0.0  # type: ignore[arg-type]
             if not (hasattr(self, "_cuts") and self._cuts.fit(chains)):
                 self._cuts = Cuts(chains)
@@ -107,10 +117,13 @@ class RecordedIntervals:
             deleted = float(output.first * self._cuts.size)
             if weights is None:
                 intervals = statistic.correlated(output)  # type: ignore[arg-type]
-                return Reading(intervals, chains.values, statistic, output.law.sd()), deleted
+                return Reading(
+                    intervals, chains.values, statistic, output.distribution.sd()
+                ), deleted
             return self._weighted(statistic, chains, weights, weighting, output.first), deleted
 
     def _kept(self, chains: Chains, first: int) -> np.ndarray:
+        """Return a mask of the values that are left once `first` batches are deleted."""
         return np.concatenate([np.arange(n) >= first * self._cuts.size for n in chains.lengths])
 
     def _weighted(
@@ -121,20 +134,23 @@ class RecordedIntervals:
         weighting: Weighting,
         first: int,
     ) -> Reading:
+        """Return the intervals for a statistic of weighted, correlated values of one output."""
         kept, values = self._kept(chains, first), chains.values
         if not weights[kept].any():
             nothing = IntervalEstimate(np.nan, np.nan, np.inf, Diagnosis.TRANSIENT)
             return Reading(scaled(nothing), values, statistic, np.nan)
-        value, term = statistic.terms(law := weighting(values[kept], weights[kept]))
+        value, term = statistic.terms(distribution := weighting(values[kept], weights[kept]))
         series = weighting(values, weights).series(term(values))
-        series[kept] = law.series(term(law.values))
+        series[kept] = distribution.series(term(distribution.values))
         batches = self._cuts.batches(series)
         arguments = first, batches.after(first).sd(), self._cuts.steps, self._criteria
         intervals = statistic.from_terms(
-            interval_of_mean(batches, *arguments, faded=True), value, law
+            interval_of_mean(batches, *arguments, faded=True), value, distribution
         )
-        checked = (series, MEAN_OF_TERMS) if law.is_checked_by_terms else (values, statistic)
-        return Reading(intervals, *checked, law.sd())
+        checked = (
+            (series, MEAN_OF_TERMS) if distribution.is_checked_by_terms else (values, statistic)
+        )
+        return Reading(intervals, *checked, distribution.sd())
 
     def _joint(
         self,
@@ -145,18 +161,21 @@ class RecordedIntervals:
         *,
         deletes: bool,
     ) -> tuple[Reading, float]:
+        """Return the intervals for a statistic of several outputs, and the time deleted."""
         values = np.array([chains.values for chains in inputs])
         outputs = _SeveralOutputs(values, self._cuts, self._criteria)
         first = statistic.warmup(outputs) if deletes else 0
         if weights is not None and weights[kept := self._kept(inputs[0], first)].any():
             series = np.array([weighting(x, weights).series(x) for x in values])
-            laws = [weighting(x[kept], weights[kept]) for x in values]
-            series[:, kept] = [law.series(law.values) for law in laws]
+            distributions = [weighting(x[kept], weights[kept]) for x in values]
+            series[:, kept] = [
+                distribution.series(distribution.values) for distribution in distributions
+            ]
             outputs = _SeveralOutputs(series, self._cuts, self._criteria)
-            values = series if laws[0].is_checked_by_terms else values
+            values = series if distributions[0].is_checked_by_terms else values
         columns, fit = statistic.fit_after(outputs, first)
         intervals = statistic.of_correlated(outputs, first, columns, fit)
         deleted = float(first * self._cuts.size)
-        output = on_the_line(columns, fit._replace(slopes=fit.output), values)
+        output = linearised(columns, fit._replace(slopes=fit.output), values)
         sd = dataclasses.replace(inputs[0], values=output).after(deleted).whole.sd()
-        return Reading(intervals, on_the_line(columns, fit, values), MEAN_OF_TERMS, sd), deleted
+        return Reading(intervals, linearised(columns, fit, values), MEAN_OF_TERMS, sd), deleted

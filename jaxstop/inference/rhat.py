@@ -1,4 +1,7 @@
-"""R-hat, as in Vehtari and others, "Rank-Normalization, Folding, and Localization"."""
+"""The rank-normalised split R-hat, which measures how far several chains disagree.
+
+The source is Vehtari and others, "Rank-Normalization, Folding, and Localization".
+"""
 
 import functools
 import math
@@ -13,12 +16,20 @@ _FEWEST_DRAWS = 4
 
 @functools.lru_cache(2)
 def _scores_by_rank(count: int) -> np.ndarray:
-    """Blom's, at ranks 1, 1½, 2 and so on, since ties share their mean rank."""
+    """Return the normal scores Φ⁻¹((rank − 3/8)/(count + 1/4)) for the ranks 1, 1½, 2, …, count.
+
+    This is Blom's formula. Half ranks are needed because tied values share their mean rank.
+    """
     return special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
 
 
 def _of_normal_scores(ordered: np.ndarray, order: np.ndarray, chains: int) -> float:
-    """`order` has the place of each of the ordered values."""
+    """Return the R-hat of equally long chains, after replacing each value by its normal score.
+
+    `ordered` holds all the values in ascending order, and `order` each one's index in the chains
+    laid end to end. With n draws in a chain, R-hat is √((n − 1)/n + B/W), where B is the variance
+    of the chains' means and W is their mean variance.
+    """
     scores, table, new = np.empty(len(order)), _scores_by_rank(len(order)), np.diff(ordered) != 0
     if new.all():
         scores[order] = table[::2]
@@ -34,10 +45,12 @@ def _of_normal_scores(ordered: np.ndarray, order: np.ndarray, chains: int) -> fl
 
 
 def rhat(chains: Chains) -> float | None:
-    """The larger of the rank-normalised split value and the folded one.
+    """Return the rank-normalised split R-hat of the values or of their spread, whichever is larger.
 
-    Unequal chains are cut to the last draws of each. One chain has none, nor has output with
-    uneven durations or no variation.
+    Each chain is split into halves. R-hat is computed from the normal scores of the values, and
+    again from those of their distances from the median. Longer chains are first cut to the length
+    of the shortest, keeping their last draws. The result is None for one chain, for fewer than four
+    draws in a chain, for uneven durations, and for constant output.
     """
     n, ends = int(chains.lengths.min()), chains.lengths.cumsum()
     if len(ends) < 2 or n < _FEWEST_DRAWS or not chains.evenly_spaced:
@@ -50,7 +63,7 @@ def rhat(chains: Chains) -> float | None:
         return None
     if (halves == halves[:, :1]).all():
         return math.inf
-    # Their distances from the median fall and then rise, which a merging sort is quick on.
+    # The sorted values' distances from the median fall and then rise, so a merge sort is quick.
     folded = np.abs(ordered - ordered[len(order) // 2 - 1 :][:2].mean())
     again = np.argsort(folded, kind="stable")
     bulk = _of_normal_scores(ordered, order, len(halves))

@@ -1,7 +1,7 @@
-"""A summary of bounded size that covers the whole of one chain.
+"""A summary of the whole of one chain, in bounded memory, for the checks of assumptions to read.
 
-The engine, a `Monitor` and a recorded array all fill it in the same way, so the checks see the same
-evidence at every entry point, however the values were cut into pieces.
+The engine, a `Monitor` and the analysis of a recorded array all fill the summary in the same way.
+The checks therefore see the same evidence in each case, however the values were cut into chunks.
 """
 
 import dataclasses
@@ -14,27 +14,30 @@ from .sample import Sample
 from .stretch_hashes import StretchHashes
 from .tallies import Extremes, Holds, Segments
 
-# The values that are kept of all chains together, and at least of each.
+# The most values that are kept for all chains together, and the least room that one chain gets.
 ROOM, _LEAST_ROOM = 2**16, 256
 _MOST_SEGMENTS, _MOST_DIRECTIONS = 512, 2**19
-# So many values are tallied at once, which bounds the memory that it takes.
+# At most this many values are processed at once, which bounds the memory that is needed.
 _AT_ONCE = 2**17
 
 
 def room_for(chains: int) -> int:
+    """Return how many values the summary of each chain may keep, if there are this many chains."""
     return max(ROOM // chains, _LEAST_ROOM)
 
 
 @dataclasses.dataclass(frozen=True)
 class Tallies:
-    """What is counted over every value, once the sample can no longer hold them all."""
+    """Statistics of all the values of a chain, kept once the chain is too long to store whole."""
 
     segments: Segments
     holds: Holds
     extremes: Extremes
     hashes: StretchHashes
+    # The chain's first values.
     opening: np.ndarray
-    # Whether each of the first steps rose or fell. Only a lone chain keeps these.
+    # +1, −1 or 0 for whether each of the first steps rose, fell or did neither. These are kept only
+    # if the run has a single chain.
     directions: np.ndarray
     is_binary: bool = True
 
@@ -45,7 +48,7 @@ class Tallies:
         return cls(*parts, none, np.zeros(0, np.int8))
 
     def extended(self, chunk: Observations, count: int, room: int) -> Self:
-        """`count` values came before these."""
+        """Return the tallies with `chunk` added, where `count` values came before the chunk."""
         values, opening, directions = chunk.values[:, 0], self.opening, self.directions
         if count == len(opening):
             opening = np.append(opening, values[: room // 16 - count])
@@ -64,6 +67,7 @@ class Tallies:
 
 
 def _directions(values: np.ndarray) -> np.ndarray:
+    """Return the sign of each step from one value to the next: +1, −1 or 0."""
     return (values[1:] > values[:-1]).view(np.int8) - (values[1:] < values[:-1])
 
 
@@ -73,15 +77,15 @@ def is_binary(values: np.ndarray) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class RunSummary:
-    """One output of one chain, from the time `start` to `time`.
+    """A summary, in bounded memory, of one output of one chain from the time `start` to `time`.
 
-    It holds every value until its room is full. From then on it holds an even sample and the
-    tallies. Its methods hide which of the two is the case.
+    It holds every value as long as they fit. After that, it holds an evenly spread sample of the
+    values, and some statistics of all of them, the `tallies`. Its methods work in either case.
     """
 
     start: float
     time: float
-    # An entry is a value; in continuous time also its duration, and the time at which it ends.
+    # Each entry holds a value. In continuous time, it also holds the value's duration and end time.
     sample: Sample
     tallies: Tallies | None = None
 
@@ -96,7 +100,11 @@ class RunSummary:
         return cls.empty(0.0, room, timed=run.durations is not None).extended(run)
 
     def extended(self, chunk: Observations, time: float | None = None) -> Self:
-        """Add values of one output. `time` is the end of the last, if the caller has a clock."""
+        """Return the summary with a chunk of further values added.
+
+        `time` is the time at which the chunk ends, if the caller keeps a clock. Otherwise that time
+        follows from the number of values or from their durations.
+        """
         summary = self
         with np.errstate(all="ignore"):
             for begin in range(0, len(chunk), _AT_ONCE):
@@ -119,18 +127,21 @@ class RunSummary:
         )
 
     def count_before(self, time: float) -> int:
-        """Return how many values had ended by then, to within the sample's gaps."""
+        """Return how many values had ended by this time.
+
+        If the values have durations and only a sample of them is kept, the result is approximate.
+        """
         if self.sample.entries.shape[1] == 1:
             return max(int(time - self.start), 0)
         first = np.searchsorted(self.sample.entries[:, 2], time * (1 + 1e-12), "right")
         return int(np.append(self.sample.places, self.sample.count)[first])
 
     def after(self, time: float) -> Observations:
-        """Return the values, or the sample of them, from this time on."""
+        """Return the values from this time on, or a sample of them if not all were kept."""
         return Observations(*_parts(self.sample.after(self.count_before(time))))
 
     def means(self, begin: float, end: float, parts: int, level: float) -> np.ndarray:
-        """Return the means of equal parts of the time from `begin` to `end`, less `level`."""
+        """Return the means of equal parts of the time from `begin` to `end`, minus `level`."""
         run = self.after(self.start)
         segments = (
             self.tallies.segments
@@ -140,7 +151,10 @@ class RunSummary:
         return segments.means(np.linspace(begin, end, parts + 1) - self.start, level)
 
     def holds_after(self, time: float) -> Holds | None:
-        """Return the holds that end after this time. None means that no value was repeated."""
+        """Return the stretches of equal consecutive values that end after this time.
+
+        The result is None if the whole chain is stored and no two consecutive values are equal.
+        """
         if self.tallies is None:
             values = self.after(time).values[:, 0]
             if not (values[1:] == values[:-1]).any():
@@ -167,11 +181,12 @@ class RunSummary:
         return self.tallies.is_binary if self.tallies else is_binary(self.sample.entries[:, 0])
 
     def state(self) -> dict[str, Any]:
-        """Return plain data, so that stored monitors do not depend on these classes."""
+        """Return the summary as dicts and arrays, so that it can be saved without its classes."""
         return dataclasses.asdict(self)
 
     @classmethod
     def restored(cls, start: float, time: float, sample: Any, tallies: Any) -> Self:
+        """Rebuild a summary from the fields that `state` returned."""
         if tallies is not None:
             holds = tallies["holds"] | {"sample": Sample(**tallies["holds"]["sample"])}
             kinds = {"segments": Segments, "extremes": Extremes, "hashes": StretchHashes}
@@ -181,4 +196,5 @@ class RunSummary:
 
 
 def _parts(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Split a sample's entries into their values and their durations, which may be None."""
     return entries[:, :1], entries[:, 1] if entries.shape[1] > 1 else None

@@ -1,4 +1,7 @@
-"""An even sample of a sequence that arrives in pieces. It does not depend on the pieces."""
+"""An evenly spread sample, of bounded size, from a sequence that arrives in chunks.
+
+The sample is the same however the sequence is cut into chunks.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,18 +9,25 @@ from typing import Self
 
 import numpy as np
 
-# Consecutive entries show correlation. A prime length falls in step with few cycles.
+# The sample is made of stretches of this many consecutive entries, so that it still shows their
+# correlation. The length is prime, so that it seldom matches a cycle in the output.
 _STRETCH = 31
 
 
 def _kept_of(count: int, stride: int) -> int:
+    """Return how many of the first `count` entries lie in every `stride`-th stretch of 31."""
     cycles, rest = divmod(count, stride * _STRETCH)
     return cycles * _STRETCH + min(rest, _STRETCH)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """Every entry while they fit the room, and from then on one stretch in every `stride`."""
+    """An evenly spread sample of at most `room` of the `count` entries of a growing sequence.
+
+    Every entry is kept while they all fit. After that, the sequence is cut into stretches of 31
+    entries, and one stretch in every `stride` is kept. The stride doubles whenever the sample would
+    overflow.
+    """
 
     room: int
     entries: np.ndarray
@@ -25,16 +35,21 @@ class Sample:
     stride: int = 1
 
     def _places(self, begin: int, end: int, stride: int) -> np.ndarray:
-        """Return the places in the sequence of the sample's entries `begin` to `end`."""
+        """Return the indices in the whole sequence of the sample's entries `begin` to `end`."""
         places = np.arange(begin, end)
         return places if stride == 1 else places + places // _STRETCH * ((stride - 1) * _STRETCH)
 
     @property
     def places(self) -> np.ndarray:
+        """The index of each sampled entry in the whole sequence."""
         return self._places(0, len(self.entries), self.stride)
 
     def extended(self, added: int, entries_at: Callable[[np.ndarray], np.ndarray]) -> Self:
-        """`entries_at` gives the new entries at some places, counted from the first new one."""
+        """Return the sample after `added` more entries have joined the sequence.
+
+        `entries_at(indices)` must return the new entries at those indices, where 0 is the first new
+        entry. It is asked only for the entries that are sampled.
+        """
         count, stride, entries = self.count + added, self.stride, self.entries
         while _kept_of(count, stride) > self.room:
             stride, entries = 2 * stride, entries[np.arange(len(entries)) // _STRETCH % 2 == 0]
@@ -44,4 +59,5 @@ class Sample:
         return type(self)(self.room, np.concatenate([entries, new]), count, stride)
 
     def after(self, place: int) -> np.ndarray:
+        """Return the sampled entries whose index in the whole sequence is `place` or more."""
         return self.entries[_kept_of(place, self.stride) :]

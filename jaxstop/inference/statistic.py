@@ -1,8 +1,9 @@
-"""What `Auto` and the judge know of a statistic.
+"""The interface through which `Auto` and the checks handle any statistic, such as a quantile.
 
-A statistic maps data to an estimate and its influence terms: one number for each value, whose mean
-has the estimate's error to first order. The intervals and the checks for a mean then serve it. Each
-statistic lives in `targets`, beside the class that users name.
+A statistic gives an estimate and its influence terms. These are one number for each value, and
+their mean has the same error as the estimate, to first order. The intervals and the checks for a
+mean can then be applied to the terms. Each statistic is defined in `targets`, beside its public
+class.
 """
 
 from collections.abc import Callable
@@ -18,19 +19,20 @@ from .findings import HEAVY_TAILS, Finding
 from .intervals import Edge, IntervalEstimate, interval_of_mean
 from .laws import Law
 
-# A value's influence term, up to a constant.
+# A function that gives the influence term of each value, up to an additive constant.
 Term = Callable[[Traced], Traced]
-# The look for a given widening of the interval. A threshold needs two, and most callers pass 1.
+# A function that gives the interval for a factor by which it is to be widened. Most callers pass 1,
+# and a run with a threshold needs two other factors.
 IntervalFamily = Callable[[Traced], IntervalEstimate]
 
 
 def scaled(interval: IntervalEstimate) -> IntervalFamily:
-    """Return the looks of an interval whose half-width is simply multiplied."""
+    """Return a function that widens `interval` by multiplying its half-width by a given factor."""
     return lambda widening: interval._replace(half_width=interval.half_width * widening)
 
 
 class Independent(Protocol):
-    """Independent values of one output, in NumPy arrays or in the engine's history."""
+    """Independent values of one output, whether they were recorded or are held by the engine."""
 
     n: Traced
     mean: Traced
@@ -38,95 +40,116 @@ class Independent(Protocol):
     criteria: Criteria
 
     def quantile(self, p: Traced) -> Traced:
-        """Return the order statistic at this level, or at each of several."""
+        """Return the sample quantile at the level `p`, which may be an array of levels."""
 
     def interval_of(self, term: Term, unit: Traced) -> IntervalEstimate:
-        """Return the look at the mean of a function of the values, which is of about this size."""
+        """Return the confidence interval for the mean of `term(value)`.
+
+        `unit` is the rough size of the terms, by which they are scaled to avoid overflow.
+        """
 
 
 class Correlated(Protocol):
-    """Chains of one output, in NumPy arrays or in the engine, cut into batches."""
+    """One output's chains, cut into batches, whether recorded or stored by the engine."""
 
     batches: Batches
-    # The number of leading batches that are deleted. The methods leave their values out.
+    # The number of leading batches that are deleted as a warm-up. Quantiles and standard deviations
+    # leave their values out.
     first: Traced
-    # The length of a chain, in steps.
+    # The length of a chain, in observations or in units of the model's time scale.
     steps: Traced
     # The number of values that are kept; infinite if they have durations.
     count: Traced
     criteria: Criteria
 
     def quantile(self, p: Traced) -> Traced:
-        """Return the order statistic at this level, or at each of several."""
+        """Return the sample quantile of the values after the warm-up, at each level in `p`."""
 
     def edge(self, p: Traced) -> tuple[Edge, Traced]:
-        """Return a quantile's edge, and the share of each batch that lies below it."""
+        """Return the `p`-quantile q with its indicator, and the indicator's mean in each batch.
+
+        The indicator is x ≤ q or x < q, as `Edge` explains.
+        """
 
     def means_of(self, term: Term) -> tuple[Traced, Traced]:
-        """Return the batch means of a function of the values, and its standard deviation."""
+        """Return the batch means of `term(value)`, and the terms' standard deviation."""
 
 
 @kernel
 class Statistic:
-    """Its methods are those of a mean. Other statistics override what differs."""
+    """The base class of the statistics that `Auto` can estimate.
 
-    # It is the plain mean of the output, for which there are exact intervals and running sums.
+    Its methods are written for the mean. Other statistics override those that differ.
+    """
+
+    # True for the ordinary mean of the output, which has exact intervals and needs only running
+    # sums.
     is_mean: ClassVar[bool] = False
-    # Its values are terms that were computed, and so may be equal without being copies.
+    # True if the values are computed influence terms, which may be equal without being copies.
     is_of_terms: ClassVar[bool] = False
-    # It estimates the mean of its first output, in whatever way.
+    # True if it estimates the mean of its first output in any way, such as with control variates.
     estimates_the_mean: ClassVar[bool] = False
-    # Its terms have its error as a probability, which order statistics turn into an interval.
+    # True for a quantile. Its error is found as a probability, and order statistics turn that into
+    # an interval.
     in_ranks: ClassVar[bool] = False
-    # It is a `Joint` statistic, of several outputs.
+    # True for a `Joint` statistic, which depends on several outputs.
     is_joint: ClassVar[bool] = False
-    # What the engine must keep besides the batches' means.
+    # What the engine must keep besides the batch means: every value, or the batches' variances.
     needs_history: ClassVar[bool] = False
     needs_squares: ClassVar[bool] = False
-    # Its interval needs this moment of the output, in both tails or only in the upper one.
+    # The interval is valid only if the output has a finite moment of this order, in both tails or
+    # only in the upper one. `if_heavy_tailed` is what is reported otherwise.
     moment: ClassVar[int] = 2
     upper_tail_only: ClassVar[bool] = False
     if_heavy_tailed: ClassVar[Finding] = HEAVY_TAILS
 
     @property
     def level(self) -> float:
-        """The level of the quantile about which the output matters most."""
+        """The level p of the quantile that this statistic depends on, or 0.5 if there is none."""
         return 0.5
 
     def stored(self) -> list[Any]:
-        """Return its name and its level, as stored tables hold them."""
+        """Return the statistic's name and its quantile level, as saved tables store them."""
         return ["mean" if self.is_mean else "estimate", self.level]
 
-    def terms(self, law: Law) -> tuple[float, Term]:
-        """Return the estimate, and the function that gives each value's term."""
-        return law.average(law.values), lambda x: x
+    def terms(self, distribution: Law) -> tuple[float, Term]:
+        """Return the estimate, and a function that gives the influence term of each value."""
+        return distribution.average(distribution.values), lambda x: x
 
-    def from_terms(self, interval: IntervalEstimate, value: float, law: Law) -> IntervalFamily:
-        """Return its looks, given the look at the mean of its terms."""
+    def from_terms(
+        self, interval: IntervalEstimate, value: float, distribution: Law
+    ) -> IntervalFamily:
+        """Return the intervals for the estimate `value`, given the interval for its terms' mean."""
         return scaled(interval._replace(value=value))
 
     def independent(self, values: Independent) -> IntervalFamily:
+        """Return the statistic's interval for independent values, as a function of its widening."""
         return scaled(values.interval_of(lambda x: x, 1.0))
 
     def correlated(self, values: Correlated) -> IntervalFamily:
+        """Return the statistic's interval for correlated values, as a function of its widening."""
         arguments = values.first, values.batches.sd(), values.steps, values.criteria
         return scaled(interval_of_mean(values.batches, *arguments))
 
 
 @kernel
 class MeanStatistic(Statistic):
+    """The ordinary mean of the output."""
+
     is_mean = estimates_the_mean = True
 
 
 @kernel
 class MeanOfTerms(Statistic):
+    """The mean of another statistic's influence terms, which the checks test in its place."""
+
     is_of_terms = True
 
 
 MEAN, MEAN_OF_TERMS = MeanStatistic(), MeanOfTerms()
 
 
-def estimate_and_terms(statistic: Statistic, law: Law) -> tuple[float, np.ndarray]:
-    """Return the estimate, and a term for each of the law's observations."""
-    value, term = statistic.terms(law)
-    return value, law.series(term(law.values))
+def estimate_and_terms(statistic: Statistic, distribution: Law) -> tuple[float, np.ndarray]:
+    """Return a statistic's estimate, and its influence term for each observation."""
+    value, term = statistic.terms(distribution)
+    return value, distribution.series(term(distribution.values))

@@ -1,7 +1,9 @@
-"""A bounded sample of a path's stretches, by which to tell that some of them came before.
+"""Detecting, in bounded memory, that long stretches of a path are copies of earlier ones.
 
-A stretch is known by a hash of its moves. Those with the least hashes are kept, with their counts,
-so a stretch is kept wherever it comes, in any chain and however the path is cut up.
+A move is a change in the path's value, and a stretch is 128 consecutive moves. Each stretch is
+hashed. Only the 256 smallest hashes are kept, each with the number of times that it occurred.
+Whether a stretch is kept thus depends only on its content, so all its copies are counted, in any
+chain and however the path is cut into chunks.
 """
 
 import dataclasses
@@ -14,16 +16,19 @@ import numpy as np
 from ..inputs.observations import Observations
 
 _MOVES, _KEPT = 128, 256
-# Ramps, decays and short cycles come again in sound output. A stretch counts only if it turns this
-# often, and has this many moves unlike each of the few before.
+# Ramps, decays and short cycles recur even in output with no copies. So a stretch counts only if it
+# changes direction `_TURNS` times, and has `_SURPRISES` moves that differ from each of the
+# `_RECENT` moves before them.
 _TURNS, _SURPRISES, _RECENT = 16, 24, 8
-# Fewer different stretches are a cycle.
+# Copies are reported only if there are `_FEWEST` different stretches, since fewer are merely a
+# cycle, and if at least `_LEAST_SHARE` of those recur.
 _FEWEST, _LEAST_SHARE = 32, 0.05
 _BASE = 0x9E3779B97F4A7C15
 _AT_ONCE = 2**16
 
 
 def mixed(words: np.ndarray) -> np.ndarray:
+    """Scramble the bits of each 64-bit integer, so that similar inputs give unrelated results."""
     words = words * np.uint64(_BASE)
     words ^= words >> np.uint64(29)
     words *= np.uint64(_BASE)
@@ -32,6 +37,7 @@ def mixed(words: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(8)
 def _powers(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first `count` powers of the hash's base, and their inverses, modulo 2⁶⁴."""
     up, down = (
         np.full(count, base, np.uint64).cumprod() for base in (_BASE, pow(_BASE, -1, 2**64))
     )
@@ -39,7 +45,7 @@ def _powers(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def window_hashes(words: np.ndarray, length: int) -> np.ndarray:
-    """Hash each `length` consecutive words of the last axis, by a polynomial modulo 2⁶⁴."""
+    """Return a polynomial hash of each window of `length` consecutive integers on the last axis."""
     size = words.shape[-1]
     count, sums = max(size - length + 1, 0), np.zeros((*words.shape[:-1], size + 1), np.uint64)
     powers, inverses = _powers(1 << size.bit_length())
@@ -48,12 +54,16 @@ def window_hashes(words: np.ndarray, length: int) -> np.ndarray:
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:
-    """To about six digits, since the same draws may be summed in another order."""
+    """Round each float to about six digits, and return the remaining bits as an integer.
+
+    Copies of the same random draws may differ in their last digits, if they were summed in another
+    order.
+    """
     return (np.ascontiguousarray(values).view(np.uint64) + np.uint64(2**31)) >> np.uint64(32)
 
 
 def _in_windows(flags: np.ndarray) -> np.ndarray:
-    """Count the flags in each stretch, by doubling its length."""
+    """Count the True flags in each window of 128 consecutive entries along the first axis."""
     counts = flags.view(np.uint8)
     for length in 2 ** np.arange(_MOVES.bit_length() - 1):
         counts = counts[length:] + counts[:-length]
@@ -61,7 +71,10 @@ def _in_windows(flags: np.ndarray) -> np.ndarray:
 
 
 def _is_rough(moves: np.ndarray) -> np.ndarray:
-    """Say whether each stretch along the first axis counts. The first few moves lead up to it."""
+    """Return whether each stretch of 128 moves is irregular enough for a repeat to mean a copy.
+
+    The moves run along the first axis. The first 8 only precede the first stretch.
+    """
     new, before = moves[_RECENT:], [moves[lag : lag - _RECENT] for lag in range(_RECENT)]
     surprises = functools.reduce(np.logical_and, (new != old for old in before))
     turns = (new ^ before[-1]) & np.uint64(1) > 0
@@ -69,6 +82,7 @@ def _is_rough(moves: np.ndarray) -> np.ndarray:
 
 
 def _least(hashes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the 256 smallest distinct hashes, and the total count of each."""
     distinct, places = np.unique(hashes, return_inverse=True)
     return distinct[:_KEPT].copy(), np.bincount(places, counts)[:_KEPT].copy()
 
@@ -79,19 +93,23 @@ def _none() -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class StretchHashes:
+    """The 256 smallest hashes of a path's stretches of 128 changes, and how often each occurred."""
+
     hashes: np.ndarray = dataclasses.field(default_factory=_none)
     counts: np.ndarray = dataclasses.field(default_factory=_none)
-    # The latest moves, of which the next stretches are made in part. The lowest bit is the sign.
+    # The hashes of the latest moves, with which the next stretches begin. The lowest bit of each is
+    # 1 if the path fell.
     moves: np.ndarray = dataclasses.field(default_factory=_none)
-    # The last value, and for how many observations it has held.
+    # The path's last value, and the number of observations for which it has not changed.
     last: float | None = None
     held: int = 0
-    # These bits of a hash are those of the stretch's first move. Most stretches can then be passed
-    # over without being hashed. Monitors that release 0.4 stored have none.
+    # A mask of the bits of a stretch's hash that are copied from its first move. Those bits show
+    # that most stretches cannot have a small hash, so they need not be hashed. In monitors that
+    # were saved by release 0.4, the mask is 0.
     prefix: int = 2**64 - 2**52
 
     def extended(self, chunk: Observations) -> Self:
-        """Of the first output."""
+        """Return the hashes after the first output of `chunk` has been added to the path."""
         for begin in range(0, len(chunk), _AT_ONCE):
             self = self._with(chunk[begin : begin + _AT_ONCE])
         return self
@@ -119,7 +137,7 @@ class StretchHashes:
         return type(self)(hashes, counts, latest, values[-1], held, self.prefix)
 
     def _small_hashes(self, moves: np.ndarray) -> np.ndarray:
-        """Return the hashes of the stretches that count, if they may be among the least."""
+        """Return the hashes of the irregular stretches in `moves`, if small enough to keep."""
         prefix, length = np.uint64(self.prefix), _MOVES + _RECENT
         limit = self.hashes[-1] if len(self.hashes) == _KEPT else ~np.uint64(0)
         starts = np.flatnonzero(moves[_RECENT : 1 - _MOVES] <= limit | ~prefix)
@@ -132,7 +150,11 @@ class StretchHashes:
 
 
 def may_repeat(values: np.ndarray) -> bool:
-    """A quick test that most output without repeats fails: some pair of moves comes twice."""
+    """Return False if a quick test shows that the path has no copied stretches.
+
+    The test counts the pairs of consecutive changes in value that occur again. Most output has
+    hardly any, and so need not be hashed.
+    """
     steps = np.diff(values)
     words = _rounded(steps[steps != 0])
     pairs = np.sort(words[1:] << np.uint64(32) | words[:-1])
@@ -140,7 +162,11 @@ def may_repeat(values: np.ndarray) -> bool:
 
 
 def share_of_originals(chains: Sequence[StretchHashes]) -> float | None:
-    """None unless a good part of the stretches come more than once."""
+    """Estimate the share of the chains' stretches that are not copies of other stretches.
+
+    The result is None if there is no clear sign of copying: fewer than 5% of the sampled stretches
+    recur, or there are fewer than 32 different ones.
+    """
     if not chains:
         return None
     _, counts = _least(

@@ -1,4 +1,7 @@
-"""What a run's summary counts over all its values, since a sample of them would miss it."""
+"""Statistics that are updated with every value of a long run, since a sample would miss them.
+
+They are the means of segments of the run, its stretches of equal values, and its extreme values.
+"""
 
 import dataclasses
 import math
@@ -10,14 +13,20 @@ from ..inputs.observations import Observations
 from .sample import Sample
 
 _LONGEST = 16
-# A hold is a stretch of equal values. Its end is the number of values up to there.
+# A hold is a stretch of equal consecutive values. `level` is the value, `length` is how often it
+# was repeated, and `end` is the number of values in the run up to the end of the hold.
 HOLD = np.dtype([("level", "f8"), ("length", "f4"), ("end", "f4")])
 
 
 def _merged(
     starts: np.ndarray, origins: np.ndarray, sums: np.ndarray | None, durations: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Merge the segments from each of `starts` to the next. A single value is a segment too."""
+    """Merge consecutive segments of a path into groups, which begin at the indices `starts`.
+
+    A segment has an origin, which is its first value; a sum, which is the integral of the path less
+    that origin; and a duration. The result is these three arrays for the groups. If the segments
+    are single values, `sums` is None. If each lasts one unit of time, `durations` is None.
+    """
     counts = np.concatenate([starts[1:], [len(origins)]]) - starts
     gaps = np.repeat(origins[starts], counts)
     np.subtract(origins, gaps, out=gaps)
@@ -29,9 +38,10 @@ def _merged(
 
 @dataclasses.dataclass(frozen=True)
 class Segments:
-    """The path's integral over successive segments of `size` values, which merge as it grows.
+    """The integrals of a path over consecutive segments of `size` values each.
 
-    Each is taken about its own first value, so that a wild start costs the others no digits.
+    Segments merge in pairs as the path grows, so their number is bounded. Each integral is taken
+    relative to the segment's first value, so that huge early values cause no rounding error later.
     """
 
     origins: np.ndarray
@@ -40,7 +50,10 @@ class Segments:
     size: int = 1
 
     def extended(self, chunk: Observations, count: int, most: int) -> Self:
-        """`count` values came before these, and at most `most` segments are kept."""
+        """Return the segments with `chunk` added, merged so that there are at most `most`.
+
+        `count` is the number of values before the chunk.
+        """
         values, size = chunk.values[:, 0], self.size
         while count + len(values) > most * size:
             size *= 2
@@ -51,8 +64,11 @@ class Segments:
         return type(self)(*_merged(np.unique(places, return_index=True)[1], *both), size)
 
     def means(self, edges: np.ndarray, level: float) -> np.ndarray:
-        """Return the means between these times, less `level`. Segments are taken to be flat."""
-        # Integrated from the end, so that a wild start does not blur the rest.
+        """Return the path's mean between each two consecutive times in `edges`, minus `level`.
+
+        The path is taken to be constant within each segment.
+        """
+        # Integrate from the end, so that huge early values cause no rounding error in later means.
         left = np.append(0, (self.sums + (self.origins - level) * self.durations)[::-1].cumsum())
         times = np.append(0, self.durations.cumsum())
         return -np.diff(np.interp(edges, times, left[::-1])) / np.diff(edges)
@@ -60,7 +76,11 @@ class Segments:
 
 @dataclasses.dataclass(frozen=True)
 class Holds:
-    """An even sample of the finished holds, the longest of them, and the one still under way."""
+    """A record of a path's holds, which are its stretches of equal consecutive values.
+
+    It has an evenly spread sample of the finished holds, the 16 longest of them, and the latest
+    hold, which is not yet finished.
+    """
 
     sample: Sample
     longest: np.ndarray
@@ -71,8 +91,9 @@ class Holds:
         return cls(Sample(room, none := np.zeros(0, HOLD)), none, none)
 
     def extended(self, values: np.ndarray, count: int) -> Self:
-        """`count` values came before these."""
-        # The hold under way counts as the first, and began so many values ago.
+        """Return the record with `values` added. `count` is the number of values before those."""
+        # The unfinished hold counts as the first one here. It began `held` values before this
+        # chunk.
         level, held = (
             self.latest[["level", "length"]].item() if len(self.latest) else (values[0], 0)
         )
@@ -100,16 +121,20 @@ class Holds:
 
 @dataclasses.dataclass(frozen=True)
 class Extremes:
-    """The smallest and the largest values, in their order in the run, and their places there."""
+    """The smallest and the largest values of a run, in the order of the run, and their indices."""
 
     values: np.ndarray
     places: np.ndarray
-    # Only values beyond these can be among them.
+    # A new value can be one of the extremes only if it is below `low` or above `high`.
     low: float = math.inf
     high: float = -math.inf
 
     def extended(self, values: np.ndarray, count: int, most: int) -> Self:
-        """Keep `most` at each end, and of equal values the earliest."""
+        """Add `values` to the run, and return its `most` smallest and `most` largest values.
+
+        `count` is the number of values before the new ones. Among equal values, the earliest are
+        kept.
+        """
         new = np.flatnonzero((values < self.low) | (values > self.high))
         values, places = np.append(self.values, values[new]), np.append(self.places, count + new)
         if not len(new) or len(values) <= 2 * most:

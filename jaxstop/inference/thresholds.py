@@ -1,7 +1,9 @@
-"""Stopping as soon as the interval clears a threshold, with allowance for looking many times.
+"""Stopping as soon as the interval lies on one side of a threshold, allowing for repeated checks.
 
-There are two exits, and each has a share of the error. The early one uses Robbins's normal mixture,
-whose interval holds at all times at once. The other is the usual one, at eps.
+A run with a threshold can stop in two ways, called exits, which share the error probability α. The
+final exit is the usual one, when the half-width is below eps. The early exit is taken when a wider
+interval, which is valid at all times at once, excludes the threshold. That interval is the normal
+mixture of Robbins, "Statistical Methods Related to the Law of the Iterated Logarithm".
 """
 
 from collections.abc import Callable
@@ -13,25 +15,38 @@ from . import critical_values
 from .arrays import for_both, namespace
 from .intervals import IntervalEstimate
 
-# As shares of the error that is allowed. They overlap, and the first is spent over endless time.
+# The shares of α for the early exit and the final one. They add up to more than 1 because the two
+# kinds of error overlap, and because a finite run spends only part of the early exit's share.
 _EARLY_SHARE, _FINAL_SHARE = 0.4, 0.8
-# An event that has not come gives one path and one look, so its bound needs no mixture.
+# The share of α for the bound on an event that has never occurred. There is only one such path, and
+# it crosses the bound only once, so the bound needs no allowance for repeated checks.
 _UNSEEN_SHARE = 0.2
-# The first looks at skewed output often lack its tail, and so lean one way and seem precise.
-_YOUTH_ALLOWANCE = 2
+# A short run of skewed output often lacks the tail, so its mean is off to one side and yet seems
+# precise. The early interval is therefore widened by 1 + this/u², where u is
+# time/`Threshold.first`.
+_SHORT_RUN_ALLOWANCE = 2
 
 
 def confidence_of_no_event(confidence: float) -> float:
+    """Return the stricter confidence level for comparing an unseen event with a threshold."""
     return 1 - _UNSEEN_SHARE * (1 - confidence)
 
 
 def squared_boundary(u: Traced, error: Traced) -> Traced:
-    """In standard errors, what a normal mean ever strays beyond with this chance, at time u."""
+    """Return the square of Robbins's boundary for a running mean, in standard errors.
+
+    It is (1 + 1/u)·log((u + 1)/error²), where u is the time in units of a chosen reference time.
+    The probability that the mean of normal values ever crosses the boundary is at most `error`.
+    """
     return (1 + 1 / u) * namespace(u).log((u + 1) / error**2)
 
 
 class Exits(NamedTuple):
-    """The look with the interval for eps, and the one whose interval holds at every look."""
+    """The two intervals of a run that has a threshold, one for each way in which it can stop.
+
+    The run stops when `final` is narrower than eps, or when `early` excludes the threshold. `early`
+    is the wider one, since it must be valid at all checks at once.
+    """
 
     final: IntervalEstimate
     early: IntervalEstimate
@@ -40,6 +55,7 @@ class Exits(NamedTuple):
     def scaled(
         cls, interval: IntervalEstimate, half_width_factors: tuple[Traced, Traced]
     ) -> "Exits":
+        """Build the final and the early interval by multiplying the half-width by each factor."""
         return cls(
             *(interval._replace(half_width=interval.half_width * x) for x in half_width_factors)
         )
@@ -50,11 +66,20 @@ class Exits(NamedTuple):
         interval_of: Callable[[Traced], IntervalEstimate],
         half_width_factors: tuple[Traced, Traced],
     ) -> "Exits":
-        """Take the look at each of the two widenings, which a quantile applies to its ranks."""
+        """Build the final and the early interval by calling `interval_of` with each factor.
+
+        A quantile needs this, because it widens its interval in ranks and not in the output's
+        units.
+        """
         return cls(*for_both(interval_of, half_width_factors[:1], half_width_factors[1:]))
 
     def nearer(self, level: Traced, tolerance: Traced) -> tuple[IntervalEstimate, Traced]:
-        """The look to report, and what its half-width must be below for the run to stop."""
+        """Return the interval to report, and the half-width below which the run stops.
+
+        These are the final interval and `tolerance`, if the final interval is already that narrow.
+        Otherwise they are the early interval and the estimate's distance from the threshold
+        `level`.
+        """
         (final, early), xp = self, namespace(self.final.half_width)
         precise = final.half_width < tolerance
         chosen = {
@@ -67,11 +92,16 @@ class Exits(NamedTuple):
 
 @kernel
 class Threshold:
+    """A value that the estimate is compared with, and the constants for stopping early at it."""
+
     level: Traced
-    # The time about which the mixture is centred.
+    # The reference time of Robbins's boundary, which is the default time of the first check.
     first: Traced
+    # The error probability that the early exit may spend.
     error: Traced
+    # The normal critical value of an interval with no threshold.
     z: Traced
+    # The factor that widens the interval for stopping at eps.
     final: Traced
 
     @classmethod
@@ -81,17 +111,26 @@ class Threshold:
         return cls(level, first, _EARLY_SHARE * error, z, final)
 
     def half_width_factors(self, time: Traced) -> tuple[Traced, Traced]:
-        """Of the half-width, for the final exit and for the early one."""
+        """Return the factors that widen the half-width for stopping at eps and at the threshold.
+
+        The first is the ratio of the normal critical values for the error probabilities 0.8α and α.
+        The second is (1 + 2/max(u, 1)²)·B/z, where u = time/first and B is Robbins's boundary for
+        the error probability 0.4α.
+        """
         xp, u = namespace(time), time / self.first
-        youth = 1 + _YOUTH_ALLOWANCE / xp.maximum(u, 1) ** 2
-        early = youth * xp.sqrt(squared_boundary(u, self.error)) / self.z
+        caution = 1 + _SHORT_RUN_ALLOWANCE / xp.maximum(u, 1) ** 2
+        early = caution * xp.sqrt(squared_boundary(u, self.error)) / self.z
         return self.final + xp.zeros_like(early), early
 
     def as_plain(
         self, interval: IntervalEstimate, time: float, tolerance: float
     ) -> tuple[IntervalEstimate, float]:
-        """A reported look and the nearer exit, as they would be with no threshold."""
+        """Restate a run's goal without its threshold, so that the usual forecast applies.
+
+        Returns `interval` without the widening that the threshold caused, and the half-width which
+        that narrower interval must reach for the run to stop, either at eps or at the threshold.
+        """
         final, early = self.half_width_factors(max(time, 1e-300))
         widening = final if interval.half_width < tolerance else early
-        reach = max(tolerance / final, abs(interval.value - self.level) / early)
-        return interval._replace(half_width=interval.half_width / widening), reach
+        wanted = max(tolerance / final, abs(interval.value - self.level) / early)
+        return interval._replace(half_width=interval.half_width / widening), wanted

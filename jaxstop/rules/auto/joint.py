@@ -1,4 +1,4 @@
-"""Looks inside the engine at a statistic of several outputs."""
+"""`Auto`'s compiled kernels for a statistic of several outputs, such as a ratio of means."""
 
 from collections.abc import Callable
 
@@ -23,7 +23,8 @@ from ...inference.joint import Columns, Joint, along, inverse, spread_along
 from .kernels import AutoKernel, Reading
 from .with_history import AutoIndependentStatistic
 
-# A statistic that cannot be used is waited for this many steps, which the first history holds.
+# If the statistic is undefined or its control variates are degenerate, the run goes on for this
+# many steps before it gives up. The engine's first allocation of history holds that many.
 PATIENCE = 2**17
 _TROUBLES = {
     Diagnosis.UNDEFINED: status.NOT_FINITE,
@@ -32,7 +33,12 @@ _TROUBLES = {
 }
 
 
-def _with_its_troubles(decision: LaneDecision, steps: Array) -> LaneDecision:
+def _with_failure_status(decision: LaneDecision, steps: Array) -> LaneDecision:
+    """Add to a decision the status to report if the statistic is unusable, and whether to give up.
+
+    The run gives up at once if a control variate's stated mean is clearly wrong. It gives up after
+    `PATIENCE` steps if the function is undefined, or the controls are collinear or fit exactly.
+    """
     assert decision.findings is not None
     diagnosis = decision.findings[0]
     waits = [(diagnosis == one, code) for one, code in _TROUBLES.items()]
@@ -45,6 +51,8 @@ def _with_its_troubles(decision: LaneDecision, steps: Array) -> LaneDecision:
 
 
 class _InBatches:
+    """The batch means of one replication's outputs, offered through the `Outputs` protocol."""
+
     def __init__(
         self, rule: "AutoJoint", summary: Summary, precision: Precision, lane: Array
     ) -> None:
@@ -69,6 +77,8 @@ class _InBatches:
 
 @kernel
 class AutoJoint(AutoKernel):
+    """`Auto`'s compiled kernel for a statistic of several correlated outputs."""
+
     statistic: Joint
     squares: Squares
 
@@ -88,14 +98,17 @@ class AutoJoint(AutoKernel):
     ) -> tuple[PyTree, LaneDecision]:
         state, decision = super().decide(state, summary, precision)
         steps = summary.time[: len(decision.stop)] / precision.time_scale
-        return state, _with_its_troubles(decision, steps)
+        return state, _with_failure_status(decision, steps)
 
 
 @kernel
 class AutoIndependentJoint(AutoIndependentStatistic):
+    """`Auto`'s compiled kernel for a statistic of several outputs with independent observations."""
+
     statistic: Joint
 
     def _columns(self, summary: Summary, squares: Array, lane: Array) -> Columns:
+        """Return the means, standard deviations and correlations of one replication's outputs."""
         n, mean = at(summary.time, lane), at(summary.mean, lane, 1)
         covariance = at(squares, lane, 2) / n
         spread = jnp.sqrt(jnp.maximum((covariance * np.eye(len(mean))).sum(0), 0))
@@ -123,4 +136,4 @@ class AutoIndependentJoint(AutoIndependentStatistic):
         return map_where(summary.due, of_lane)
 
     def check(self, summary: Summary, precision: Precision) -> LaneDecision:
-        return _with_its_troubles(super().check(summary, precision), summary.time)
+        return _with_failure_status(super().check(summary, precision), summary.time)

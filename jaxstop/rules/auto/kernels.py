@@ -1,4 +1,8 @@
-"""Looks inside the engine: at the batches of a lane's chains, and when to look again."""
+"""The compiled kernels that compute `Auto`'s interval at each check, and schedule the next check.
+
+The engine runs many replications side by side. Each has a lane, which is its slot in the vectorised
+loop, and a lane holds one path for each chain.
+"""
 
 from typing import NamedTuple
 
@@ -24,14 +28,17 @@ from ...inference.intervals import IntervalEstimate, interval_of_independent, in
 from ...inference.statistic import IntervalFamily, Statistic
 from ...inference.thresholds import Exits, Threshold
 
-# The predicted need is noisy: go half way, then predict again.
+# The forecast of the run length is noisy, so the run goes only this share of the way to it before
+# the next check.
 STEP_SHARE = 0.5
-# Each look is another chance to stop on a lucky variance, and 5% more costs little.
+# Each check is another opportunity to stop on a variance that happens to be low, and 5% more run
+# length costs little. So the run grows by at least this factor between checks.
 MIN_GROWTH = 1.05
-# Trust returns only with substantially more data.
+# If the interval is not trusted, only substantially more data will change that.
 MIN_GROWTH_UNTRUSTED = 1.15
-# An early prediction can be wrong by any factor.
+# An early forecast can be wrong by any factor, so the growth between checks is limited.
 MAX_GROWTH, MAX_GROWTH_UNTRUSTED = 2.0, 1.5
+# The status to report if the run ends at its time limit with one of these diagnoses.
 _TROUBLES = {
     Diagnosis.CONSTANT: status.ZERO_VARIANCE,
     Diagnosis.CHAINS_DISAGREE: status.CHAINS_DISAGREE,
@@ -41,7 +48,12 @@ _TROUBLES = {
 def next_time(
     time: ArrayLike, half_width: ArrayLike, tolerance: ArrayLike, trusted: ArrayLike
 ) -> Array:
-    """When to look again. `tolerance` is eps, in the output's own units."""
+    """Return the time of the next check, half way to when the interval should be narrow enough.
+
+    `tolerance` is the half-width to reach, in the output's own units. The forecast for reaching it
+    is time × (half_width/tolerance)². The run grows by a factor from 1.05 to 2, or from 1.15 to 1.5
+    if the interval is not trusted.
+    """
     need = jnp.divide(half_width, tolerance) ** 2
     least = jnp.where(trusted, MIN_GROWTH, MIN_GROWTH_UNTRUSTED)
     most = jnp.where(trusted, MAX_GROWTH, MAX_GROWTH_UNTRUSTED)
@@ -51,10 +63,15 @@ def next_time(
 
 
 class Reading(NamedTuple):
-    # With a threshold, it may have both exits.
+    """The result of one check of one replication: its interval, and the warm-up time it deleted."""
+
+    # With a threshold, this may hold two intervals: one for stopping at eps, and one for stopping
+    # early.
     interval: IntervalEstimate | Exits
     deleted: Array
+    # The output's standard deviation, if eps is relative to it.
     sd: Array | None
+    # Anything that speeds up the same replication's next check.
     hint: PyTree = ()
 
 
@@ -64,7 +81,11 @@ def toward_exit(
     time: Array,
     precision: Precision,
 ) -> tuple[IntervalEstimate, Array, Array]:
-    """The look to report, what its half-width must be below, and when to look again."""
+    """Return the interval to report, the half-width needed to stop, and the time of the next check.
+
+    With a threshold, the run may stop either at eps or when its interval excludes the threshold.
+    The next check is then timed for whichever is forecast to occur first.
+    """
     if isinstance(interval, IntervalEstimate) and threshold is not None:
         interval = Exits.scaled(interval, threshold.half_width_factors(time))
     final = interval if isinstance(interval, IntervalEstimate) else interval.final
@@ -80,6 +101,7 @@ def toward_exit(
 def with_exits(
     intervals: IntervalFamily, threshold: Threshold | None, time: Array
 ) -> IntervalEstimate | Exits:
+    """Return the usual interval or, with a threshold, the intervals for both ways of stopping."""
     return (
         intervals(1.0)
         if threshold is None
@@ -88,6 +110,7 @@ def with_exits(
 
 
 def decision(interval: IntervalEstimate, tolerance: Array, next_check: Array) -> LaneDecision:
+    """Turn an interval into the engine's decision: whether to stop, and what to report."""
     troubles = [(interval.diagnosis == diagnosis, code) for diagnosis, code in _TROUBLES.items()]
     offset, findings = jnp.zeros_like(interval.half_width), list(interval[3:])
     while findings[-1] is None:
@@ -107,7 +130,12 @@ def decision(interval: IntervalEstimate, tolerance: Array, next_check: Array) ->
 
 @kernel
 class AutoKernel(RuleKernel[PyTree]):
-    """Takes a look in each lane that is due. A lane's sections are its chains."""
+    """The base class of `Auto`'s compiled kernels for correlated output.
+
+    At each check, it computes an interval from the batch means of each replication that is due. It
+    then decides whether the replication stops, and when it is next checked. The engine's sections,
+    which are the parallel paths of one replication, serve as the chains.
+    """
 
     grid: Grid
     criteria: Criteria
@@ -123,7 +151,10 @@ class AutoKernel(RuleKernel[PyTree]):
     def interval(
         self, summary: Summary, precision: Precision, lane: Array, hint: PyTree
     ) -> Reading:
-        """`hint` is what the lane's last look left for this one."""
+        """Compute the interval of the replication in the slot `lane` of the vectorised loop.
+
+        `hint` is whatever the same replication's previous check saved to speed this one up.
+        """
         raise NotImplementedError
 
     def decide(
@@ -143,19 +174,27 @@ class AutoKernel(RuleKernel[PyTree]):
         return hint, decision(interval, tolerance, following)._replace(deleted=deleted, sd=sd)
 
     def of_lane(self, array: Array, lane: Array, axis: int = -1) -> Array:
-        """With the lane's chains along `axis`, in place of all the paths."""
+        """Select one replication's chains from an array that has all paths along `axis`."""
         axis %= array.ndim
         split = array.reshape(*array.shape[:axis], self.chains, -1, *array.shape[axis + 1 :])
         return at(split, lane, axis + 1)
 
     def overall(self, summary: Summary, lane: Array) -> Array:
-        """The mean [k, 1] of all that the lane's chains have seen."""
+        """Return the mean of each output over all of one replication's chains, as [outputs, 1].
+
+        The warm-up is included.
+        """
         means = self.of_lane(summary.mean, lane)
         return means[:, :1] + (means - means[:, :1]).mean(1, keepdims=True)
 
     def entries(self, summary: Summary, lane: Array) -> tuple[Array, Array, Array, Array]:
-        """The batches [chains, BATCHES, ...], with each one's k means and then any covariances;
-        the number that are finished; the share of the next that is there; and their length."""
+        """Return one replication's batches, including the last one, which is not yet finished.
+
+        Returns:
+            The batches [chains, BATCHES, ...], where the last axis holds each output's mean and
+            then any covariances; the number of finished batches; the fraction of the next batch
+            that is filled; and the length of a batch.
+        """
         state = summary.of(self.batches)
         count, size, time = (at(a, lane) for a in (state.count, state.size, summary.time))
         left = time - count * size
@@ -166,7 +205,7 @@ class AutoKernel(RuleKernel[PyTree]):
         return entries, count, left / size, size
 
     def read(self, summary: Summary, lane: Array) -> tuple[Batches, Array]:
-        """The batches of a single output, and their length."""
+        """Return one replication's `Batches` of a single output, and the length of a batch."""
         entries, count, share, size = self.entries(summary, lane)
         batches = Batches.whole(entries[..., 0], count, share)
         if isinstance(self.batches, MicroMoments):
@@ -175,11 +214,14 @@ class AutoKernel(RuleKernel[PyTree]):
 
 
 def sd_if_needed(kept: Batches, precision: Precision) -> Array | None:
+    """Return the standard deviation of the kept output if eps is relative to it, or else None."""
     return kept.sd() if precision.of_sd else None
 
 
 @kernel
 class AutoMean(AutoKernel):
+    """`Auto`'s compiled kernel for the mean of correlated output."""
+
     squares: Squares
 
     def interval(
@@ -203,7 +245,7 @@ class AutoMean(AutoKernel):
 
 
 class InBatches:
-    """One output of a lane's chains, as a `Statistic` sees it."""
+    """The batch means and the warm-up of one replication, in the form that a `Statistic` reads."""
 
     def __init__(
         self, rule: "AutoStatistic", summary: Summary, precision: Precision, lane: Array
@@ -221,7 +263,7 @@ class InBatches:
 
 @kernel
 class AutoStatistic(AutoKernel):
-    """`Auto`'s kernel for a statistic that needs only the batches' means and variances."""
+    """`Auto`'s compiled kernel for a statistic that needs only the batches' means and variances."""
 
     statistic: Statistic
     continuous: bool = static()
@@ -238,6 +280,8 @@ class AutoStatistic(AutoKernel):
 
 @kernel
 class AutoIndependent(StatelessRule):
+    """`Auto`'s compiled kernel for the mean of independent observations."""
+
     grid: Grid
     criteria: Criteria
     threshold: Threshold | None

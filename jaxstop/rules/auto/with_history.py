@@ -1,4 +1,4 @@
-"""Looks inside the engine that read the whole path: at quantiles, shortfalls and their kin."""
+"""`Auto`'s compiled kernels for statistics that need every stored value, such as quantiles."""
 
 from collections.abc import Callable
 from typing import Any
@@ -42,12 +42,14 @@ from .kernels import (
     with_exits,
 )
 
-# The next interval seldom reaches beyond this many of the present half-widths.
-_REACH = 1.8
+# The next check first seeks its order statistics within this many half-widths of the present
+# estimate, since the next interval seldom extends further.
+_BRACKET_HALF_WIDTHS = 1.8
 _CHUNK = 64
 
 
 def _entries_before(history: StoredPath, path: Array, time: Array) -> Array:
+    """Return how many of a path's stored values come before `time`."""
     if history.weights is None:
         return time.astype(jnp.int64)
 
@@ -61,7 +63,11 @@ def _entries_before(history: StoredPath, path: Array, time: Array) -> Array:
 def _batch_totals(
     history: StoredPath, path: Array, size: Array, term: Callable[[Array], Array]
 ) -> Array:
-    """The integral of a term over each batch, over its size. No entry straddles two batches."""
+    """Return, for each batch of a stored path, the integral of `term(value)` divided by `size`.
+
+    `size` is the length of a batch, so the result for a whole batch is its mean. No stored value's
+    duration may cross the boundary of a batch.
+    """
     scale = 1 / size
 
     def of_batch(batch: Array) -> Array:
@@ -82,7 +88,7 @@ def _batch_totals(
         under = jnp.where(widths > 0, term(values[:, 0]) * widths, 0)
         if accelerated.value:
             return shares.at[batches].add(under), ends[-1]
-        # A native kernel cannot scatter, so it takes one entry at a time.
+        # Natively compiled code has no scatter operation, so it adds one entry at a time.
         return paste(shares, (batches[0],), at(shares, batches[0]) + under[0]), ends[-1]
 
     start = (jnp.zeros(BATCHES + 1), jnp.float64(0))
@@ -99,7 +105,12 @@ def _central_sums(
     time: Array,
     unit: Array | float,
 ) -> tuple[Array, Array, Array]:
-    """The mean of a term that is often near 0; and its squares and cubes about that, in `unit`."""
+    """Return the mean of `term(value)` over a stored path, and its central sums of two powers.
+
+    The sums are of the squares and of the cubes of (term − mean)/unit. They start at the entry
+    `begin`, and `time` is the length of the path from there. The one-pass formulas are accurate
+    only if the term is often near 0.
+    """
 
     def add(sums: Array, values: Array, weights: Array) -> Array:
         x = jnp.where(weights > 0, term(values[:, 0]) / unit, 0)
@@ -113,7 +124,11 @@ def _central_sums(
 
 
 class _InHistory(InBatches):
-    """Warm-up deletion changes the sample, so order statistics come from the history."""
+    """One replication's batches and stored values, offered through the `Correlated` protocol.
+
+    Which values count depends on the warm-up, which may change at each check. So order statistics
+    are found afresh from the stored values.
+    """
 
     def __init__(
         self,
@@ -149,6 +164,7 @@ class _InHistory(InBatches):
         return self.at_level if p is self._level else lax.map(self._order_statistic, p)
 
     def _means(self, term: Term) -> Array:
+        """Return the mean of `term(value)` in each batch of each chain, as [chains, BATCHES]."""
         totals = lax.map(lambda x: _batch_totals(self._history, x, self.size, term), self._paths)
         return totals / self.batches.weights
 
@@ -169,17 +185,23 @@ class _InHistory(InBatches):
         else:
             sums = fold_history(self._history, self._paths, weigh, start, self._begins).sum(1)
         edge = Edge.of(q, p, sums / self.kept, self._time_scale / self.kept)
-        # XLA flushes subnormal numbers, so the number next below zero would compare equal to it.
+        # Turn x < q into x ≤ limit. XLA treats subnormal numbers as 0, so for q = 0 the next float
+        # below q would compare equal to q. The limit is therefore at least 1e-307 below q.
         limit = jnp.where(edge.strict, jnp.minimum(jnp.nextafter(q, -jnp.inf), q - 1e-307), q)
         return edge, self._means(lambda x: x <= limit)
 
 
 @kernel
 class AutoWithHistory(AutoStatistic):
+    """`Auto`'s compiled kernel for a quantile or an expected shortfall of correlated output."""
+
     history: History
 
     def start(self, lanes: int) -> tuple[Array, Array]:
-        """The bounds between which the next look should find its order statistics."""
+        """Return each replication's initial state, which is a pair of bounds, both 0 at first.
+
+        Each check sets the bounds to where the next check is likely to find its order statistics.
+        """
         return jnp.zeros(lanes), jnp.zeros(lanes)
 
     def interval(
@@ -187,15 +209,17 @@ class AutoWithHistory(AutoStatistic):
     ) -> Reading:
         values = _InHistory(self, summary, precision, lane, hint)
         interval = with_exits(self.statistic.correlated(values), self.threshold, values.time)
-        reach = (
-            _REACH
+        margin = (
+            _BRACKET_HALF_WIDTHS
             * (interval if isinstance(interval, IntervalEstimate) else interval.early).half_width
         )
         sd, q = sd_if_needed(values.batches.after(values.first), precision), values.at_level
-        return Reading(interval, values.deleted, sd, (q - reach, q + reach))
+        return Reading(interval, values.deleted, sd, (q - margin, q + margin))
 
 
 class _IndependentInHistory:
+    """One replication's stored independent values, offered through the `Independent` protocol."""
+
     def __init__(
         self, history: StoredPath, lane: Array, moments: tuple[Array, ...], criteria: Criteria
     ) -> None:
@@ -215,7 +239,7 @@ class _IndependentInHistory:
 
 @kernel
 class AutoIndependentStatistic(StatelessRule):
-    """`Auto`'s kernel for independent values of one output, and any statistic but the mean."""
+    """`Auto`'s compiled kernel for a statistic other than the mean, of independent values."""
 
     grid: Grid
     criteria: Criteria
