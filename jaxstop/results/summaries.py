@@ -19,7 +19,19 @@ from .export.base import Exports
 from .export.formats import Sheet, number, to_error, with_error
 from .row_names import RowName, phrase_for, scenarios_in, subject_for
 
-_COPIED = "half_width standard_error confidence time warmup effective_sample_size remaining status"
+# The fields of `Estimate` that are exported under their own names, in the order of the columns.
+_COPIED = (
+    "half_width",
+    "standard_error",
+    "confidence",
+    "time",
+    "warmup",
+    "effective_sample_size",
+    "remaining",
+    "status",
+    "rhat",
+    "note",
+)
 _STATUS_WORDS = {"converged": "ok", "running": "run longer"}
 
 
@@ -123,7 +135,7 @@ class Entry(NamedTuple):
             "estimate": estimate.value,
             "low": estimate.interval[0],
             "high": estimate.interval[1],
-            **{name: getattr(estimate, name) for name in (*_COPIED.split(), "rhat", "note")},
+            **{name: getattr(estimate, name) for name in _COPIED},
             **more,
         }
 

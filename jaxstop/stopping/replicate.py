@@ -48,8 +48,9 @@ def _warn_if_stuck(rows: ReplicationRows) -> None:
         warn(
             f"{subject_for(names)} has had the same value in all {len(rows)} runs so far, so its "
             "error cannot be estimated. replicate keeps running, in case it records a rare event "
-            "that has not yet occurred. If it is meant to be constant, pass eps as a dict that "
-            "names only the outputs that vary."
+            "that has not yet occurred. If it is meant to be constant, remove it from what the "
+            "model returns. To keep it in the table without waiting for it, pass eps as a dict "
+            "that leaves it out."
         )
 
 

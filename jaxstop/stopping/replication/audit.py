@@ -448,9 +448,9 @@ class Audit:
         edits = contrast(self._own(), stored.fingerprint, "is {} and was {}") if stored else ""
         if edits and any(map(self._goal.governs, erratic)):
             raise self._another_model(
-                f"The model has been edited: {edits}. {subject(self._name)} gives different "
-                "results for the same seed, so repeating the stored runs cannot show that the "
-                "edit is harmless."
+                f"A comparison with the model that made it shows that {edits}. "
+                f"{subject(self._name)} gives different results for the same seed, so repeating "
+                "the stored runs cannot show that this change is harmless."
             )
         if new := [name for name in erratic if name not in self._erratic]:
             self._does_not_repeat(start, sorted(new))
@@ -459,8 +459,8 @@ class Audit:
         candidates = (x for x in added if array_of(x) is None or isinstance(self._goal.eps, dict))
         if needed := [name for name in candidates if self._goal.governs(name)]:
             raise self._another_model(
-                f"Its runs lack {quoted(needed)}, which the model now returns. To continue from "
-                "those runs, pass eps as a dict that names only the outputs that they have."
+                f"The stored runs lack {quoted(needed)}, which the model now returns. To continue "
+                "from those runs, pass eps as a dict that names only the outputs that they have."
             )
         self._compare_with_stored(start, now, edits)
         trusted = not every_run and stored and is_unchanged(self._own(), stored.fingerprint)
@@ -484,7 +484,7 @@ class Audit:
         if names := [x for x in self._differing(then, now) if then[x] == then[x]]:
             self._compare_with_caller(index, now)
             cause = (
-                f"The model has been edited: {edits}."
+                f"A comparison of the two models shows that {edits}."
                 if edits
                 else "No edit was found, so the model may read data that has changed, or it may "
                 "ignore its seed."

@@ -71,8 +71,8 @@ class ConstrainedContest(Contest):
         if self._objective not in self.names.outputs:
             raise ValueError(
                 f"The output {self._objective!r} holds several numbers, and select can compare "
-                f"only one. Pass one of {quoted(self.names.outputs)} as output=, and use the same "
-                "name in eps."
+                "only one. Name a single number, both as output= and in eps. The choices are "
+                f"{quoted(self.names.outputs)}."
             )
         return self._objective
 
@@ -89,8 +89,9 @@ class ConstrainedContest(Contest):
             if not parts:
                 raise ValueError(
                     f"subject_to names {one.output!r}, which is neither a number nor an array in "
-                    "the first run, so it cannot be compared with a limit. Use one of "
-                    f"{quoted(self.names.outputs)}, both in subject_to and in eps."
+                    "the first run, so it cannot be compared with a limit. Name a number or an "
+                    "array, both in subject_to and in eps. The choices are "
+                    f"{quoted(self.names.outputs)}."
                 )
             self._constraints += [one._replace(output=name) for name in parts]
         # A wrong check spoils the choice if it passes one of the k − 1 rivals, or fails the best

@@ -21,9 +21,7 @@ from .seeds import Seeds
 # A scenario's mean has fallen significantly if it is this many standard errors below the mean of
 # its earlier runs.
 _SIGNIFICANT_FALL = 3
-NOTE_ON_JOINT_INTERVALS = (
-    "The intervals are widened for the number of scenarios, so that they hold for all at once."
-)
+NOTE_ON_JOINT_INTERVALS = "The intervals are widened to allow for the number of scenarios."
 
 
 class Contest:

@@ -80,7 +80,8 @@ def _rescue(journal: Journal) -> str:
         )
     return (
         "The finished runs are kept. To continue from them, repeat the call with "
-        f"checkpoint={str(journal.path)!r}."
+        f"checkpoint={str(journal.path)!r}. They can be reused only if the model still gives the "
+        "same results for their seeds."
     )
 
 

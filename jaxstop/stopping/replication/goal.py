@@ -165,8 +165,8 @@ class Goal:
         """
         if missing := [name for name in self.pooled if name not in pooled_in(run)]:
             raise ValueError(
-                f"pooled names {missing[0]!r}, but the model returned no such output. Choose among "
-                f"{quoted(whole_names(run))}."
+                f"pooled names {missing[0]!r}, but the model returned only "
+                f"{quoted(whole_names(run))}. Check the spelling of the name in pooled."
             )
         among_all = [place for place, name in enumerate(outputs) if name != self.ratio]
         self._request.check(names := [outputs[place] for place in among_all])

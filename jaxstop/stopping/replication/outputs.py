@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import math
 import numbers
+import reprlib
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -146,10 +147,10 @@ def outputs_of(result: Any, pooled: Collection[str] = ()) -> Outputs:
         return lone
     if not isinstance(result, Mapping):
         raise TypeError(
-            f"{{subject}} returned {result!r:.80}, which cannot be estimated. A model must return "
-            f"a number, a dict of numbers, or an array of at most {MOST_ELEMENTS:,} numbers. If "
-            f"this is a list of values, such as every customer's wait, pass pooled=[{LONE!r}] to "
-            "replicate to estimate a statistic of them all."
+            f"{{subject}} returned {reprlib.repr(result)}, which cannot be estimated. A model must "
+            f"return a number, a dict of numbers, or an array of at most {MOST_ELEMENTS:,} "
+            "numbers. If this is a list of values, such as every customer's wait, pass "
+            f"pooled=[{LONE!r}] to replicate to estimate a statistic of them all."
         )
     found: Outputs = {}
     for key, value in result.items():

@@ -72,7 +72,7 @@ class Scenario:
         # The model is pickled once, before a run in this process can change its variables.
         self._sent: Any = model
         if pool.copies or not (pool.shares_memory or _pickles_by_name(model)):
-            self._sent = pickled(model, f"For other processes, {mention(name)}")
+            self._sent = pickled(model, subject(name))
         if not pool.shares_memory:
             self._in_worker = Parcel(worker.in_worker, [worker.__name__, outputs.__name__])
 

@@ -109,7 +109,7 @@ def in_worker(
             token, seed, lambda: attempt(unpacked(model), interface, seed), variables
         )
     except SystemExit as ending:
-        raise RuntimeError(f"The model called sys.exit({ending.code!r}).") from None
+        raise RuntimeError(f"sys.exit({ending.code!r}) was called during the run.") from None
     except Exception as error:
         try:
             pickle.loads(pickle.dumps(error))
