@@ -1,4 +1,8 @@
-"""Stop a BlackJAX kernel: first inside jaxstop's engine, and then in a loop of one's own."""
+"""Run a BlackJAX sampler until its posterior means are precise enough, in two ways.
+
+First jaxstop runs the chains itself, with `run`. Then the script runs them in its own loop, and a
+`Monitor` says when to stop.
+"""
 
 import blackjax
 import jax
@@ -26,13 +30,15 @@ def step(key, state):
     return state, state.position[1]
 
 
-# A kernel is a Markov model, so jaxstop can run its chains, and measure the rule on them too.
+# A sampler's step defines a Markov chain. Given the step, jaxstop can run the chains, and can also
+# repeat the whole run many times to measure the stopping rule's coverage.
 model = js.Markov(init, step, truth=MEANS[1], name="MALA")
 print(js.run(model, js.Auto(chains=CHAINS), eps=0.05, relative="sd"))
 print(js.coverage(model, js.Auto(chains=CHAINS), eps=0.05, relative="sd", replications=200))
 
 
-# In a loop of one's own, the position may be a dict, and the monitor takes the draws as they come.
+# When you write the sampling loop yourself, a position may be a dict of parameters. Pass each batch
+# of draws to a Monitor, which says when every parameter's mean is precise enough.
 def posterior(position):
     return -0.5 * position["mu"] ** 2 + log_density(position["theta"])
 
@@ -60,7 +66,7 @@ monitor = js.Monitor(eps=0.05, relative="sd", chains=CHAINS, chain_axis=0)
 while not monitor.done:
     key, use = jax.random.split(key)
     states, draws = advance(states, jax.random.split(use, CHAINS))
-    monitor.update(draws)  # Each array is (chains, steps, ...).
+    monitor.update(draws)  # Each array has the shape (chains, steps, ...).
 print("converged:", monitor.converged)
 for (name, estimate), exact in zip(monitor.estimate.items(), (0.0, *MEANS), strict=True):
     print(f"{name}: {estimate}; exact {exact}")

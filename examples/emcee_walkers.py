@@ -1,4 +1,4 @@
-"""Run emcee until each parameter's posterior mean is known to a twentieth of its spread."""
+"""Run emcee until each posterior mean is known to within 0.05 posterior standard deviations."""
 
 import emcee
 import numpy as np
@@ -21,7 +21,7 @@ start = emcee.State(
     rng.normal(size=(WALKERS, 2)), random_state=np.random.RandomState(0).get_state()
 )
 
-# Each step is an array (walkers, parameters).
+# Each step gives an array of shape (walkers, parameters). Each walker counts as one chain.
 monitor = js.Monitor(eps=0.05, relative="sd", chains=WALKERS, warmup=200)
 for state in sampler.sample(start, iterations=100_000):
     monitor.update(state.coords)
@@ -32,5 +32,6 @@ print(f"{sampler.iteration:,} steps; exact means {np.polyfit(x, y, 1).round(3)}"
 for name, estimate in zip(["slope", "intercept"], monitor.estimate, strict=True):
     print(f"{name}: {estimate}")
 
-# emcee keeps (steps, walkers, parameters), and summary wants the chains first.
+# emcee stores its draws with shape (steps, walkers, parameters), but `summary` expects the chains
+# on the first axis.
 print(js.summary({"line": sampler.get_chain().swapaxes(0, 1)}, warmup=200))

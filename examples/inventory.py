@@ -1,4 +1,4 @@
-"""The long-run daily cost of an (s, S) inventory policy, written as a Markov step in JAX."""
+"""Estimate the long-run daily cost of an (s, S) inventory policy, written as a step in JAX."""
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,14 @@ def step(key, stock):
     return left, ORDER_COST * orders + HOLDING_COST * left + LOST_SALE_COST * lost
 
 
-# Whenever an order is due the shelf is refilled, so the past no longer matters.
+# Whenever an order is due, the stock is refilled to the same level, so the future does not depend
+# on the past. Those days are the regeneration points that the Regenerative estimator needs.
 model = js.Markov(lambda key: ORDER_UP_TO, step, regeneration=lambda stock: stock < REORDER_BELOW)
 
 precise = js.run(model, eps=0.0005, relative=True, seed=1)
 print(f"daily cost: {precise}\n")
 
-# With that as the truth: how well would each rule do at a looser precision?
+# Treat that precise estimate as the true value, and measure how often each rule's interval contains
+# it when we ask for a precision of only 2%.
 rules = [js.Auto(), js.GlynnWhitt(js.Regenerative())]
 print(js.coverage(model, rules, eps=0.02, relative=True, truth=precise.value))

@@ -10,7 +10,8 @@ rng = np.random.default_rng(0)
 env = simpy.Environment()
 desk = simpy.Resource(env, SERVERS)
 
-# Waits come one for each customer. The line's length holds for a time, so it takes durations.
+# Each customer gives one wait, so the waits count equally. The length of the line is averaged over
+# time, so its monitor is also told how long each length lasted.
 waits, line = js.Monitor(eps=0.1), js.Monitor(eps=0.15)
 length, changed = 0, 0.0
 

@@ -1,4 +1,4 @@
-"""How many nurses? A terminating SimPy model of one day at a walk-in clinic."""
+"""Choose how many nurses a walk-in clinic needs, from a SimPy model of one day."""
 
 import functools
 
@@ -8,12 +8,14 @@ import simpy
 import jaxstop as js
 
 OPEN_MINUTES, MINUTES_BETWEEN_ARRIVALS, MINUTES_A_VISIT = 480, 4, 10
-# A day's pay, and what the clinic would give to cut the mean wait by a minute.
+# The first is one nurse's pay for a day. The second is what the clinic would pay each day to cut
+# the mean wait by one minute.
 COST_OF_A_NURSE, COST_OF_A_MINUTE = 240, 150
 
 
 def one_day(nurses, seed):
-    # A stream for each source of chance gives every staffing level the same patients.
+    # Arrivals and visit lengths use separate random streams, so that a seed gives the same patients
+    # at every staffing level. Such common random numbers make the comparisons more precise.
     arrivals, visits = np.random.default_rng(seed).spawn(2)
     env = simpy.Environment()
     staff, waits = simpy.Resource(env, nurses), []
@@ -31,7 +33,7 @@ def one_day(nurses, seed):
             yield env.timeout(arrivals.exponential(MINUTES_BETWEEN_ARRIVALS))
 
     env.process(door())
-    env.run()  # until the last patient has left
+    env.run()  # This runs until the last patient has left.
     return {
         "pay": COST_OF_A_NURSE * nurses,
         "cost": COST_OF_A_NURSE * nurses + COST_OF_A_MINUTE * np.mean(waits),
@@ -55,10 +57,12 @@ cheapest = js.select(
 print(cheapest)
 js.plots.estimates(cheapest).figure.savefig("staffing.png")
 
-# With a price on waiting in place of that target, which staffing costs least in all?
+# Now put a price on waiting, instead of requiring 90% of patients to be seen within five minutes.
+# Which staffing level has the lowest total of pay and waiting cost?
 choice = js.select(levels, eps=20, output="cost", minimize=True, workers=2)
 print(choice)
 
-# With that many, does the clinic close over 45 minutes late on fewer than one day in ten?
+# At the staffing level just chosen, does the clinic close more than 45 minutes late on fewer than
+# one day in ten?
 table = js.replicate(levels[choice.best], eps={"late": 0.02}, threshold={"late": 0.1})
 print(table)

@@ -1,9 +1,12 @@
-"""A variance estimator that is consistent in probability, and ruins a sequential rule.
+"""Show that a variance estimator can be consistent in probability and still ruin a stopping rule.
 
-Whitt, "An Application to Simulation", Example 4.2.10, in discrete time. At observation n the
-estimator is the sample variance, except that with probability 1/√n it is zero. At any fixed large
-n it is almost always right. But the rule looks at every n, so it waits only for the guard 1/n to
-fall below eps and for the next zero. The stopping time grows as 1/eps, not 1/eps².
+This is Example 4.2.10 of Whitt, "An Application to Simulation", in discrete time. At observation n
+the estimator equals the sample variance, except that with probability 1/√n it is zero. At any fixed
+large n it is therefore almost always right.
+
+But the rule checks at every n, and stops as soon as the half-width plus the guard term 1/n is below
+eps. It therefore stops at the first zero after n passes 1/eps. The stopping time grows like 1/eps
+instead of 1/eps², and the interval almost never contains the true mean.
 """
 
 import jax
@@ -14,6 +17,8 @@ import jaxstop as js
 
 
 class Flickering(js.Variance):
+    """The sample variance, except that at observation n it is zero with probability 1/√n."""
+
     def init(self, key):
         return {"key": key, "count": 0, "mean": 0.0, "squares": 0.0}
 

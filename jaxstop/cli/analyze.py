@@ -188,8 +188,9 @@ def _read_chains(options: argparse.Namespace, *, of_spread: bool) -> list[list[S
             "--split-on counts them equally. For a time average, pass --split in place of "
             "--split-on and its column. To count the rows equally, leave out --time."
         )
-    passed_on = "time by split chain_axis weights ignore skip_missing encoding delimiter decimal"
-    reading = {name: getattr(options, name) for name in passed_on.split()}
+    passed_on = ["time", "by", "split", "chain_axis", "weights"]
+    passed_on += ["ignore", "skip_missing", "encoding", "delimiter", "decimal"]
+    reading = {name: getattr(options, name) for name in passed_on}
     # With --replication, only the replications' means are independent. The rows within each
     # replication still have an order.
     reading |= {"independent": options.independent and options.replication is None}

@@ -54,13 +54,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     """Run `jaxstop calibrate`, and return the exit code: 0 if a setting was found, or else 1."""
     common.check_output(options)
-    passed_on = "eps vary bounds relative confidence replications seed warmup max_time workers"
+    passed_on = ["eps", "vary", "bounds", "relative", "confidence"]
+    passed_on += ["replications", "seed", "warmup", "max_time", "workers"]
     found = jaxstop.calibrate(
         [parse("--model", text) for text in options.model],
         parse("--rule", options.rule),
         target=parse("--target", options.target),
         truth=common.truth_of(options),
-        **{name: getattr(options, name) for name in passed_on.split()},
+        **{name: getattr(options, name) for name in passed_on},
     )
     sheet = found.table._sheet()
     if found.converged:

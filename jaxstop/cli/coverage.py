@@ -84,13 +84,14 @@ def execute(options: argparse.Namespace) -> int:
         ):
             # `jaxstop.load` opens a checkpoint too. Saving over it could lose other rows in it.
             options.save = None
-    passed_on = "eps relative confidence replications seed warmup max_time workers checkpoint"
+    passed_on = ["eps", "relative", "confidence", "replications", "seed"]
+    passed_on += ["warmup", "max_time", "workers", "checkpoint"]
     table = jaxstop.coverage(
         [parse("--model", text) for text in options.model],
         [parse("--rule", text) for text in options.rule or ["Auto()"]],
         target=[parse("--target", text) for text in options.target],
         truth=common.truth_of(options),
-        **{name: getattr(options, name) for name in passed_on.split()},
+        **{name: getattr(options, name) for name in passed_on},
     )
     saved = options.save is None or _save(table, options.save)
     shown = table.wide() if options.wide else table

@@ -22,10 +22,9 @@ _MISTYPED = re.compile(r"[-+]?\d[\d.,]*(?:[^\W\d][\d.,]*)?")
 _MAX_TITLES = 50
 _NAME = re.compile(r"[^\W\d][\w.*/^()\[\]]*(?<![.])")
 # A comment that contains one of these words is a sentence, and not a list of column names.
-_PROSE = frozenset(
-    """and at by created data file for from generated in is made my of on output results saved
-    simulation the this to with written""".split()  # noqa: SIM905
-)
+_PROSE = {"and", "at", "by", "created", "data", "file", "for", "from", "generated"}
+_PROSE |= {"in", "is", "made", "my", "of", "on", "output", "results", "saved"}
+_PROSE |= {"simulation", "the", "this", "to", "with", "written"}
 
 
 @dataclass(frozen=True)
