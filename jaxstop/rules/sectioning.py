@@ -257,8 +257,9 @@ class Sectioning(Sequential):
             self.beta,
             0.5,
             hint=(
-                "With beta at 0.5 or less, the default min_time, eps^(-1/beta), grows at least as "
-                "fast as the run length that eps needs."
+                "With beta at 0.5 or less, the default min_time, eps^(-1/beta), grows at least "
+                "as fast as the run length that eps needs. Use a larger beta, such as the "
+                "default, 0.725."
             ),
         )
         checks.flag("naive", self.naive)

@@ -64,7 +64,9 @@ class Derived:
     """One entry of the argument `derived=`: a named function of the outputs' means."""
 
     def __init__(self, name: str, function: Callable[[Mapping[str, Any]], Any]) -> None:
-        checks.function(f"derived[{name!r}]", function, "of the means: lambda m: m['a'] / m['b']")
+        checks.function(
+            f"derived[{name!r}]", function, "of the means (such as lambda m: m['a'] / m['b'])"
+        )
         self.name, self.function = name, function
 
     def _value(self, means: _Means) -> float:
