@@ -131,8 +131,8 @@ def refuse_idle_overrides(component: object) -> None:
                     raise TypeError(
                         f"{cls.__name__} sets {name} as a class attribute, which has no effect, "
                         f"because the constructor of {parent.__name__} replaces it with the "
-                        "default. Pass the value as an argument instead: "
-                        f"{cls.__name__}({name}=...)."
+                        f"default. Remove {name} from the class, and pass the value as an "
+                        f"argument: {cls.__name__}({name}=...)."
                     )
             elif name in unread:
                 raise TypeError(

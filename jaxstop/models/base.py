@@ -56,5 +56,5 @@ def matrix_root(covariance: np.ndarray) -> np.ndarray:
 
 
 def time_scale_of(duration: Traced) -> Traced:
-    """Return the largest power of two that is at most the typical duration of a step."""
+    """Return the largest power of two that is at most `duration`, a step's typical duration."""
     return (numerics if is_traced(duration) else observations).power_of_two_below(duration)

@@ -62,12 +62,21 @@ class BrownianMotion(Model, Named):
         )
         sizes = {len(array) for array in (drift, sigma, given) if array.ndim} or {1}
         width = max(sizes)
-        if len(sizes) > 1 or width > WIDEST_OUTPUT or (self.correlation is not None and width == 1):
+        if len(sizes) > 1:
             raise ValueError(
-                f"drift, sigma and correlation have the shapes {drift.shape}, {sigma.shape} and "
-                f"{given.shape}, which do not describe one process. All vectors and matrices "
-                f"among them must have the same length, of at most {WIDEST_OUTPUT}. A correlation "
-                "needs at least two dimensions, so pass drift or sigma as a vector with it."
+                "drift, sigma and correlation disagree on the number of dimensions: they have the "
+                f"sizes {' and '.join(map(str, sorted(sizes)))}. For k dimensions, each must be "
+                "one number or have the size k."
+            )
+        if width > WIDEST_OUTPUT:
+            raise ValueError(
+                f"This BrownianMotion has {width} dimensions, but a model can have at most "
+                f"{WIDEST_OUTPUT} outputs. Keep only the dimensions that you want to estimate."
+            )
+        if self.correlation is not None and width == 1:
+            raise ValueError(
+                "A correlation needs at least two dimensions, but this BrownianMotion has one. "
+                "Pass drift or sigma as a vector, such as drift=[0, 0], or leave correlation out."
             )
         xp = numpy_for(given)
         matrix = xp.where(np.eye(width), 1, given) if given.ndim == 0 else given

@@ -22,7 +22,7 @@ from ..components.traits import Marginal, Traits, by_quadrature, known
 from .base import matrix_root
 from .binning import linear_table
 from .quiet import quietly
-from .tabulation import Law, InaccurateTableError, Tabulated, atom_table, quantile_table
+from .tabulation import InaccurateTableError, Law, Tabulated, atom_table, quantile_table
 
 _CLOSED_FORMS = {
     "norm": "normal",

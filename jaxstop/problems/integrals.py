@@ -141,8 +141,10 @@ def asian_option(
     """
     strike = checks.number("strike", strike, 0, 1e100)
     spot = checks.number("spot", spot, 0, 1e100)
-    rate = checks.number("rate", rate, -1, 1, "For 5%, write 0.05.")
-    volatility = checks.number("volatility", volatility, 1e-4, 2, "For 20%, write 0.2.")
+    rate = checks.number("rate", rate, -1, 1, "For an interest rate of 5%, write rate=0.05.")
+    volatility = checks.number(
+        "volatility", volatility, 1e-4, 2, "For a volatility of 20%, write volatility=0.2."
+    )
     maturity = checks.number("maturity", maturity, 1e-4, 100)
     dates = checks.whole("dates", dates, 1, 10**9)
     mean_time = maturity * (dates + 1) / (2 * dates)

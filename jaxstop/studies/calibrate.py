@@ -273,7 +273,7 @@ def calibrate(
         )
         if vary == "confidence" and not is_built_in(type(rule)):
             verdict += (
-                "The working level affects a rule that you wrote only if the rule uses "
+                " The working level affects a rule that you wrote only if the rule uses "
                 "look.half_width, look.student or look.confidence, so check that it uses one of "
                 "them."
             )

@@ -134,7 +134,7 @@ class Rising(Search):
 
 
 def _margin(table: CoverageTable) -> float:
-    """Return how far the worst row's coverage lies above nominal."""
+    """Return the least difference, over a table's rows, of coverage minus nominal coverage."""
     return min(row.coverage - row.confidence for row in table)
 
 
@@ -157,7 +157,11 @@ class Scan(Search):
     whole: bool
 
     def _between(self, low: float, high: float, count: int) -> set[float]:
-        """Return evenly spaced values, rounded to about a tenth of their spacing."""
+        """Return up to `count` evenly spaced values from `low` to `high`, including both.
+
+        The inner values are rounded to about a tenth of their spacing, or to whole numbers if the
+        setting needs that. The spacing is logarithmic if the search's bounds are wide.
+        """
         is_wide = self.high > _WIDE_RATIO * self.low > 0
         points = (np.geomspace if is_wide else np.linspace)(low, high, count)
         inner = {
