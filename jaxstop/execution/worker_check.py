@@ -54,9 +54,9 @@ def compare_with_caller(
         erratic = not _repeats_here(job, design, own, np.arange(1))
     except Exception as error:
         warn(
-            f"{job.model!r} raised an error when it was run in the calling process ({error}). "
-            "jaxstop therefore cannot check that the workers run the same model as you defined "
-            "here. The study goes on with the workers' replications, unchecked."
+            f"The model {job.model!r} raised an error when it was run in the calling process "
+            f"({error}). jaxstop therefore cannot check that the workers run the same model as "
+            "you defined here. The study goes on with the workers' replications, unchecked."
         )
         return
     moved = differences(here, fingerprint(job.components))
@@ -74,10 +74,10 @@ def compare_with_caller(
         )
     elif erratic:
         warn(
-            f"{job.model!r} ignores its seed: two runs with the same seed gave different results. "
-            "The study cannot be reproduced, and jaxstop cannot check that the workers run the "
-            "same model as you defined here. Draw all random numbers from the seed that your "
-            "function is given."
+            f"The model {job.model!r} ignores its seed: two runs with the same seed gave different "
+            "results. The study cannot be reproduced, and jaxstop cannot check that the workers "
+            "run the same model as you defined here. Draw all random numbers from the seed that "
+            "your function is given."
         )
         return
     else:
@@ -87,7 +87,7 @@ def compare_with_caller(
             "places, or start the study from a machine like the workers'."
         )
     raise ValueError(
-        f"The executor's workers gave different results for {job.model!r} than the same "
-        "replications give in the calling process, so the workers do not run your model as it is "
-        f"defined here. {cause}"
+        f"The same replications of the model {job.model!r} gave different results in the "
+        "executor's workers and in the calling process, so the workers do not run your model as "
+        f"it is defined here. {cause}"
     )

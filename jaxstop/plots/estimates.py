@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..console.messages import listed
-from ..inputs import checks
 from ..results.summaries import Entry, SummaryTable
 from .canvas import MOST_PANELS, REFERENCE, legend, literal, panels, title
 
@@ -156,9 +155,11 @@ def estimates(
         >>> js.plots.estimates(js.replicate(day, replications=30)).get_ylabel()
         'calls by hour'
     """
-    checks.piece(
-        "table", table, SummaryTable, "the table from jaxstop.replicate, select or summary"
-    )
+    if not isinstance(table, SummaryTable):
+        raise TypeError(
+            f"plots.estimates cannot draw the {type(table).__name__} that was passed as table. "
+            "Pass a table from jaxstop.replicate, jaxstop.select or jaxstop.summary."
+        )
     if not (found := _panels_of(table._entries, output)):
         names = list(dict.fromkeys(panel.output for panel in _panels_of(table._entries, None)))
         raise ValueError(

@@ -9,7 +9,6 @@ from ..inference.intervals import FEWEST
 from ..inference.laws import Law
 from ..inference.statistic import MEAN
 from ..inference.thresholds import Exits, Threshold
-from ..inputs import checks
 from ..results.summaries import Entry, SummaryTable
 from ..targets.expected_shortfall import ShortfallStatistic
 from ..targets.quantile import QuantileStatistic
@@ -126,7 +125,11 @@ def replications(
         >>> js.plots.replications(table).get_xlabel()
         'replications'
     """
-    checks.piece("table", table, SummaryTable, "the table from jaxstop.replicate or select")
+    if not isinstance(table, SummaryTable):
+        raise TypeError(
+            f"plots.replications cannot draw the {type(table).__name__} that was passed as table. "
+            "Pass a table from jaxstop.replicate or jaxstop.select."
+        )
     entries = [entry for entry in table._entries if output in (None, entry.name, entry.family)]
     if not entries:
         raise ValueError(

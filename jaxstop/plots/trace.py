@@ -127,8 +127,8 @@ def trace(
     outputs = read_draws(draws, [], chain, by, weights, chain_axis)
     if not (chosen := [one for one in outputs if output in (None, one.name, one.variable)]):
         raise ValueError(
-            f"The draws have no output named {output!r}. Pass one of these as output=: "
-            f"{listed([one.name for one in outputs])}."
+            f"The draws have no output named {output!r}. Their outputs are "
+            f"{listed([one.name for one in outputs])}. Pass one of these names as output=."
         )
     if len(chosen) > (_MOST_PANELS if ax is None else 1):
         raise ValueError(

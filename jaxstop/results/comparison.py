@@ -177,8 +177,8 @@ def _partner(row: CoverageRow, baselines: Sequence[CoverageRow]) -> CoverageRow:
     if len(found) > 1:
         raise ValueError(
             f"The row for {place} cannot be compared, because the baseline has {len(found)} rows "
-            "with those settings and only one can be used. Drop the duplicates by listing the "
-            "positions of the rows to keep, as in table[[0, 1]]."
+            "with those settings and only one can be used. Drop the duplicates by indexing the "
+            "table with a list of the positions of the rows to keep."
         )
     return found[0]
 

@@ -423,7 +423,7 @@ class RiskRow(Row):
 
     @property
     def risk_ratio_se(self) -> float:
-        """The standard error of `risk_ratio`."""
+        """The standard error of `risk_ratio`, the measured risk divided by the optimal risk."""
         return self.risk_se / (self.optimal_risk or math.nan)
 
     @property
@@ -433,7 +433,7 @@ class RiskRow(Row):
 
     @property
     def time_ratio_se(self) -> float:
-        """The standard error of `time_ratio`."""
+        """The standard error of `time_ratio`, the mean run length divided by the optimal length."""
         return standard_error_of(self.times) / (self.optimal_time or math.nan)
 
     @property
@@ -446,7 +446,7 @@ class RiskRow(Row):
 
     @property
     def oracle_risk_se(self) -> float:
-        """The standard error of `oracle_risk`."""
+        """The standard error of `oracle_risk`, the measured risk of the best fixed run length."""
         return standard_error_of(self._row_data.columns["oracle_losses"])
 
     def _in_words(self) -> tuple[str, str]:
@@ -498,7 +498,7 @@ class VarianceRow(Row):
 
     @property
     def bias_se(self) -> float:
-        """The standard error of `bias`."""
+        """The standard error of `bias`, the relative bias of the variance estimator."""
         return standard_error_of(self._errors())
 
     @property

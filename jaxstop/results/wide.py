@@ -47,8 +47,8 @@ class WideTable(Exports):
         error = max((row.coverage_se for row in self._rows), default=0)
         key = (
             f"Each cell gives the coverage (standard error at most {error:.3f}) and, in brackets, "
+            "the mean cost."
         )
-        key += "the mean cost."
         words = frozenset(("model", "target", *self._rules))
         header, notes = [*self._keys, *self._rules], [key, *self._notes]
         return Sheet(self._caption, header, body, notes, words, leading=len(self._keys))
