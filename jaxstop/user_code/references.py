@@ -186,7 +186,7 @@ def _by_name(things: Iterable[tuple[str, object]]) -> Parts:
     for path in filter(os.path.isfile, paths):
         yield f"the file {os.path.basename(path)}", File(os.path.abspath(path))
     # A path may be put together from a folder, a stem and a suffix.
-    path_parts = {piece for path in paths for piece in pathlib.PurePath(path).parts}
+    path_parts = {part for path in paths for part in pathlib.PurePath(path).parts}
     beside = sorted({os.path.dirname(code.co_filename) for code in codes})
     folders = list(dict.fromkeys(filter(os.path.isdir, [".", *paths, *beside])))
     folders += filter(os.path.isdir, [os.path.join(x, "..") for x in beside if x])

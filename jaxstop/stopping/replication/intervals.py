@@ -109,9 +109,8 @@ class RunsOfScenario:
             and not statistic.is_joint
             and row.name not in self._pooled
         ):
-            distributions = [
-                Law(distribution.values)
-            ]  # The runs that gave a value are an ordinary sample.
+            # The runs that gave a value are an ordinary sample.
+            distributions = [Law(distribution.values)]
         return RowOfScenario(
             read_independent(statistic, distributions, confidence), statistic, inputs, distribution
         )
