@@ -51,7 +51,10 @@ def check_names(argument: str, setting: Any, names: Sequence[str]) -> None:
     """Raise ValueError if `setting` is a dict with a key that names no output and no array."""
     known = {part for name in names for part in (name, name.partition("[")[0])}
     if isinstance(setting, Mapping) and (unknown := [x for x in setting if x not in known]):
-        raise ValueError(f"{argument} names {unknown[0]!r}, but the outputs are {listed(names)}.")
+        raise ValueError(
+            f"{argument} names {unknown[0]!r}, but the outputs are {listed(names)}. Correct that "
+            "name."
+        )
 
 
 def with_text_keys(setting: Any) -> Any:

@@ -133,7 +133,7 @@ def _lengthened_for_cycles(x: np.ndarray, block: float) -> float:
     from scipy import ndimage
 
     n, longest = len(x), len(x) / _FEWEST_BLOCKS
-    # The taper keeps a line from leaking into its neighbours.
+    # The Hann window keeps a peak of the spectrum from leaking into neighbouring frequencies.
     sizes = np.abs(np.fft.rfft(x * np.hanning(n)))
     usual = ndimage.median_filter(sizes, _NEIGHBOURS, mode="mirror")
     is_line = (sizes**2 > _LINE * usual**2) & (np.arange(len(sizes)) >= _NEIGHBOURS // 4)

@@ -88,7 +88,9 @@ def _eps_of_each(eps: Any, rows: list[_Planned]) -> list[float | None]:
         given = {str(name): one for name, one in eps.items()}
         if unknown := given.keys() - {name for row in rows for name in row.output[:2]}:
             known = listed(list(dict.fromkeys(row.output.name for row in rows)))
-            raise ValueError(f"eps names {min(unknown)!r}, but the outputs are {known}.")
+            raise ValueError(
+                f"eps names {min(unknown)!r}, but the outputs are {known}. Correct that name."
+            )
         return [given.get(x.output.name, given.get(x.output.variable)) for x in rows]
     if len(each := checks.several("eps", eps)) == 1:
         return [None if x.row.is_control else each[0] for x in rows]

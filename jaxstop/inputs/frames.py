@@ -152,8 +152,8 @@ def read_series(name: str, series: Any, *, independent: bool = False) -> Output 
     (found,) = read_frame(series.to_frame(name), None, [], None, [], independent=independent)
     if found.question:
         remedy = (
-            "The column in question is the index of the Series. Call summary(series) on this "
-            f"Series alone, as follows. {found.question.remedy}"
+            "That column is the index of the Series. To say how it should be used, call summary "
+            f"on this Series by itself. {found.question.remedy}"
         )
         return found._replace(question=found.question._replace(remedy=remedy))
     return found

@@ -35,7 +35,8 @@ def checked_seed(value: Any) -> int:
         if value.ndim and not raw:
             raise TypeError(
                 f"seed must be one whole number or one JAX key, not an array of shape "
-                f"{value.shape}. To use several, map simulate over them with jax.vmap."
+                f"{value.shape}. To use several, map simulate over them with jax.vmap, inside "
+                "`with jax.enable_x64(True):`."
             )
         if typed or raw:
             with jax.enable_x64(True), jax.transfer_guard("allow"):

@@ -217,7 +217,8 @@ class Table:
             return
         values = [x.values[rows][:10_000] for x in self.outputs]
         is_log = any(map(moves_like_a_queue, values))
-        # In a log of events, another state with few levels need not change at every row.
+        # If one output shows that the table is a log of events, another output with few distinct
+        # values is taken for a state too, even if it does not change at every row.
         names = [
             output.name
             for output, x in zip(self.outputs, values, strict=True)

@@ -72,6 +72,13 @@ def _with_chains(
     return rule, count
 
 
+def _subject(name: object, form_of_eps: type | None) -> str:
+    """Return the words with which a warning refers to one output of a monitor."""
+    if form_of_eps is None:
+        return "The run"
+    return f"The output {name!r}" if form_of_eps is dict else f"The output at index {name}"
+
+
 def _add(outputs: list[MonitoredOutput], columns: list[Any], spans: list[Any]) -> None:
     """Give each monitored output its new values and durations.
 
@@ -159,7 +166,7 @@ class Monitor(Generic[Estimates, Times]):
         True
     """
 
-    # Pickles from earlier releases lack these.
+    # These attributes have class-level defaults, because pickles from earlier releases lack them.
     _chains: int | None = None
     _functions: MonitoredFunctions | None = None
     # For each output that has control variates, the keys of those controls in `values`.
@@ -257,7 +264,8 @@ class Monitor(Generic[Estimates, Times]):
             }
         functions = {one.name: one for one in checked_derived(derived)}
         if functions and not isinstance(eps, Mapping):
-            eps = dict.fromkeys(functions, checks.positive("eps", eps, "With derived, use a dict."))
+            hint = "With derived, pass one positive number, or a dict of them by name."
+            eps = dict.fromkeys(functions, checks.positive("eps", eps, hint))
         self._form = dict if isinstance(eps, Mapping) else list if np.ndim(eps) else None
         listed = checks.several("eps", list(eps.values()) if self._form is dict else eps)
         each = dict(zip(eps if self._form is dict else range(len(listed)), listed, strict=True))
@@ -274,9 +282,7 @@ class Monitor(Generic[Estimates, Times]):
             used, self._chains = _with_chains(rule, chains, own, share)
             settings = (share, confidence, own, None, 0, warmup, max_time)
             job = Job(Recording(1, None), used, each[name], *settings)
-            self._outputs.append(
-                MonitoredOutput(job, f"The output {name!r}" if self._form else "The run")
-            )
+            self._outputs.append(MonitoredOutput(job, _subject(name, self._form)))
         if not functions:
             return
         if not isinstance(rule, Auto):
@@ -313,7 +319,7 @@ class Monitor(Generic[Estimates, Times]):
 
     @property
     def done(self) -> bool:
-        """Whether the simulation should stop, because it is precise enough or because it failed.
+        """True once the simulation should stop, because it is precise enough or has failed.
 
         A run that has reached `max_time` is done too, so check `converged` before you rely on the
         estimate.
@@ -325,7 +331,7 @@ class Monitor(Generic[Estimates, Times]):
 
     @property
     def converged(self) -> bool:
-        """Whether the monitor is done, and every output that has an eps has converged.
+        """True if the monitor is done, and every output that has an eps has converged.
 
         A constant element of an array whose other elements vary does not count, and the monitor
         does not wait for it. An example is the diagonal of a correlation matrix.
@@ -430,7 +436,7 @@ class Monitor(Generic[Estimates, Times]):
             apart = first.job.rule._is_scalar and not isinstance(first.job.target, _JOINT_TARGETS)
             if apart and steps.shape[2] > 1:
                 outputs = [
-                    MonitoredOutput(first.job, f"The output {i}") for i in range(steps.shape[2])
+                    MonitoredOutput(first.job, _subject(i, list)) for i in range(steps.shape[2])
                 ]
             columns = np.split(steps, len(outputs), axis=2)
         else:
@@ -564,8 +570,8 @@ class Monitor(Generic[Estimates, Times]):
         """The `Estimate` at the stop, or the estimate so far if the monitor is not done.
 
         For several outputs it is a list or a dict of estimates. Before the stop, the status is
-        "running". From 1,000 values on, a problem that the checks find, such as "too_short", is
-        shown as the status instead.
+        "running". From 1,000 values on, any problem other than shortness is shown as the status
+        instead, such as "chains_disagree".
         """
         return self._like_eps(lambda estimate: estimate)
 

@@ -134,7 +134,7 @@ class MonitoredOutput:
         self.layout, bad = chunk.layout, chunk.first_not_finite()
         self._gather()
         usable = chunk[: len(chunk) if bad is None else bad]
-        # The caller may reuse its array.
+        # Copy the values, because the caller may overwrite its array.
         self.chunks.append(dataclasses.replace(usable, values=usable.values.copy()))
         self.time += usable.time
         self.waiting += len(usable)
