@@ -208,7 +208,7 @@ class Methods:
         # Each section observes its own path, and `step` gets all their states together.
         stacked = (sections,) if self.observe and sections > 1 else ()
         if stacked:
-            name += " (where each array of the state has a first axis of sections)"
+            name += " (whose state has an extra first axis of sections, which it must keep)"
 
         def stack(state: PyTree) -> PyTree:
             return jax.tree.map(lambda x: jax.ShapeDtypeStruct(stacked + x.shape, x.dtype), state)

@@ -219,7 +219,8 @@ class Variance(Component):
         """
         name, estimand, k = type(self).__name__, context.estimand, context.traits.width
         accumulator, state = user_accumulator(self, "variance", self.init, self.update, k)
-        # An estimator that has `scale` may use the other name for a method of its own.
+        # `scale` takes precedence: an estimator that defines it may have a helper named
+        # `covariance`.
         if defines(self, Variance, "covariance") and not defines(self, Variance, "scale"):
             if idle := [m for m in ("rate", "limit_set") if defines(self, Variance, m)]:
                 raise TypeError(
