@@ -20,6 +20,7 @@ from bench.coverage import (
     any_statistic,
     constraints,
     decisions,
+    hard_cases,
     held_out,
     other_targets,
     recorded,
@@ -211,6 +212,8 @@ STUDIES: dict[str, tuple[Callable[[], str], str]] = {
     "framework": (framework, "published-results.md"),
     "variance": (variance, "published-results.md"),
     "risk": (risk, "published-results.md"),
+    "one-path": (hard_cases.quantile_of_one_path, "variance-estimators.md"),
+    "sampler": (hard_cases.independence_sampler, "test-problems.md"),
     "alarms": (warnings_given, "coverage.md"),
 }
 

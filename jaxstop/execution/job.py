@@ -160,9 +160,9 @@ class Job:
 
     def __post_init__(self) -> None:
         self._refuse_tracing(vars(self))
-        checks.piece("model", self.model, Model, "MM1(0.8), IID(stats.expon()) or IID(draw)")
-        checks.piece("rule", self.rule, RuleBase, "Auto() or Sectioning()")
-        checks.piece("target", self.target, TargetBase, "Mean() or Quantile(0.9)")
+        checks.component("model", self.model, Model, "MM1(0.8), IID(stats.expon()) or IID(draw)")
+        checks.component("rule", self.rule, RuleBase, "Auto() or Sectioning()")
+        checks.component("target", self.target, TargetBase, "Mean() or Quantile(0.9)")
         if self.target._chooses and not self.rule._selects:
             raise ValueError(
                 f"The target Best compares several systems, which the rule {self.rule!r} cannot "

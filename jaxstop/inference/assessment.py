@@ -32,7 +32,7 @@ _CLEARLY_LARGER = 1.5
 _MOST_UNCORRELATED = 1.25
 # Chains that move together inflate the variance of their mean. For independent chains that are long
 # enough to be trusted, the estimated inflation seldom reaches this factor.
-PLAIN_INFLATION = 1.6
+CLEAR_INFLATION = 1.6
 
 
 @kernel
@@ -185,7 +185,7 @@ def _extrapolated(
         # correlation. That explanation is less likely if the output shows no correlation at all.
         odds = tuning.against_few_white * math.log(max(paths - 1, 3) / (tuning.ample_chains - 1))
         log_prior = log_prior + table.has_slow_part * (
-            (is_uncorrelated & (inflation < PLAIN_INFLATION)) * odds
+            (is_uncorrelated & (inflation < CLEAR_INFLATION)) * odds
         )
     table = table._replace(log_prior=log_prior)
     return error_at_zero(banded(squares, counts), table, batch_length, criteria.student, tuning)
@@ -213,7 +213,7 @@ def _allowing_for_interaction(
     parts = zip(pooled, summed, cautious, strict=True)
     found = ErrorAtZero(*(xp.where(move_together, xp.maximum(a, b), c) for a, b, c in parts))
     # A slight inflation may be an accident. It widens the interval, but not the standard error.
-    slight = (inflation < PLAIN_INFLATION) & (summed.reported < _CLEARLY_LARGER * pooled.reported)
+    slight = (inflation < CLEAR_INFLATION) & (summed.reported < _CLEARLY_LARGER * pooled.reported)
     return found._replace(reported=xp.where(slight, pooled.reported, found.reported))
 
 

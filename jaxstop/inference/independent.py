@@ -9,9 +9,9 @@ import numpy as np
 from .assessment import Criteria
 from .critical_values import HostStudent
 from .diagnoses import Diagnosis
+from .empirical import EmpiricalDistribution
 from .intervals import FEWEST, IntervalEstimate, independent_critical_value, interval_of_independent
 from .joint import Columns, Fit, Joint, along, inverse, spread_along
-from .laws import Law
 from .statistic import MEAN_OF_TERMS, IntervalFamily, Statistic, Term, estimate_and_terms
 
 
@@ -54,7 +54,7 @@ def interval_of_values(values: np.ndarray, confidence: float) -> IntervalEstimat
 class _Values:
     """Independent recorded values of one output, offered through the `Independent` protocol."""
 
-    def __init__(self, distribution: Law, confidence: float) -> None:
+    def __init__(self, distribution: EmpiricalDistribution, confidence: float) -> None:
         self._distribution, self._confidence, self.quantile = (
             distribution,
             confidence,
@@ -78,7 +78,10 @@ class _Values:
 
 
 def _allowing_for_empty_runs(
-    intervals: IntervalFamily, distributions: Sequence[Law], n: int, confidence: float
+    intervals: IntervalFamily,
+    distributions: Sequence[EmpiricalDistribution],
+    n: int,
+    confidence: float,
 ) -> IntervalFamily:
     """Widen the intervals of a pooled output if only some of the `n` runs gave any value.
 
@@ -104,7 +107,7 @@ def _allowing_for_empty_runs(
 
 
 def read_independent(
-    statistic: Statistic, distributions: Sequence[Law], confidence: float
+    statistic: Statistic, distributions: Sequence[EmpiricalDistribution], confidence: float
 ) -> Reading:
     """Compute a statistic's intervals from independent observations.
 

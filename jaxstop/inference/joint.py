@@ -110,7 +110,7 @@ class Errors(NamedTuple):
     # The skewness of the mean of the influence terms.
     skewness_of_terms: Traced
     # The number of independent observations, or groups of batches, behind the covariance.
-    pieces: Traced
+    sample_size: Traced
     # The factor on the outputs' sample skewness that allows for a tail that has not yet been seen.
     hidden: float
 
@@ -228,9 +228,9 @@ class Joint(Statistic):
         interval = interval_of_mean(batches, first, sd, outputs.steps, outputs.criteria)
 
         groups = stored(weighted.reshape(k, -1, _GROUP).sum(2))
-        pieces = xp.maximum(n / _GROUP, 2)
-        covariance = matrix_product(groups, groups.T) / n**2 * pieces / (pieces - 1)
+        sample_size = xp.maximum(n / _GROUP, 2)
+        covariance = matrix_product(groups, groups.T) / n**2 * sample_size / (sample_size - 1)
         own = along(fit.slopes, weighted) * inverse(spread_along(fit.slopes, columns.correlation))
         skewness = (weighted**3).sum(1) / n**1.5, (own**3).sum() / n**1.5
-        errors = Errors(covariance, *skewness, pieces, _HIDDEN_IN_BATCHES)
+        errors = Errors(covariance, *skewness, sample_size, _HIDDEN_IN_BATCHES)
         return self._finished(interval, fit, columns, errors, outputs.criteria)

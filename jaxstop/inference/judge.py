@@ -11,12 +11,12 @@ import numpy as np
 
 from ..console.messages import about, listed
 from . import critical_values, dependence, duplication, findings, forecasts, stationarity, tails
-from .assessment import PLAIN_INFLATION
+from .assessment import CLEAR_INFLATION
 from .diagnoses import Diagnosis
+from .empirical import EmpiricalDistribution
 from .evidence import Evidence, Method, RunLength
 from .findings import FOR_DIAGNOSIS, FOR_UNUSABLE_STATISTIC, Finding
 from .intervals import FEWEST, IntervalEstimate
-from .laws import Law
 from .statuses import Status
 from .textbook import allowing_for_unseen, share_never_seen
 from .thresholds import confidence_of_no_event
@@ -172,7 +172,9 @@ def _error_between(
     """
     runs = [run for run in evidence.chains.runs() if len(run)]
     assert method.statistic is not None
-    gaps = [method.statistic.terms(Law.of(run))[0] - interval.value for run in runs]
+    gaps = [
+        method.statistic.terms(EmpiricalDistribution.of(run))[0] - interval.value for run in runs
+    ]
     if evidence.thinning > 1 and method.of_mean:
         # Rounded, since the sums' last digits depend on how the values were split into chunks.
         exact = evidence.means(1)[:, 0] + (evidence.chains.values[-1] - interval.value)
@@ -314,7 +316,9 @@ def _forecast(
         gap = abs(interval.value - method.threshold.level) if method.threshold else 0
         return forecasts.further_time(run_length.time, half_width, max(tolerance, gap), 1)
     if method.threshold:
-        interval, tolerance = method.threshold.as_plain(interval, run_length.time, tolerance)
+        interval, tolerance = method.threshold.without_threshold(
+            interval, run_length.time, tolerance
+        )
         half_width = interval.half_width
     if method.auto_mode == "independent" and not method.in_ranks:
         need = forecasts.further_observations(
@@ -378,7 +382,7 @@ def judge(
     if fault is None and interval.removed is not None and math.isfinite(interval.removed):
         note = "; ".join(filter(None, [_note_on_controls(interval.removed), note]))
     message = _message(found, status, method)
-    if fault is None and interval.inflation > PLAIN_INFLATION:
+    if fault is None and interval.inflation > CLEAR_INFLATION:
         note = "the chains move together"
         if run_length.ending is None:
             message = (

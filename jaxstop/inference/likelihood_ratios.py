@@ -9,14 +9,14 @@ import functools
 
 import numpy as np
 
-from .laws import Law
+from .empirical import EmpiricalDistribution
 
 # Sums of ratios are compared with this relative tolerance, so that ratios that are all 1 give
 # exactly the unweighted quantile.
 _SLACK = 1e-9
 
 
-class WithRatios(Law):
+class WithRatios(EmpiricalDistribution):
     """The distribution that importance sampling estimates: each of n values has the mass ratio/n.
 
     `upper` says whether quantiles are found from the upper tail or from the lower one.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .laws import Law
+from .empirical import EmpiricalDistribution
 
 
-class Pooled(Law):
+class Pooled(EmpiricalDistribution):
     """The empirical distribution of the values of many independent runs, taken together.
 
     Every value counts equally, so a run with more values has more influence on the estimate.

@@ -12,15 +12,15 @@ from .batches import Batches
 from .critical_values import HostStudent
 from .cutting import Cuts
 from .diagnoses import Diagnosis
+from .empirical import EmpiricalDistribution
 from .independent import Reading, linearised, read_independent
 from .intervals import Edge, IntervalEstimate, interval_of_mean
 from .joint import Joint, along
-from .laws import Law
 from .statistic import MEAN_OF_TERMS, Statistic, Term, estimate_and_terms, scaled
 from .weights import Weighted, are_ordered, error_of_ordered_weights
 
 # The class that builds a distribution from values and their weights: `Weighted` or `WithRatios`.
-Weighting = Callable[[np.ndarray, np.ndarray], Law]
+Weighting = Callable[[np.ndarray, np.ndarray], EmpiricalDistribution]
 
 
 class _OneOutput:
@@ -30,7 +30,9 @@ class _OneOutput:
         self._values, self._cuts, self.criteria = chains.values, cuts, criteria
         self.batches, self.steps = cuts.batches(chains.values), cuts.steps
         self.first = criteria.warmup(self.batches) if deletes else 0
-        self.distribution = Law.of(chains.after(float(self.first * cuts.size)).whole)
+        self.distribution = EmpiricalDistribution.of(
+            chains.after(float(self.first * cuts.size)).whole
+        )
         self.count = len(self.distribution.values) if chains.durations is None else np.inf
         self.quantile = self.distribution.quantile
 
@@ -101,7 +103,9 @@ class RecordedIntervals:
         with np.errstate(all="ignore"):
             if self._independent:
                 distributions = [
-                    Law(x.values) if weights is None else weighting(x.values, weights)
+                    EmpiricalDistribution(x.values)
+                    if weights is None
+                    else weighting(x.values, weights)
                     for x in inputs
                 ]
                 reading = read_independent(statistic, distributions, self._student.confidence)

@@ -18,7 +18,7 @@ from ..inputs.axes import centred, groups_differ, ranks_of
 from ..inputs.chains import Chains
 from .agreement import ChainTests
 from .arrays import cosine_transform
-from .assessment import PLAIN_INFLATION
+from .assessment import CLEAR_INFLATION
 from .cutting import Cuts
 from .diagnoses import Diagnosis
 from .evidence import Evidence, Method
@@ -297,7 +297,7 @@ def _drifts(evidence: Evidence, interval: IntervalEstimate) -> Iterator[Finding]
     if lone.any():
         yield _ONE_CHAIN_DRIFTS
     # Chains that clearly move together have already been tested as a single path.
-    elif interval.inflation < PLAIN_INFLATION:
+    elif interval.inflation < CLEAR_INFLATION:
         contrasts = coefficients[:used].var(1, ddof=1).mean()
         if stands_out(count * coefficients.mean(1) ** 2, contrasts, _DRIFT_SIZE / 3, 1):
             yield FOR_DIAGNOSIS[Diagnosis.SHARED_DRIFT]

@@ -15,9 +15,9 @@ from jaxstop_kernels.structs import Traced, kernel
 
 from .assessment import Criteria
 from .batches import Batches
+from .empirical import EmpiricalDistribution
 from .findings import HEAVY_TAILS, Finding
 from .intervals import Edge, IntervalEstimate, interval_of_mean
-from .laws import Law
 
 # A function that gives the influence term of each value, up to an additive constant.
 Term = Callable[[Traced], Traced]
@@ -112,12 +112,12 @@ class Statistic:
         """Return the statistic's name and its quantile level, as saved tables store them."""
         return ["mean" if self.is_mean else "estimate", self.level]
 
-    def terms(self, distribution: Law) -> tuple[float, Term]:
+    def terms(self, distribution: EmpiricalDistribution) -> tuple[float, Term]:
         """Return the estimate, and a function that gives the influence term of each value."""
         return distribution.average(distribution.values), lambda x: x
 
     def from_terms(
-        self, interval: IntervalEstimate, value: float, distribution: Law
+        self, interval: IntervalEstimate, value: float, distribution: EmpiricalDistribution
     ) -> IntervalFamily:
         """Return the intervals for the estimate `value`, given the interval for its terms' mean."""
         return scaled(interval._replace(value=value))
@@ -149,7 +149,9 @@ class MeanOfTerms(Statistic):
 MEAN, MEAN_OF_TERMS = MeanStatistic(), MeanOfTerms()
 
 
-def estimate_and_terms(statistic: Statistic, distribution: Law) -> tuple[float, np.ndarray]:
+def estimate_and_terms(
+    statistic: Statistic, distribution: EmpiricalDistribution
+) -> tuple[float, np.ndarray]:
     """Return a statistic's estimate, and its influence term for each observation."""
     value, term = statistic.terms(distribution)
     return value, distribution.series(term(distribution.values))

@@ -16,10 +16,10 @@ from scipy import special
 
 from ..inputs.chains import Chains
 from ..inputs.observations import Observations
+from .empirical import EmpiricalDistribution
 from .evidence import Evidence, Method
 from .findings import Finding
 from .intervals import IntervalEstimate
-from .laws import Law
 from .statistic import MEAN, Statistic, estimate_and_terms
 from .statuses import Status
 from .tallies import Extremes
@@ -239,7 +239,7 @@ def _has_heavy_tail(evidence: Evidence, statistic: Statistic) -> bool:
     if statistic.upper_tail_only:
         if long:
             return _upper_tail_is_heavy(_without_ties(long), order)
-        terms = estimate_and_terms(statistic, Law.of(chains.whole))[1]
+        terms = estimate_and_terms(statistic, EmpiricalDistribution.of(chains.whole))[1]
         chains = Chains(terms, chains.lengths, chains.durations)
     if long and _either_tail_is_heavy(long, order):
         return True

@@ -122,7 +122,7 @@ class Threshold:
         early = caution * xp.sqrt(squared_boundary(u, self.error)) / self.z
         return self.final + xp.zeros_like(early), early
 
-    def as_plain(
+    def without_threshold(
         self, interval: IntervalEstimate, time: float, tolerance: float
     ) -> tuple[IntervalEstimate, float]:
         """Restate a run's goal without its threshold, so that the usual forecast applies.

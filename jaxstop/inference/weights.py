@@ -6,12 +6,12 @@ Examples are multiplicities and self-normalised importance weights.
 import numpy as np
 
 from ..inputs.axes import ranks_of
-from .laws import Law
+from .empirical import EmpiricalDistribution
 
 _PARTS = 32
 
 
-class Weighted(Law):
+class Weighted(EmpiricalDistribution):
     """The empirical distribution in which each value's mass is its share of the total weight."""
 
     is_plain = False

@@ -244,7 +244,7 @@ def several(name: str, value: Any) -> list[Any]:
     return values
 
 
-def piece(name: str, value: object, kind: type, example: str) -> None:
+def component(name: str, value: object, kind: type, example: str) -> None:
     """Raise TypeError unless the argument is an instance of `kind`, such as a model or a rule.
 
     The error shows `example` as a valid value. A class that was passed in place of an instance gets

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..inference.empirical import EmpiricalDistribution
 from ..inference.independent import Reading, read_independent
 from ..inference.intervals import FEWEST
-from ..inference.laws import Law
 from ..inference.statistic import MEAN
 from ..inference.thresholds import Exits, Threshold
 from ..results.summaries import Entry, SummaryTable
@@ -54,7 +54,10 @@ def _draw(ax: "Axes", entry: Entry, count: int) -> None:
         .round()
         .astype(int)
     )
-    readings = [read_independent(statistic, [Law(values[:n])], final.confidence) for n in counts]
+    readings = [
+        read_independent(statistic, [EmpiricalDistribution(values[:n])], final.confidence)
+        for n in counts
+    ]
     intervals = [reading.interval() for reading in readings]
     means, half_widths = np.array(
         [(interval.value, interval.half_width) for interval in intervals]

@@ -268,7 +268,7 @@ class Sequential(Rule, Named):
 
 def check_variance(variance: object) -> None:
     if variance is not None:
-        checks.piece("variance", variance, Variance, "BatchMeans()")
+        checks.component("variance", variance, Variance, "BatchMeans()")
         refuse_idle_overrides(variance)
 
 

@@ -116,7 +116,7 @@ class UserRuleKernel(RuleKernel[PyTree]):
         following = self.grid.after(time)
         if decision.next_check is not None:
             least = _LEAST_STEP * precision.time_scale
-            following = self.grid.asked(time, parts["next_check"], least)
+            following = self.grid.requested(time, parts["next_check"], least)
         region = _reported(region, decision, deleted > 0)
         found = LaneDecision(parts["stop"] != 0, region, following, deleted=deleted)
         if self.observer is None:

@@ -214,7 +214,7 @@ def calibrate(
         >>> found.converged, found.rule.min_time > 100, found.table[0].undercovers
         (True, True, False)
     """
-    checks.piece("rule", rule, Rule, "Sectioning() or GlynnWhitt()")
+    checks.component("rule", rule, Rule, "Sectioning() or GlynnWhitt()")
     need_precision_rule(rule)
     _check_vary(rule, vary)
     ends = None if bounds is None else checks.several("bounds", bounds)

@@ -109,7 +109,7 @@ def risk(
     lists += [checks.several("rule", rule), checks.several("cost", cost)]
     rows, extras, lanes = [], [], max(options.replications, 2)
     for one_model, aim, one_rule, one_cost in itertools.product(*lists):
-        checks.piece("rule", one_rule, RiskEfficient, "RiskEfficient()")
+        checks.component("rule", one_rule, RiskEfficient, "RiskEfficient()")
         one_cost = checks.positive("cost", one_cost)
         # If either number is traced, compute eps with JAX, so that `Job` can raise its clear error.
         xp = numpy_for(one_cost, weight)

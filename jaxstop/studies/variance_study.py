@@ -64,7 +64,7 @@ def variance_study(
     )
     rows, estimators, truths = [], [], []
     for one_model, estimator, one_time in itertools.product(*lists):
-        checks.piece("variance", estimator, Variance, "BatchMeans()")
+        checks.component("variance", estimator, Variance, "BatchMeans()")
         rule = FixedSample(checks.positive("time", one_time), variance=estimator)
         job = Job(one_model, rule, 1.0, seed=seed, warmup=warmup)
         design = job.design(most_lanes=max(options.replications, 2))

@@ -125,8 +125,8 @@ class ControlledStatistic(Joint):
             spread_along(fit.slopes[1:], covariance)
         )
         limit = math.sqrt(_DOUBTED**2 + 2 * math.log(count + (count > 1))) / criteria.student.z
-        each /= independent_critical_value(errors.pieces, skewness, criteria)
-        joint /= independent_critical_value(errors.pieces, skewness.max(), criteria)
+        each /= independent_critical_value(errors.sample_size, skewness, criteria)
+        joint /= independent_critical_value(errors.sample_size, skewness.max(), criteria)
         return xp.maximum(each.max(), joint) / limit
 
     def revised(

@@ -11,8 +11,8 @@ from ..inference.arrays import namespace
 from ..inference.assessment import assess
 from ..inference.batches import Batches
 from ..inference.diagnoses import Diagnosis
+from ..inference.empirical import EmpiricalDistribution
 from ..inference.intervals import IntervalEstimate, diagnose
-from ..inference.laws import Law
 from ..inference.statistic import Correlated, Independent, IntervalFamily, Statistic, Term, scaled
 from ..inputs import checks
 from ..public import public
@@ -46,13 +46,13 @@ class ShortfallStatistic(Statistic):
     def stored(self) -> list[Any]:
         return ["shortfall", self.p]
 
-    def terms(self, law: Law) -> tuple[float, Term]:
-        q = float(law.for_level(self.p).quantile(self.p))
+    def terms(self, distribution: EmpiricalDistribution) -> tuple[float, Term]:
+        q = float(distribution.for_level(self.p).quantile(self.p))
 
         def term(x: np.ndarray) -> np.ndarray:
             return _excess_over(q)(x) / (1 - self.p)
 
-        return q + law.average(term(law.values)), term
+        return q + distribution.average(term(distribution.values)), term
 
     def _from_excesses(
         self, interval: IntervalEstimate, q: Traced, varies: Traced

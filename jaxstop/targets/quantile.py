@@ -11,8 +11,8 @@ from ..inference.arrays import first_true, namespace
 from ..inference.assessment import ROUNDING, assess
 from ..inference.batches import Batches
 from ..inference.diagnoses import Diagnosis
+from ..inference.empirical import EmpiricalDistribution
 from ..inference.intervals import FEWEST, IntervalEstimate, diagnose
-from ..inference.laws import Law
 from ..inference.statistic import Correlated, Independent, IntervalFamily, Statistic, Term
 from ..inputs import checks
 from ..public import public
@@ -60,41 +60,43 @@ class QuantileStatistic(Statistic):
     def stored(self) -> list[Any]:
         return ["quantile", self.p]
 
-    def terms(self, law: Law) -> tuple[float, Term]:
+    def terms(self, distribution: EmpiricalDistribution) -> tuple[float, Term]:
         """Return the sample quantile, and the indicator function of the tail beyond it.
 
         The indicator is 1 in the upper tail if p ≥ 1/2, and otherwise −1 in the lower tail. It is 0
         elsewhere. Under importance sampling, that keeps the erratic likelihood ratios outside the
         tail from affecting the error.
         """
-        q = float(law.for_level(self.p).quantile(self.p))
+        q = float(distribution.for_level(self.p).quantile(self.p))
         sign, tail_share = (1, 1 - self.p) if self.p >= 0.5 else (-1, self.p)
         terms: list[Term] = [lambda x: 1.0 * (x > q), lambda x: 1.0 * (x >= q)]
         if sign < 0:
             terms = [lambda x: -1.0 * (x <= q), lambda x: -1.0 * (x < q)]
-        if np.count_nonzero(law.values == q) > 1:
+        if np.count_nonzero(distribution.values == q) > 1:
             # The quantile is a repeated value, which the indicator may count or leave out. Choose
             # the indicator whose mean is nearer the tail's share, unless that indicator is
             # constant.
-            shares = [sign * law.average(term(law.values)) for term in terms]
+            shares = [sign * distribution.average(term(distribution.values)) for term in terms]
             gaps = [abs(share - tail_share) + (share in (0, 1)) for share in shares]
             return q, terms[int(gaps[1] < gaps[0])]
         return q if np.isfinite(q) else np.nan, terms[0]
 
-    def from_terms(self, interval: IntervalEstimate, value: float, law: Law) -> IntervalFamily:
+    def from_terms(
+        self, interval: IntervalEstimate, value: float, distribution: EmpiricalDistribution
+    ) -> IntervalFamily:
         """Turn an interval for the share of values in the tail into an interval for the quantile.
 
         The result is a function that takes a factor by which to widen the share's interval.
         """
-        p, law = self.p, law.for_level(self.p)
+        p, distribution = self.p, distribution.for_level(self.p)
 
         def interval_of(widening: float) -> IntervalEstimate:
             margin = widening * interval.half_width * (1 + interval.standard_error / (p * (1 - p)))
-            low, high = law.quantile(np.array([p - margin, p + margin]))
+            low, high = distribution.quantile(np.array([p - margin, p + margin]))
             bounded = margin < min(p, 1 - p) and np.isfinite(high - low)
             few = interval.diagnosis == Diagnosis.SKEWED
             few |= not bounded and interval.diagnosis <= Diagnosis.TOO_EARLY_TO_STOP
-            few |= interval.diagnosis == Diagnosis.CONSTANT and np.ptp(law.values) > 0
+            few |= interval.diagnosis == Diagnosis.CONSTANT and np.ptp(distribution.values) > 0
             error = (high - low) / 2 * interval.standard_error / margin
             diagnosis = Diagnosis.FEW_BEYOND_QUANTILE if few else interval.diagnosis
             return _between(

@@ -9,9 +9,9 @@ from ..inference.arrays import largest, namespace
 from ..inference.assessment import ROUNDING, assess
 from ..inference.batches import Batches
 from ..inference.diagnoses import Diagnosis
+from ..inference.empirical import EmpiricalDistribution
 from ..inference.findings import Finding
 from ..inference.intervals import IntervalEstimate, diagnose
-from ..inference.laws import Law
 from ..inference.statistic import Correlated, Independent, IntervalFamily, Statistic, Term, scaled
 from ..inference.statuses import Status
 from ..public import public
@@ -45,8 +45,8 @@ class SdStatistic(Statistic):
     def stored(self) -> list[Any]:
         return ["sd", self.level]
 
-    def terms(self, law: Law) -> tuple[float, Term]:
-        mean, sd = law.average(law.values), law.sd()
+    def terms(self, distribution: EmpiricalDistribution) -> tuple[float, Term]:
+        mean, sd = distribution.average(distribution.values), distribution.sd()
         return sd, lambda x: (x - mean) * ((x - mean) / (2 * sd or 1))
 
     def independent(self, values: Independent) -> IntervalFamily:

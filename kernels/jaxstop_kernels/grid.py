@@ -45,7 +45,7 @@ class Grid:
             index = jnp.ceil(_safely_before((soonest - self._origin()) / self.every, index))
         return self._origin() + index * self.every
 
-    def asked(self, check: Array, wanted: Array, least_step: Array) -> Array:
+    def requested(self, check: Array, wanted: Array, least_step: Array) -> Array:
         """Return the time of the next check, when the rule has asked for it to be at `wanted`.
 
         `check` is the time of the present check. `wanted` is rounded up in discrete time, and is

@@ -66,7 +66,7 @@ def test_a_transient_is_left_out_and_columns_are_outputs():
 @pytest.mark.parametrize(
     ("values", "independent", "message"),
     [
-        (PILOT[:1000], False, "too short to stand for its source: it is worth about"),
+        (PILOT[:1000], False, "too short to represent the simulator. It is worth about"),
         (NOISE[:40], True, "worth about 40 independent values, and 100 are needed"),
         (np.arange(1000) % 499 == 0, True, "rests on a few large values"),
         (PILOT, True, "Leave out independent=True"),

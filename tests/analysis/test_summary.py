@@ -50,7 +50,10 @@ def test_arrays_dicts_and_frames():
     frame = pd.DataFrame(long_form(word="text"))
     for table in (js.summary(frame, chain="run"), js.summary(frame.set_index("run"), chain="run")):
         assert (table.names, list(table)) == (["a", "b"], expected)
-        assert str(table).endswith("not numbers: word.\nLeft out, as a clock or an index: draw.")
+        assert str(table).endswith(
+            "do not hold numbers were left out: word.\n"
+            "Columns that look like a clock or an index were left out: draw."
+        )
     assert list(js.summary(frame.rename(columns={"run": "chain"}))) == expected
     one = [js.analyze(DRAWS[0, :, i]) for i in range(2)]
     assert list(js.summary(DRAWS[0, :, :2])) == one

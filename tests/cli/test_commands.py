@@ -45,12 +45,12 @@ def test_failed_replications_exit_with_1(capsys):
     [
         (["--model", "mm1(1.2)"], "unstable"),
         (["--model", "MM1"], "arrival_rate"),
-        (["--model", "MM2(0.5)"], "did you mean MM1"),
+        (["--model", "MM2(0.5)"], "Did you mean MM1"),
         (["--model", "MM1(0.5"], "in quotes"),
         (["--model", "IID(gamma)"], "needs its parameters"),
         (["--model", f"MM1({'9' * 400})"], "too large"),
         (["--model", "Markov()"], "from Python"),
-        (["--model", "print('hello')"], "not a built-in piece"),
+        (["--model", "print('hello')"], "is not one of jaxstop's models"),
         (["--model", "MM1(1 - 0.5)"], "not a plain number"),
         (["--model", "MM1(0.5, output=waiting_time)", "--confidence", "95"], "confidence=0.95"),
         (
@@ -80,7 +80,7 @@ def test_reproduce_notices_disagreement_and_names_what_it_leaves_out(monkeypatch
     assert main(["reproduce", "--table", "5", "--workers", "1"]) == 1
     out = capsys.readouterr().out
     assert out.count("DISAGREES") == 1
-    assert "--full): Table 5, sequential, eps = 0.01" in out
+    assert "sequential procedure of Table 5 at eps = 0.01 was skipped" in out and "--full" in out
 
 
 @pytest.mark.extended

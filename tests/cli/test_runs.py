@@ -81,8 +81,8 @@ def stacked(between):
 def test_a_new_run_begins_where_time_falls(analyze, between):
     (record,), notes = analyze(stacked(between), "--time", "t", "--split")
     assert_is(record, js.analyze(VALUES[:, :-1], np.diff(STAMPS)))
-    assert ("line 602 and 2 more: only separates runs" in notes) == bool(between.strip())
-    assert "found 4 runs" in notes
+    assert ("line 602 and 2 more: The row only separates runs" in notes) == bool(between.strip())
+    assert "gives 4 runs" in notes
 
 
 def test_split_runs_may_be_replications_in_an_array(analyze):
@@ -96,7 +96,7 @@ def test_split_runs_may_be_replications_in_an_array(analyze):
 def test_a_failure_inside_a_run_is_no_separator(analyze, line):
     lines = stacked("").splitlines(keepends=True)
     lines[line] = lines[line].split(",")[0] + ",nan\n"
-    assert f"line {line + 1}: a cell" in analyze("".join(lines), "--time", "t", "--split", code=2)
+    assert f"line {line + 1}: A cell" in analyze("".join(lines), "--time", "t", "--split", code=2)
 
 
 def test_a_value_with_no_time_and_a_total_row_are_not_passed_over(analyze):
@@ -120,8 +120,8 @@ def test_an_arrays_rows_as_chains(analyze):
         (stacked(""), ["--time", "t"], "pass --split"),
         (stacked(""), ["--chain", "run"], "--chain 'run' is not a column"),
         (stacked(""), ["--chain-axis", "0"], "for .npy files"),
-        (long_form(), ["--by", "run", "--chain", "run"], "give it once"),
-        (long_form(), ["--replication", "run", "--quantile", "0.5"], "Use --chain"),
+        (long_form(), ["--by", "run", "--chain", "run"], "can have only one role"),
+        (long_form(), ["--replication", "run", "--quantile", "0.5"], "pass --chain in place"),
         (VALUES[..., None], [], "--chain-axis 0"),
     ],
     ids=lambda value: "" if len(value) > 40 else None,

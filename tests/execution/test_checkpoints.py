@@ -118,7 +118,7 @@ def test_every_replication_of_a_long_row_is_compared(path):
     call = CALL | {"replications": 30_000, "checkpoint": path}
     js.coverage(**call)
     rewrite(path, spoil("standard_errors", 12_346))
-    with pytest.warns(js.JaxstopWarning, match="These start again"):
+    with pytest.warns(js.JaxstopWarning, match="These rows, numbered from 0, start again"):
         js.coverage(**call)
 
 

@@ -49,7 +49,7 @@ def test_a_setting_holds_up_no_run_and_is_named_in_a_note(tmp_path):
     alone = js.replicate(day, eps=0.05, relative=True)
     assert table.converged and table["wait"] == alone[0]
     assert {(row.status, row.half_width) for row in table[1:]} == {("zero_variance", 0)}
-    assert "staff, hours[0], hours[1]: the same in every run" in str(table)
+    assert "'staff', 'hours[0]' and 'hours[1]' is the same in every run" in str(table)
     assert "rare event" in str(table)
     table.save(tmp_path / "table")
     assert js.load(tmp_path / "table").converged and str(js.load(tmp_path / "table")) == str(table)
@@ -107,7 +107,7 @@ def test_an_output_with_no_eps_counts_only_if_it_has_a_fault():
 
     table = js.replicate(rare, eps={"wait": 0.4})
     assert table.converged and table["long"].status == "too_short"
-    assert "long: too few runs" in str(table)
+    assert "'long' has too few runs" in str(table)
     with pytest.warns(js.JaxstopWarning, match="not finite"):
         assert not js.replicate(functools.partial(day, x=np.nan), eps={"wait": 0.4}).converged
 
@@ -158,7 +158,9 @@ def test_independent_normal_draws_are_seldom_doubted_or_much_too_wide():
 def test_a_table_says_why_an_interval_is_wide():
     x = NOISE[0, :, :5].ravel().copy()
     x[500::900] = 80
-    assert "x: widened to 4.1 standard errors for skewness" in str(js.summary({"x": x}))
+    assert "'x': the half-width was widened to 4.1 standard errors to allow for skewness" in str(
+        js.summary({"x": x})
+    )
 
 
 @pytest.mark.extended

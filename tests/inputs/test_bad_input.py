@@ -76,7 +76,7 @@ MISTAKES = {
     "variance of means.*Use Sectioning": study(
         rule=js.GlynnWhitt(), target=js.InterquantileRange()
     ),
-    "Auto serves means, controlled means": study(target=js.InterquantileRange()),
+    "estimates only means, controlled means": study(target=js.InterquantileRange()),
     "BrownianMotion lacks": study(js.BrownianMotion(), target=js.Quantile(0.5)),
     "ellipsoid use GlynnWhitt": study(PAIR, js.Sectioning()),
     "2 × 2 covariance": study(PAIR, js.GlynnWhitt(js.KnownVariance(1))),
@@ -85,7 +85,7 @@ MISTAKES = {
     "ranges from -inf": study(rule=js.Guaranteed(0, 1)),
     "jaxstop.risk": study(rule=js.RiskEfficient()),
     "must define decide": study(rule=js.Rule()),
-    "days.*Raise eps": study(js.MM1(0.99), js.Sectioning(), eps=0.001),
+    "days.*a larger eps": study(js.MM1(0.99), js.Sectioning(), eps=0.001),
     "keeps every observation": study(js.AR1(0.5), js.GlynnWhitt(js.Increments()), eps=1e-4),
     "cost": lambda: js.risk(NORMAL, cost=0),
     "known σ²": lambda: js.variance_study(js.IID(jax.random.normal), js.BatchMeans(), time=100),

@@ -98,7 +98,10 @@ def long_form(order):
 
 @pytest.mark.parametrize("order", ["blocks", "turns", "shuffled"])
 def test_long_form_is_asked_about_and_then_split(either, order):
-    assert either(long_form(order))[-1]["note"] == "variable groups the rows"
+    assert (
+        either(long_form(order))[-1]["note"]
+        == "the column 'variable' may split the rows into groups"
+    )
     rows = sorted(either(long_form(order), by="variable"), key=lambda row: row["group"])
     assert [(round(row["estimate"]), row["chains"], row["status"]) for row in rows] == [
         (mean, 2, "converged") for mean in (0, 10, 20)
@@ -122,7 +125,7 @@ def test_a_column_named_chain_names_the_chains(either):
 def test_settings_beside_replications_are_asked_about(either):
     frame = pd.DataFrame({"rep": np.tile(np.arange(30), 3), "nurses": np.repeat([3, 4, 5], 30)})
     frame["wait"] = 24 / frame.nurses + NOISE[:90]
-    assert either(frame)[-1]["note"] == "nurses groups the rows"
+    assert either(frame)[-1]["note"] == "the column 'nurses' may split the rows into groups"
     assert [round(row["estimate"]) for row in either(frame, by="nurses")] == [8, 6, 5]
 
 
@@ -130,7 +133,7 @@ def test_walkers_that_take_turns_are_asked_about(either):
     frame = pd.DataFrame(
         {"w": np.tile(np.arange(64), 200), "x": AR[:12_800].reshape(64, -1).T.ravel()}
     )
-    assert either(frame)[-1]["note"] == "w groups the rows"
+    assert either(frame)[-1]["note"] == "the column 'w' may split the rows into groups"
 
 
 @given(st.integers(0, 10_000))
@@ -203,7 +206,7 @@ def test_failed_runs_can_be_left_out(command):
     assert command(frame, "--independent") is None and "--skip-missing" in command.said
     rows = command(frame, "--independent", "--skip-missing")
     assert [row["estimate"] for row in rows] == pytest.approx(frame.mean().tolist())
-    assert "2 missing value(s) left out" in command.said
+    assert "2 missing value(s), which are left out" in command.said
 
 
 def test_a_list_of_targets_gives_a_row_each(command):
@@ -407,8 +410,11 @@ def test_time_is_suggested_for_a_state_and_warned_of_for_a_wait(command):
     wait = walk - np.minimum.accumulate(walk)
     customers = pd.DataFrame({"time": gaps.cumsum() + wait, "wait": wait})
     assert command(customers) and "--time" not in command.said
-    assert command(customers, "--time", "time") and "wait does not move like" in command.said
-    with pytest.warns(js.JaxstopWarning, match="wait does not move like"):
+    assert (
+        command(customers, "--time", "time")
+        and "do not move like such a state: wait" in command.said
+    )
+    with pytest.warns(js.JaxstopWarning, match="do not move like such a state: wait"):
         js.summary(customers, weights="time")
     log = event_log().rename(columns={"when": "time"})
     assert command(log) and "pass --time time" in command.said

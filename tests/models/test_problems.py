@@ -327,5 +327,5 @@ def test_errors_name_the_argument(text, argument):
 def test_the_command_lists_the_problems_and_they_hide_no_piece():
     assert [name for name in js.problems.__all__ if name not in coverage_command.__doc__] == []
     assert isinstance(problem("mm1(0.5)"), js.MM1)
-    with pytest.raises(ValueError, match="did you mean inventory"):
+    with pytest.raises(ValueError, match="Did you mean inventory"):
         problem("inventry")

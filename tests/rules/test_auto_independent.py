@@ -46,5 +46,5 @@ def test_what_it_does_not_serve_is_named():
         js.Auto(independent=True, chains=2)
     with pytest.raises(ValueError, match="no durations"):
         js.run(js.MM1(0.5), RULE, eps=1)
-    with pytest.raises(ValueError, match="no other target"):
+    with pytest.raises(ValueError, match="cannot estimate the target InterquantileRange"):
         js.run(js.IID(stats.norm()), RULE, eps=1, target=js.InterquantileRange())

@@ -45,7 +45,9 @@ def test_the_cheapest_feasible_scenario_is_chosen_quickly():
     assert len(table.data["seed"]) < 200
     assert (table["9"].value, table["9"].interval) == (900, (900, 900))
     assert (table["7: service"].side, table["9: service"].side) == ("below", "above")
-    assert "Of the scenarios with service >= 0.8, 9 has the smallest mean cost" in str(table)
+    assert "'9' has the smallest mean of 'cost' among the scenarios with service >= 0.8" in str(
+        table
+    )
 
 
 def test_a_cost_that_differs_by_rounding_alone_is_fixed():
@@ -135,7 +137,7 @@ def test_a_share_that_is_always_one_is_feasible_by_the_bound_on_an_unseen_event(
 
 
 def test_at_a_cap_nothing_is_chosen():
-    with pytest.warns(js.JaxstopWarning, match="No choice was made among 8, 9"):
+    with pytest.warns(js.JaxstopWarning, match="No choice was made.*scenarios '8' and '9' still"):
         table = choose((6, 8, 9), eps=EPS | {"service": 0.001}, max_replications=50)
     assert (table.best, table.converged, table.contenders) == (None, False, ["8", "9"])
 

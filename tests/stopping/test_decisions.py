@@ -131,7 +131,10 @@ def test_a_rare_difference_is_waited_for():
         (lambda: js.replicate(abs, eps=1, threshold={"late": 1}), "threshold names 'late'"),
         (lambda: js.Auto(threshold=np.nan), "threshold must be"),
         (lambda: js.select({"a": abs}, eps=1), "2 to 1,000"),
-        (lambda: js.select(dict.fromkeys("ab", lambda s: {"x": s, "y": s}), eps=1), "output must"),
+        (
+            lambda: js.select(dict.fromkeys("ab", lambda s: {"x": s, "y": s}), eps=1),
+            "Name the output to choose by",
+        ),
         (lambda: js.coverage(SYSTEMS, eps=1, target=js.Best()), "independent=True"),
         (lambda: js.coverage(SYSTEMS, js.Sectioning(), eps=1, target=js.Best()), "KimNelson"),
         (lambda: js.coverage(SYSTEMS, js.KimNelson(), eps=1), r"target=Best\(\)"),
@@ -195,7 +198,9 @@ LEVELS = {f"level {mean}": functools.partial(noisy, mean) for mean in (1, 1.4, 5
 
 def test_a_cap_names_those_still_in_and_a_checkpoint_goes_on(tmp_path):
     settings = {"eps": 0.001, "output": "cost", "minimize": True, "checkpoint": tmp_path / "runs"}
-    with pytest.warns(js.JaxstopWarning, match="among level 1, level 1.4.*max_replications"):
+    with pytest.warns(
+        js.JaxstopWarning, match="max_replications with scenarios 'level 1' and 'level 1.4'"
+    ):
         table = js.select(LEVELS, **settings, max_replications=30)
     assert (table.best, table.contenders, table.converged) == (None, [*LEVELS][:2], False)
     assert "out after 20" in str(table)
@@ -230,7 +235,9 @@ def test_constant_outputs_end_and_a_rare_loss_is_waited_for():
         "safe": lambda seed: 3,
         "risky": lambda s: 4 - 500 * (np.random.default_rng(s).random() < 0.01),
     }
-    with pytest.warns(js.JaxstopWarning, match="^safe had the same value"):
+    with pytest.warns(
+        js.JaxstopWarning, match="^In scenario 'safe', the output has the same value"
+    ):
         assert js.select(risky, eps=1).best == "safe"
 
 
@@ -273,7 +280,7 @@ def test_a_steady_scenario_is_not_lost_to_a_rival_that_was_lucky_at_first():
     ]
     scenarios = dict(zip(["safe", "lucky", "b", "c"], map(replaying, costs), strict=True))
     assert js.select(scenarios, eps=0.9, minimize=True).best == "safe"
-    with pytest.warns(js.JaxstopWarning, match="No choice was made among safe"):
+    with pytest.warns(js.JaxstopWarning, match="No choice was made.*with scenarios? 'safe'"):
         js.select(scenarios, eps=0.9, minimize=True, max_replications=100)
 
 

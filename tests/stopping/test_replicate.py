@@ -68,7 +68,7 @@ def test_it_stops_where_the_rule_does(seed, eps, relative, scale):
 def test_every_output_meets_its_own_eps_and_the_data_is_kept(tmp_path):
     table = js.replicate(lambda seed: day(seed) | {"seed": seed, "ward": "a"}, eps={"cost": 0.8})
     assert table["cost"].half_width < 0.8 and table.converged
-    assert table["wait"].remaining is None and "Left out of the outputs: ward" in str(table)
+    assert table["wait"].remaining is None and "Left out of the table: 'ward'" in str(table)
     frame = pd.DataFrame(table.data)
     assert frame[["wait", "cost"]].to_dict("records") == list(map(day, frame["seed"]))
     table.save(tmp_path / "table")
@@ -162,7 +162,7 @@ def test_dask_gives_the_same_table():
 
 
 def test_the_cap_is_a_status_with_a_forecast(capsys):
-    with pytest.warns(js.JaxstopWarning, match="cost did not reach eps by max_replications"):
+    with pytest.warns(js.JaxstopWarning, match="'cost' had not reached.*max_replications"):
         table = js.replicate(day, eps=0.5, max_replications=100, progress=True)
     assert [found.status for found in table] == ["converged", "max_replications"]
     assert 100 + table["cost"].remaining == pytest.approx((1.96 * 5 / 0.5) ** 2, rel=0.4)
@@ -303,18 +303,18 @@ def test_a_failure_beyond_the_stop_does_not_matter():
 
 def test_a_stored_run_that_lacks_an_output_is_run_again(tmp_path):
     path, model = tmp_path / "runs", changed_at(3, lambda x: x | {"wait": np.nan})
-    with pytest.warns(js.JaxstopWarning, match="wait was missing or not finite"):
+    with pytest.warns(js.JaxstopWarning, match="'wait' has a NaN or an infinity"):
         assert js.replicate(model, eps={"cost": 3}, checkpoint=path)["wait"].status == "not_finite"
     assert list(js.replicate(day, eps=3, checkpoint=path)) == list(js.replicate(day, eps=3))
 
 
 def test_a_model_that_ignores_its_seed_is_named():
-    with pytest.warns(js.JaxstopWarning, match="ignore its seed") as caught:
+    with pytest.warns(js.JaxstopWarning, match="(ignore|ignoring) its seed") as caught:
         table = js.replicate(lambda seed: day(42), eps=1, max_replications=50)
     assert "for 5 different seeds" in str(caught[0].message)
     assert {found.status for found in table} == {"zero_variance"}
     rng = np.random.default_rng(0)
-    with pytest.warns(js.JaxstopWarning, match="run twice, so it ignores its seed"):
+    with pytest.warns(js.JaxstopWarning, match=r"run twice\. So it ignores its seed"):
         js.replicate(lambda seed: rng.normal(), eps=1)
     clock = iter(range(100))
     with pytest.warns(js.JaxstopWarning, match="state"):
@@ -335,13 +335,13 @@ def test_the_seed_goes_to_the_parameter_of_that_name():
         data = js.replicate(model, eps=1).data
         assert data["value"][0] == nurses + random.Random(data["seed"][0]).random()
     assert js.replicate(numbered, eps=1).data["value"][0] == numbered(SEEDS[0])
-    with pytest.raises(TypeError, match="takes nurses first and also seed"):
+    with pytest.raises(TypeError, match="takes 'nurses' first and also 'seed'"):
         js.replicate(unbound, eps=1)
 
 
 def test_a_checkpoint_is_strict_json(tmp_path):
     model = changed_at(3, lambda x: x | {"wait": np.nan, "most": -np.inf})
-    with pytest.warns(js.JaxstopWarning, match="not finite"):
+    with pytest.warns(js.JaxstopWarning, match="a NaN or an infinity"):
         js.replicate(model, eps={"cost": 3}, checkpoint=tmp_path / "runs")
     for line in (tmp_path / "runs").read_text().splitlines():
         json.loads(line, parse_constant=pytest.fail)
@@ -354,7 +354,7 @@ def test_a_checkpoint_is_strict_json(tmp_path):
         (3, {}, "model must be a function"),
         ({}, {}, "at least one scenario"),
         (day, {"eps": {"wait": -1}}, r"eps\['wait'\] must be"),
-        (day, {"eps": {"Wait": 1}}, r"no 'Wait'. Its outputs are \['wait', 'cost'\]"),
+        (day, {"eps": {"Wait": 1}}, r"no 'Wait', .* Its outputs are \['wait', 'cost'\]"),
         (day, {"eps": 5, "relative": True}, "eps=0.05"),
         (day, {"max_replications": np.inf}, "max_replications must be"),
         (functools.partial(print, file=json.JSONDecoder()), {"workers": 2}, "must pickle"),

@@ -50,8 +50,8 @@ def test_an_array_has_a_row_for_each_element_unless_its_length_varies(tmp_path):
         table = js.replicate(day, eps=eps, checkpoint=tmp_path / "runs")
         assert table.names == table["load"].names == ["load[0]", "load[1]", "load[2]"]
         assert [round(row.value) for row in table] == [1, 2, 3] and table.converged
-        assert "Left out of the outputs: waits" in str(table)
-    with pytest.raises(ValueError, match="'waits' has another length"):
+        assert "Left out of the table: 'waits'" in str(table)
+    with pytest.raises(ValueError, match="'waits', but .* whose length changes"):
         js.replicate(day, eps={"waits": 0.3})
 
 
@@ -82,12 +82,12 @@ def test_a_difference_allows_for_runs_that_only_one_scenario_defines():
 
 def test_an_event_that_has_not_come_gets_an_upper_bound():
     (found,) = js.replicate(lambda seed: cost(seed) > 50, eps=0.01)
-    assert found.converged and 368 <= found.time < 372 and "chance below 0.01" in found.note
+    assert found.converged and 368 <= found.time < 372 and "other value is below 0.01" in found.note
     assert found.half_width == pytest.approx(1 - 0.025 ** (1 / found.time))
     # A number may be the event's size, which is not bounded.
     with pytest.warns(js.JaxstopWarning) as caught:
         (found,) = js.replicate(lambda seed: 0.0, eps=0.01)
-    assert "give True or False" in str(caught[-1].message)
+    assert "return True or False" in str(caught[-1].message)
     assert (found.status, found.time) == ("zero_variance", 1000) and found.half_width > 0.003
 
 

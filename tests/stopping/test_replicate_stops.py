@@ -92,7 +92,7 @@ def test_an_output_that_has_a_scenarios_name_is_still_the_output():
     [
         ("a", "such as 'a: service'"),
         ("a: servce", "no 'servce'"),
-        ("a: wait: 3", "is no row"),
+        ("a: wait: 3", "is not a row"),
         ("d: wait", "scenarios are"),
     ],
 )

@@ -87,7 +87,7 @@ def test_a_setting_that_workers_lack_is_named(module, result):
     params = module("level = 2")
     params.level = 3
     warnings.filterwarnings("ignore", ".*every run will be made here as well")
-    with pytest.raises(ValueError, match=r"users_module\.level is 3 here and 2 there"):
+    with pytest.raises(ValueError, match=r"users_module\.level is 3 here and 2 in the workers"):
         js.replicate(defined(f"model = lambda seed: {result}", params=params), eps=0.1, workers=2)
 
 
@@ -140,7 +140,7 @@ def model(seed):
     ["np.mean(waits)", "np.percentile(waits, 90)", "max(waits)", "round(np.mean(waits), 3)"],
 )
 def test_a_list_that_is_never_cleared_is_named(result):
-    warnings.filterwarnings("ignore", ".*same many digits")  # as a running maximum may have
+    warnings.filterwarnings("ignore", ".*exactly the same result")  # as a running maximum may have
     for seed in range(5):
         with pytest.raises(ValueError, match=r"keeps some state.*changes waits"):
             js.replicate(defined(WAITS.format("", result)), eps=1, seed=seed)
@@ -237,10 +237,10 @@ def test_a_new_output_is_left_out_or_asked_about(tmp_path):
         return {"x": random.Random(seed).random()} | ({"y": seed % 7} if more else {})
 
     js.replicate(model, eps=1, checkpoint=(path := tmp_path / "runs"))
-    with pytest.raises(ValueError, match="Its runs lack y"):
+    with pytest.raises(ValueError, match="stored runs lack 'y'"):
         js.replicate(lambda seed: model(seed, True), eps=1, checkpoint=path)
     table = js.replicate(lambda seed: model(seed, True), eps={"x": 0.1}, checkpoint=path)
-    assert table.converged and "Left out of the outputs: y" in str(table)
+    assert table.converged and "Left out of the table: 'y'" in str(table)
 
 
 def test_a_model_that_does_not_repeat_goes_on_unless_it_is_edited(tmp_path):
@@ -313,7 +313,7 @@ def test_so_is_a_setting_that_does_in_a_module_that_is_passed_on(module):
     params.repair, model = 99, defined(RARE.format("settings.repair"), params=params)
     with (
         pytest.warns(js.JaxstopWarning, match="every run will be made here"),
-        pytest.raises(ValueError, match="repair is 99 here and 0 there"),
+        pytest.raises(ValueError, match="repair is 99 here and 0 in the workers"),
     ):
         js.replicate(model, eps=0.07, workers=2)
 

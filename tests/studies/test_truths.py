@@ -159,8 +159,8 @@ def test_a_quantile_at_a_step_is_refused_and_one_beside_it_is_exact():
         call = {"eps": 0.5, "target": js.Quantile(p), "truth": "estimate", "replications": 20}
         return js.coverage(js.IID(dist), js.FixedSample(1000, sections=4), **call)[0].truth
 
-    with pytest.raises(ValueError, match="its runs give 3 or 4"):
+    with pytest.raises(ValueError, match="The reference runs give 3 or 4"):
         truth(stats.randint(1, 7), 0.5)
-    with pytest.raises(ValueError, match="its runs give 5 or 6"):
+    with pytest.raises(ValueError, match="The reference runs give 5 or 6"):
         truth(stats.poisson(3), 0.917)
     assert truth(stats.poisson(3), 0.92) == 6

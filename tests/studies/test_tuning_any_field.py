@@ -114,7 +114,10 @@ def test_the_fields_that_can_vary_and_which_of_them_are_whole():
         ({"rule": KnownSigma(), "vary": "c"}, r"bounds=\(low, high\)"),
         ({"rule": js.Sectioning(), "vary": "naive", "bounds": (0, 1)}, "vary must be"),
         ({"rule": js.Sectioning(), "vary": "sections", "bounds": (2, 9)}, "bounds includes 2"),
-        ({"rule": js.TwoStage(), "vary": "pilot", "bounds": (5.2, 5.8)}, "holds none"),
+        (
+            {"rule": js.TwoStage(), "vary": "pilot", "bounds": (5.2, 5.8)},
+            "there is none within bounds",
+        ),
     ],
 )
 def test_bad_input_is_named_before_any_compile(settings, message, compilations):

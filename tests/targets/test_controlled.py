@@ -86,7 +86,7 @@ def test_replicate_does_not_wait_for_the_controls_own_means():
     assert table.converged and table["u"].half_width > 0.005
     # The residuals' variance is 0.00394, so a normal interval needs 605 runs.
     assert 500 < table["payoff"].time < 1.5 * 605
-    assert "payoff: the controls removed 98." in str(table)
+    assert "'payoff': the controls removed 98." in str(table)
 
 
 def test_a_control_works_through_a_lag():

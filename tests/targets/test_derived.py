@@ -199,7 +199,7 @@ def test_a_row_that_stays_undefined_says_so():
 @pytest.mark.parametrize(
     ("derived", "message"),
     [
-        ({"r": lambda m: m["lates"]}, "reads 'lates', but the outputs are calls, late"),
+        ({"r": lambda m: m["lates"]}, "reads 'lates', but the outputs are calls and late"),
         ({"r": lambda m: m["late"].no_such}, "failed with AttributeError"),
         ({"r": lambda m: 1 / 0}, "failed with ZeroDivisionError"),
         ({"r": lambda m: [m["late"], 1]}, "must give one real number"),

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...analysis.request import Row
 from ...inference.diagnoses import Diagnosis
+from ...inference.empirical import EmpiricalDistribution
 from ...inference.independent import Reading, interval_of_values, read_independent
 from ...inference.intervals import IntervalEstimate
-from ...inference.laws import Law
 from ...inference.likelihood_ratios import WithRatios
 from ...inference.pooled import Pooled
 from ...inference.statistic import MEAN, MEAN_OF_TERMS, Statistic, estimate_and_terms, scaled
@@ -38,7 +38,7 @@ class RowOfScenario(NamedTuple):
     # The indices of the outputs that the statistic depends on.
     inputs: list[int]
     # The empirical distribution of the first of those outputs, with one observation for each run.
-    distribution: Law
+    distribution: EmpiricalDistribution
 
     def errors(self) -> np.ndarray:
         """Return each run's first-order effect on the estimate (its influence), centred at zero.
@@ -63,10 +63,10 @@ class RunsOfScenario:
     ) -> None:
         self._runs, self._values, self._names = runs, values, names
         self._ratios = None if ratio is None else values[names.index(ratio)]
-        self._pooled, self._distributions = pooled_in(runs[0]), dict[int, Law]()
+        self._pooled, self._distributions = pooled_in(runs[0]), dict[int, EmpiricalDistribution]()
         self._readable = [place for place, name in enumerate(names) if name != ratio]
 
-    def _new_distribution(self, name: str, values: np.ndarray) -> Law:
+    def _new_distribution(self, name: str, values: np.ndarray) -> EmpiricalDistribution:
         """Return an output's empirical distribution, allowing for pooling, weights and gaps."""
         if name in self._pooled:
             parts = [values_in(run.get(name, b"")) for run in self._runs]
@@ -74,9 +74,11 @@ class RunsOfScenario:
         if self._ratios is not None:
             return WithRatios(values, self._ratios)
         defined = ~np.isnan(values)
-        return Law(values) if defined.all() else Pooled(values[defined], 1 * defined)
+        return (
+            EmpiricalDistribution(values) if defined.all() else Pooled(values[defined], 1 * defined)
+        )
 
-    def _distribution(self, output: int) -> Law:
+    def _distribution(self, output: int) -> EmpiricalDistribution:
         if output not in self._distributions:
             self._distributions[output] = self._new_distribution(
                 self._names[output], self._values[output]
@@ -110,7 +112,7 @@ class RunsOfScenario:
             and row.name not in self._pooled
         ):
             # The runs that gave a value are an ordinary sample.
-            distributions = [Law(distribution.values)]
+            distributions = [EmpiricalDistribution(distribution.values)]
         return RowOfScenario(
             read_independent(statistic, distributions, confidence), statistic, inputs, distribution
         )

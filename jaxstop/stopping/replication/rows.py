@@ -226,7 +226,7 @@ class ReplicationRows(Record):
         place = np.unravel_index(np.where(state.awaited, excess, -1).argmax(), excess.shape)
         interval, tolerance = state.interval_for(place), state.tolerances[place]  # type: ignore[arg-type]
         if not np.isnan(level := self.levels[place]):
-            interval, tolerance = self.threshold(level).as_plain(interval, n, tolerance)
+            interval, tolerance = self.threshold(level).without_threshold(interval, n, tolerance)
         return n + further_observations(n, interval, tolerance, self.goal.confidence)
 
     def estimate(self) -> float:

@@ -51,7 +51,7 @@ def test_bad_value_matters_only_where_chosen(read):
 
 
 REFUSED = {
-    "pickles are never loaded": npy(np.array([1, "a"], dtype=object)),
+    "Pickles are never loaded": npy(np.array([1, "a"], dtype=object)),
     "a pickle": pickle.dumps([1.0]),
     "truncated: it has 72 of 80": npy(np.ones(10))[:-8],
     "header is truncated": npy(np.ones(10))[:30],

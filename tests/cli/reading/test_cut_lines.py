@@ -17,7 +17,7 @@ def test_a_cut_line_is_left_out(read, count, last):
     (whole,) = read(energies(count))
     (cut,) = read(energies(count) + last)
     np.testing.assert_array_equal(cut.values, whole.values)
-    assert f"line {count + 2} has no line end and looks cut short" in cut.notes[-1]
+    assert f"Line {count + 2} has no line break at its end and looks cut short" in cut.notes[-1]
 
 
 def test_the_rows_above_may_be_in_earlier_blocks(read, monkeypatch):

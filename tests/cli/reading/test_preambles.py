@@ -17,7 +17,7 @@ def test_fields_name_the_columns(read):
 
 def test_fields_that_repeat_change_or_do_not_fit(read):
     assert len(read(COLVAR * 2, columns=["a"])[0].values) == 6
-    with pytest.raises(ReadError, match="line 6: the columns change to 'time b a'"):
+    with pytest.raises(ReadError, match="line 6: The columns change to 'time b a'"):
         read(COLVAR + COLVAR.replace("a b", "b a"))
     assert "names 2 columns" in read(COLVAR.replace("a b", "a"))[0].notes[0]
 
@@ -49,5 +49,5 @@ def test_warmup_that_is_gone_unfinished_or_a_group(read):
     settings = "num_warmup = 3;save_warmup = 1"
     assert len(read(stan(settings, 0))[0].values) == 4
     assert [s.group for s in read(stan(settings, 3), by=["lp__"])] == ["-7.5"]
-    with pytest.raises(ReadError, match="every row is one of Stan's warm-up draws"):
+    with pytest.raises(ReadError, match="Every row is one of Stan's warm-up draws"):
         read(stan(settings, 2, 0, ""))

@@ -11,7 +11,7 @@ from ..inputs.observations import Observations
 from .intervals import Edge
 
 
-class Law:
+class EmpiricalDistribution:
     """The empirical distribution of some values, which count equally or by their `weights`.
 
     Here each value is one observation, and the weights are durations. Subclasses cover other ways
@@ -29,7 +29,7 @@ class Law:
         self.values, self.weights = values, weights
 
     @classmethod
-    def of(cls, run: Observations) -> "Law":
+    def of(cls, run: Observations) -> "EmpiricalDistribution":
         return cls(run.values[:, 0], run.durations)
 
     @property
@@ -54,7 +54,7 @@ class Law:
         """
         return terms
 
-    def for_level(self, p: float) -> "Law":
+    def for_level(self, p: float) -> "EmpiricalDistribution":
         """Return the distribution to use for estimating quantiles near the level `p`."""
         return self
 
