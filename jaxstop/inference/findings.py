@@ -37,8 +37,8 @@ _MORE_REPLICATIONS = (
 NOT_FINITE = Finding(
     Status.NOT_FINITE,
     "a value is not finite",
-    "{subject} has a NaN or an infinity in its values, its durations or its estimate, so it has "
-    "no usable interval.",
+    "{subject} has no usable interval, because a value, a duration or the estimate is not finite: "
+    "it is a NaN or an infinity.",
     "Check that the model and the target return finite numbers. If you wrote the rule, check that "
     "the interval that it reports is finite too.",
     remedy_for_replications="Check that the model returns a finite number for this output in "
@@ -48,8 +48,8 @@ NOT_FINITE = Finding(
 CONSTANT = Finding(
     Status.ZERO_VARIANCE,
     "the output is constant",
-    "{subject} has the same value throughout, to 14 digits. Constant output has zero variance, so "
-    "it gives no estimate of the error.",
+    "{subject} is constant: it has the same value throughout, to 14 digits. Output with zero "
+    "variance gives no estimate of the error.",
     "If it records a rare event, simulate until the event has occurred several times. Otherwise "
     "check that it depends on the model's random numbers.",
 )
@@ -80,7 +80,7 @@ CHAINS_DISAGREE = Finding(
 HEAVY_TAILS = Finding(
     Status.HEAVY_TAILS,
     "the tail is too heavy for a finite variance",
-    "{subject} has a tail so heavy that its variance appears to be infinite. The confidence "
+    "{subject} has a tail that appears to be too heavy for a finite variance. The confidence "
     "interval for a mean assumes a finite variance, so it cannot be trusted.",
     "Estimate a quantile instead, such as the median with target=js.Quantile(0.5). If you need "
     "the mean and know that it exists, use js.run or js.Monitor with the rule "

@@ -44,7 +44,7 @@ class Status(enum.StrEnum):
     ZERO_VARIANCE = (
         "zero_variance",
         engine.ZERO_VARIANCE,
-        "{subject} reached max_time with output that never changed, and constant output gives no "
+        "{subject} reached max_time with constant output, and output with zero variance gives no "
         "estimate of the error. If the output records a rare event, pass a larger max_time so "
         "that the event can occur.",
     )

@@ -38,7 +38,7 @@ def waits(n, seed=0):
 def test_a_run_that_blows_up_at_its_end_is_not_trusted(durations):
     x = 5 + NOISE
     x[-100:] = np.geomspace(5, 1e4, 100)
-    with pytest.warns(js.JaxstopWarning, match="too short"):
+    with pytest.warns(js.JaxstopWarning, match="too short|too few values"):
         found = js.analyze(x, durations)
     assert 0.9 < found.standard_error / (found.value - 5) < 2
     assert found.effective_sample_size < len(x)
@@ -177,5 +177,5 @@ def test_a_wide_interval_says_why():
     x[500::900] = 80
     found = js.analyze(x)
     assert found.half_width > 3 * found.standard_error
-    assert "standard errors for skewness" in str(found)
+    assert "standard errors to allow for skewness" in str(found)
     assert js.analyze(NOISE).note is None

@@ -69,7 +69,7 @@ def test_a_transient_is_left_out_and_columns_are_outputs():
         (PILOT[:1000], False, "too short to represent the simulator. It is worth about"),
         (NOISE[:40], True, "worth about 40 independent values, and 100 are needed"),
         (np.arange(1000) % 499 == 0, True, "rests on a few large values"),
-        (PILOT, True, "Leave out independent=True"),
+        (PILOT, True, "leave out independent=True"),
         (np.ones(1000), False, "is constant"),
         (1 / NOISE, True, "too heavy"),
         ([1, np.nan], False, r"values\[1\] is nan"),

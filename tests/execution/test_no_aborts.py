@@ -30,7 +30,7 @@ def test_operations_on_empty_arrays_and_a_targets_empty_state(python):
 
 def test_a_state_of_packed_integers_is_refused():
     model = js.Markov(lambda key: jnp.zeros(2, jnp.int4), lambda key, x: (x, 1.0))
-    with pytest.raises(TypeError, match=r"state of step holds int4.*8 bits"):
+    with pytest.raises(TypeError, match=r"state of step holds an array of type int4.*8 bits"):
         js.run(model, RULE, eps=1)
 
 

@@ -119,7 +119,7 @@ def test_cmdstans_own_columns_raise_no_alarm(real_output, capsys):
     assert "warning" not in printed.err and len(json.loads(printed.out)) == 8
     frames = [pd.read_csv(file, comment="#").assign(chain=i) for i, file in enumerate(files)]
     assert js.summary(frame := pd.concat(frames, ignore_index=True)).converged
-    with pytest.warns(js.JaxstopWarning, match="theta had the same value"):
+    with pytest.warns(js.JaxstopWarning, match="'theta' is constant"):
         assert not js.summary(frame.assign(theta=0.5)).converged
 
 
@@ -134,7 +134,7 @@ def test_a_quiet_hour_does_not_hold_up_a_profile():
     values = np.c_[table.data["wait[0]"], table.data["wait[1]"]]
     assert table.converged and table[0].time == busy[0].time and values[:, 1].any()
     assert table[1].half_width == pytest.approx(3 * np.ptp(values[:, 0]) / len(values), rel=0.1)
-    assert "allows for three larger ones" in str(table)
+    assert "allows for three much larger ones" in str(table)
     recorded = js.summary({"wait": values[None]}, eps=0.25, independent=True)
     assert recorded.converged and recorded[1].note == table[1].note
 

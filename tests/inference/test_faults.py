@@ -212,11 +212,11 @@ def messages(model, **settings):
     return " ".join(str(warning.message) for warning in caught)
 
 
-def test_a_message_names_the_real_obstacle():
+def test_a_message_names_the_real_cause():
     said = messages(lambda seed: 50 + (seed % 25 == 0), eps=0.3, max_replications=40)
-    assert "rests on a few large values" in said and "did not reach eps" not in said
+    assert "rests on a few large values" in said and "had not reached the precision eps" not in said
     said = messages(lambda seed: seed % 7, eps=50, max_replications=10)
-    assert "20 independent runs" in said and "did not reach eps" not in said
+    assert "20 independent values" in said and "had not reached the precision eps" not in said
     said = messages(lambda seed: float(seed % 10**6 == 0), eps=0.01, max_replications=200)
     assert "rare event" in said and "seed" not in said
 

@@ -29,7 +29,7 @@ def test_time_stamps_given_as_durations_are_asked_about_at_every_door():
 def test_antithetic_draws_that_are_alike_are_named(batches, pairs, independent):
     z = NOISE[: batches * pairs].reshape(batches, -1)
     prices = np.exp(0.2 * np.hstack([z, -z]).ravel())
-    with pytest.warns(js.JaxstopWarning, match=f"like those {pairs:,} before"):
+    with pytest.warns(js.JaxstopWarning, match=f"with those {pairs:,} steps before"):
         assert not js.analyze(np.abs(prices - 1), independent=independent).converged
     # Halves that move against each other only make the interval cautious.
     assert js.analyze(prices, independent=independent).converged
@@ -37,9 +37,9 @@ def test_antithetic_draws_that_are_alike_are_named(batches, pairs, independent):
 
 def test_many_short_chains_that_were_flattened_are_named():
     steps = signal.lfilter([1], [1, -0.7], NOISE[:30_000].reshape(30, -1), axis=0)[10:]
-    assert js.analyze(steps.ravel()).note == "values 1,000 apart are alike"
+    assert js.analyze(steps.ravel()).note == "values 1,000 steps apart are correlated"
     barely_moved = NOISE[:200] + 0.1 * NOISE[-1000:].reshape(5, -1).cumsum(0)
-    assert js.analyze(barely_moved.ravel()).note == "values 200 apart are alike"
+    assert js.analyze(barely_moved.ravel()).note == "values 200 steps apart are correlated"
 
 
 def test_seasons_drifts_and_rare_events_have_no_echo():

@@ -38,7 +38,7 @@ KINDS = {
     "season": (lambda rng, x: x + np.resize(rng.normal(size=2500), len(x)), None),
     "early freeze": (lambda rng, x: np.where(_between(x, 0.03, 0.2), 0.01, x), "has stopped"),
     "late freeze": (lambda rng, x: np.where(_between(x, 0.8, 0.85), 0.01, x), "has stopped"),
-    "collapse": (lambda rng, x: np.where(_between(x, 0, 0.002), x, 1e-6 * x), "all but stopped"),
+    "collapse": (lambda rng, x: np.where(_between(x, 0, 0.002), x, 1e-6 * x), "almost stopped"),
     "late tail": (lambda rng, x: np.where(_between(x, 0.6, 1), x / x[::-1], x), "too heavy"),
     "rare tail": (lambda rng, x: (x > 2) * rng.pareto(1.1, len(x)), "too heavy"),
     "late repeat": (
@@ -168,7 +168,7 @@ def test_a_warning_gives_every_finding():
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert js.analyze(x).status == "heavy_tails"
     assert (
-        "too heavy" in (text := str(caught[0].message)) and "It also varies, but has held" in text
+        "too heavy" in (text := str(caught[0].message)) and "has held one value" in text
     )
 
 

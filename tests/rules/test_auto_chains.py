@@ -78,7 +78,7 @@ def _own_law(settings, key, kind):
 @pytest.mark.parametrize("settings", [(1.0, 0.0), (0.0, 1.0)], ids=["level", "spread"])
 def test_chains_that_differ_never_stop_and_say_why(settings):
     model = js.Markov(_kind, functools.partial(_own_law, np.array(settings)), truth=0)
-    with pytest.warns(js.JaxstopWarning, match="differ in level or in spread"):
+    with pytest.warns(js.JaxstopWarning, match="in their means or their variances"):
         row = js.coverage(model, js.Auto(chains=8), eps=10, max_time=5000, replications=30)[0]
     assert row.failures == {"chains_disagree": 30}
 

@@ -27,7 +27,7 @@ def test_stops_where_its_definition_does(eps, relative):
     np.testing.assert_allclose(row.half_widths, [stop.half_width for stop in stops])
 
 
-@pytest.mark.filterwarnings("ignore:.*repeats its own values")
+@pytest.mark.filterwarnings("ignore:.*repeats some of its own values")
 def test_a_monitor_waits_for_variation_and_forecasts_its_stop():
     monitor = js.Monitor(RULE, eps=0.5)
     monitor.update([0.1 + 0.2, 0.3] * 50)

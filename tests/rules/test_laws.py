@@ -123,6 +123,6 @@ def test_the_normal_rule_does_not_cover_a_rare_event():
 
 def test_a_value_outside_the_guaranteed_bounds_is_a_failure():
     monitor = js.Monitor(js.Guaranteed(0, 1), eps=0.01)
-    with pytest.warns(js.JaxstopWarning, match="outside the bounds"):
+    with pytest.warns(js.JaxstopWarning, match="outside the range"):
         monitor.update([0.5, 0.2, 1.5, 0.1])
     assert (monitor.done, monitor.estimate.status) == (True, "out_of_bounds")

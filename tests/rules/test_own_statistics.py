@@ -200,7 +200,7 @@ def test_the_ends_are_kept_exactly_and_one_may_be_infinite(low, high, covers):
 
 @pytest.mark.parametrize("ends", [(2.0, 0.0), (np.nan, 2.0), (-np.inf, np.inf)])
 def test_ends_that_make_no_interval_are_no_success(ends):
-    with pytest.warns(js.JaxstopWarning, match="low no greater than high"):
+    with pytest.warns(js.JaxstopWarning, match="low end is not above its high end"):
         row = js.coverage(SKEWED, Fixed(*ends), eps=1, replications=50)[0]
     assert row.failures == {"not_finite": 50}
 
@@ -214,7 +214,7 @@ def test_a_negative_half_width_is_no_success():
             half_width = stats.norm.ppf((1 - look.confidence) / 2) * look.standard_error
             return half_width < look.tolerance, half_width
 
-    with pytest.warns(js.JaxstopWarning, match="rule of your own"):
+    with pytest.warns(js.JaxstopWarning, match="If you wrote the rule"):
         assert js.run(SKEWED, WrongTail(), eps=0.01).status == "not_finite"
 
 

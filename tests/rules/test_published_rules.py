@@ -105,7 +105,7 @@ def test_a_monitor_gives_wilsons_interval_whatever_the_chunks(p, seed, cut):
 )
 def test_a_value_that_the_rule_does_not_allow_ends_the_run(rule, relative, value):
     monitor = js.Monitor(rule, eps=0.1, relative=relative)
-    with pytest.warns(js.JaxstopWarning, match="outside the bounds"):
+    with pytest.warns(js.JaxstopWarning, match="outside the range"):
         monitor.update([0, 1, value] + [0, 1] * 5000)
     assert monitor.estimate.status == "out_of_bounds"
 

@@ -81,7 +81,7 @@ def test_copies_need_as_long_as_one_chain():
 
 @pytest.mark.parametrize("fault", [(1, [0, 0, 0, 0.5]), ([1, 1, 1, 1.5], 0)], ids=["level", "sd"])
 def test_chains_that_differ_are_never_done(fault):
-    with pytest.warns(js.JaxstopWarning, match="still differ"):
+    with pytest.warns(js.JaxstopWarning, match="chains that disagree"):
         monitor = fed([NOISE[..., 0] * fault[0] + fault[1]], eps=0.9)
     assert not monitor.done
     assert "the chains disagree" in str(monitor.estimate)

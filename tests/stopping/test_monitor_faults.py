@@ -126,5 +126,5 @@ def test_other_containers_are_named(call, message):
 
 
 def test_a_published_rule_that_stops_before_anything_has_happened_says_so():
-    with pytest.warns(js.JaxstopWarning, match="no variation"):
+    with pytest.warns(js.JaxstopWarning, match="no estimate of the error"):
         assert estimate(js.GlynnWhitt(), np.zeros(100)).half_width == 0

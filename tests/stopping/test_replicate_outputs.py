@@ -51,7 +51,7 @@ def test_an_array_has_a_row_for_each_element_unless_its_length_varies(tmp_path):
         assert table.names == table["load"].names == ["load[0]", "load[1]", "load[2]"]
         assert [round(row.value) for row in table] == [1, 2, 3] and table.converged
         assert "Left out of the table: 'waits'" in str(table)
-    with pytest.raises(ValueError, match="'waits', but .* whose length changes"):
+    with pytest.raises(ValueError, match=r"'waits', but .* whose length changes"):
         js.replicate(day, eps={"waits": 0.3})
 
 

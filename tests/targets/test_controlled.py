@@ -117,7 +117,7 @@ def test_the_engine_covers_and_sees_a_wrong_mean():
     settings = {"eps": 0.005, "truth": math.e - 1, "replications": 500}
     (row,) = js.coverage(js.IID(draw), INDEPENDENT, target=js.Controlled([0.5]), **settings)
     assert row.coverage > 0.95 - 4 * 0.01 and row.mean_time < 1.5 * 605
-    with pytest.warns(js.JaxstopWarning, match="wrong_control|mean that was given"):
+    with pytest.warns(js.JaxstopWarning, match="wrong_control"):
         (row,) = js.coverage(js.IID(draw), INDEPENDENT, target=js.Controlled([0.6]), **settings)
     assert row.coverage == 0 and row.mean_time < 1000
 

@@ -191,7 +191,7 @@ def test_replicate_waits_while_the_function_is_undefined():
 
 
 def test_a_row_that_stays_undefined_says_so():
-    with pytest.warns(js.JaxstopWarning, match="is undefined at or near the means"):
+    with pytest.warns(js.JaxstopWarning, match="NaN or infinity at or near the sample means"):
         table = js.replicate(day, eps={"r": 1}, derived={"r": lambda m: np.sqrt(-m["calls"])})
     assert (table["r"].status, table["r"].time) == ("not_finite", 1024)
 

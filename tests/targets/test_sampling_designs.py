@@ -245,7 +245,7 @@ def test_runs_with_no_values_do_not_count_toward_the_first_twenty():
 
 
 def test_a_pooled_output_that_is_always_empty_is_given_up():
-    with pytest.warns(js.JaxstopWarning, match="was empty in every run"):
+    with pytest.warns(js.JaxstopWarning, match="every replication returned an empty list"):
         assert js.replicate(lambda seed: [], eps=1, pooled=["value"])[0].status == "too_short"
 
 
