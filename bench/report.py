@@ -28,10 +28,13 @@ def ratio(value: float) -> str:
 def setting(results: dict[str, Any]) -> str:
     machine = results["machine"]
     versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    repeats = results["repeats"]
+    medians = f" Each time and ratio is the median of {repeats} repetitions." if repeats > 1 else ""
     return (
-        f"Measured by `{results['command']}`. JAX back end: {machine['backend']}; "
-        f"device: {machine['device']}. CPU: {machine['cpu']}; usable cores: {machine['cores']}. "
-        f"Versions: {versions}. Times and ratios are medians (rounds: {results['repeats']})."
+        f"The timings below were measured by `{results['command']}`. The processor was "
+        f"{machine['cpu']} (usable cores: {machine['cores']}), and JAX used its "
+        f"{machine['backend']} back end (device: {machine['device']}). "
+        f"The versions were {versions}.{medians}"
     )
 
 
@@ -50,7 +53,11 @@ def _workloads(workloads: dict[str, Any]) -> list[str]:
         ]
         for name, run in workloads.items()
     ]
-    note = "Seconds leave out compiling. Compile time and host memory are those of a new process."
+    note = (
+        'In the table above, "Seconds" is the time of the job without compiling. The compile time '
+        'and the peak memory were measured in a new process. "Useful lane-steps" is the share of '
+        "the computed steps that a replication needed."
+    )
     return [table(header, rows), note]
 
 
@@ -73,10 +80,12 @@ def _baselines(workloads: dict[str, Any]) -> list[str]:
         for baseline, run in workload["baselines"].items()
     ]
     note = (
-        "The speed-up compares simulated time a second. Slow baselines run a reduced job, against "
-        "jaxstop's rate on the full one. Coverage and mean time read jaxstop / baseline, both at "
-        f"the baseline's eps, and agree if within {TOLERANCE:g} combined standard errors. "
-        "SimPy uses one core."
+        "In the table above, a baseline is another implementation of the same study. The speed-up "
+        "is the model time that jaxstop simulates in a second, divided by the same rate for the "
+        "baseline. A slow baseline runs a reduced job, and its rate is compared with jaxstop's "
+        "rate on the full job. The coverage and the mean stopping time are given as jaxstop's / "
+        "the baseline's, both at the baseline's eps. They agree if they differ by at most "
+        f"{TOLERANCE:g} standard errors of the difference. SimPy uses one core."
     )
     return [table(header, rows), note] if rows else []
 

@@ -59,9 +59,10 @@ def main(argv: Sequence[str]) -> int:
             if options.against_record:
                 faults += record.regressions(rows[-1], record.read())
     text = (
-        f"Counted by `{shlex.join(['python', '-m', 'bench.gpu', *argv])}`, with JAX "
-        f"{metadata.version('jax')}, for an A100 of 40 GB. CPU: {machine.cpu_name()}; usable "
-        f"cores: {machine.usable_cores()}.\n\n{tables.markdown(rows)}"
+        "The table below counts the work that each workload would do on an A100 of 40 GB. It was "
+        f"made by `{shlex.join(['python', '-m', 'bench.gpu', *argv])}`, with JAX "
+        f"{metadata.version('jax')}. The processor that ran this command was {machine.cpu_name()} "
+        f"(usable cores: {machine.usable_cores()}).\n\n{tables.markdown(rows)}"
     )
     print(json.dumps(rows, indent=2) if options.json else text)
     if faults:

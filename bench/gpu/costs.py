@@ -15,9 +15,11 @@ BYTES_A_SECOND, OPERATIONS_A_SECOND = 1.3e12, 108 * 64 * 1.41e9
 # A core needs about four threads to cover the latency of an instruction.
 THREADS_TO_FILL = 108 * 64 * 4
 FORMULA = (
-    "The estimate allows 3 µs for each launch and 10 µs for each round trip. To that, each launch "
-    "adds the larger of its bytes at 1.3 TB/s and its operations at 9.7 trillion a second. A "
-    "launch with fewer than 27,648 threads is taken to reach only that share of both rates."
+    "The estimate allows 3 µs for each kernel launch, and 10 µs for each round trip, in which the "
+    "CPU waits for the card. Each launch also takes the longer of two times: the time to move its "
+    "bytes at 1.3 TB/s, and the time to do its operations at 9.7 trillion a second. It takes "
+    "27,648 threads to fill the card, so a launch with fewer threads is taken to be slower in "
+    "proportion."
 )
 # Whatever is not one of these runs on the device, and is counted as a launch.
 _FREE = frozenset(

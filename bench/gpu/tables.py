@@ -105,10 +105,11 @@ def markdown(rows: Sequence[Row]) -> str:
     parts = [
         report.table(_COUNTS, map(_counts, rows)),
         _notes(rows),
-        f"The A100's times below are estimates from those counts, not measurements. {costs.FORMULA}"
-        " The CPU's time is half of the CPU seconds of the same job. Neither time includes "
-        "compiling. The last column is the length of a job on two cores from which the GPU, at "
-        "that speed-up, would make up for its longer compile.",
+        "The A100's times below are not measured, but estimated from the counts in the table "
+        f"above. {costs.FORMULA} The time for two CPU cores is half of the processor time that the "
+        "same job used. Neither the GPU's time nor the CPU's includes compiling. The last column "
+        "is the break-even point: a job that takes longer than this on two cores would save more "
+        "time on the GPU than the GPU's longer compilation costs.",
         report.table(_ESTIMATES, map(_estimates, rows)),
     ]
     return "\n\n".join(filter(None, parts))

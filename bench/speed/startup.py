@@ -26,7 +26,7 @@ JOBS = {
     README: "js.coverage(js.MM1(0.8), js.Sectioning(10, check_every=100), eps=[0.5, 0.2])",
     "`coverage(MM1(0.8), eps=0.5)`": "js.coverage(js.MM1(0.8), eps=0.5)",
     "The same with `Auto(chains=8)`": "js.coverage(js.MM1(0.8), js.Auto(chains=8), eps=0.5)",
-    "The README's `Monitor`": _MONITOR,
+    "A `Monitor` of lognormal values": _MONITOR,
 }
 _SUMMARY = "print(js.summary({'theta': np.random.default_rng(0).normal(size=(4, 1000, 10))}))"
 _REPLICATE = """def day(seed):

@@ -8,8 +8,8 @@ from bench.report import ratio, setting, table
 from bench.speed.models.settings import BATCHES, REPLICATIONS
 
 _SUMMARIES = {
-    "The {} models that were tuned on": lambda group: group not in ("variants", "held_out"),
-    "The {} that were held out": lambda group: group == "held_out",
+    "was tuned on": lambda group: group not in ("variants", "held_out"),
+    "was not tuned on": lambda group: group == "held_out",
 }
 
 
@@ -25,7 +25,10 @@ def _summary(runs: dict[str, Any]) -> str:
     ratios = {name: run["ratio"] for name, run in runs.items()}
     least = min(ratios, key=ratios.__getitem__)
     mean = geometric_mean(ratios.values())
-    return f"geometric mean {ratio(mean)}, least {ratio(ratios[least])} ({least})"
+    return (
+        f"its speed over Numba's has a geometric mean of {ratio(mean)}, and is lowest for {least}, "
+        f"at {ratio(ratios[least])}"
+    )
 
 
 def markdown(results: dict[str, Any]) -> str:
@@ -33,13 +36,17 @@ def markdown(results: dict[str, Any]) -> str:
     raced = all("ratio" in run for run in models.values())
     header = ["Model", "Group", "Compile (s)", "Steps a second", *["Over Numba"] * raced]
     notes = [
-        f"Each job is {REPLICATIONS:,} replications of `FixedSample` with `BatchMeans({BATCHES})`. "
-        "Rates are those of repeated calls, and compile times those of a call with empty caches."
+        f"Each model in the table above ran {REPLICATIONS:,} replications of `FixedSample` with "
+        f"`BatchMeans({BATCHES})`. The steps a second are those of repeated calls, and the compile "
+        "time is that of a call with empty caches."
     ]
     if raced:
-        for title, is_counted in _SUMMARIES.items():
+        for tuning, is_counted in _SUMMARIES.items():
             if runs := {name: run for name, run in models.items() if is_counted(run["group"])}:
-                notes += [f"{title.format(len(runs))}: {_summary(runs)}."]
-        notes += [f"The two sides agree if within {TOLERANCE:g} combined standard errors."]
+                notes += [f"On the {len(runs)} models that jaxstop {tuning}, {_summary(runs)}."]
+        notes += [
+            "A row would be marked if jaxstop's results and Numba's differed by more than "
+            f"{TOLERANCE:g} standard errors of the difference."
+        ]
     rows = [_row(name, run) for name, run in models.items()]
     return "\n\n".join([setting(results), table(header, rows), " ".join(notes)])
