@@ -73,7 +73,7 @@ class Design:
 
     @property
     def limit(self) -> Limit:
-        """The asymptotic variance and rate of convergence that determine the rule's half-width."""
+        """Return the asymptotic variance and the rate of convergence that the rule assumes."""
         return self.bound.assumed or self.estimand.limit
 
     @property

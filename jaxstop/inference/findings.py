@@ -166,6 +166,9 @@ FOR_DIAGNOSIS = {
         "{subject} is too short to trust. Its values are so few, so strongly autocorrelated or so "
         "affected by a drift that they amount to too little independent data to estimate the "
         "standard error.",
+        "Run the simulation for longer. If you know that the values are independent, as "
+        "replications are, set independent=True instead (on the command line, --independent), "
+        "which needs far fewer values.",
         remedy_for_replications=_MORE_REPLICATIONS,
     ),
     Diagnosis.SHARED_DRIFT: Finding(

@@ -110,8 +110,8 @@ class Status(enum.StrEnum):
         "max_replications",
         None,
         "{subject} had not reached the precision eps when the study reached max_replications. Pass "
-        "a larger max_replications, or a larger eps. If you also pass checkpoint=, a later call "
-        "can continue from the replications that are finished.",
+        "a larger eps, or a larger max_replications, which can be up to a million. If you also "
+        "pass checkpoint=, a later call can continue from the replications that are finished.",
         "The study was cut off at max_replications, so pass a larger max_replications. If you also "
         "pass checkpoint=, a later call can continue from the replications that are finished.",
     )
