@@ -234,6 +234,10 @@ def pictures() -> None:
         exec(blocks[0] + blocks[-1], {})
         for picture in Path(folder).glob("*.png"):
             shutil.copy(picture, DOCS)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        runpy.run_path(str(DOCS.parent / "examples" / "skewness_paper.py"))
+        for picture in Path(folder).glob("*.png"):
+            shutil.copy(picture, DOCS / f"paper-{picture.name}")
 
 
 def main() -> None:

@@ -89,9 +89,10 @@ def _two_scale_models(chains: int, tuning: Tuning) -> tuple[np.ndarray, np.ndarr
 
 
 def _three_scale_models(tuning: Tuning) -> np.ndarray:
-    """Return 256 spectra [128, 256] that add two correlated processes to white noise.
+    """Return 256 spectra that add two correlated processes to white noise.
 
     Both are Ornstein–Uhlenbeck processes. One has a medium correlation time, and one a long one.
+    The result has a row for each of 128 frequencies, and a column for each spectrum.
     """
     u, v, w, x = _lattice(256, [0.8191725134, 0.6710436067, 0.5497004779])
     middle = _ornstein_uhlenbeck(_powers_of_two(tuning.middle_time, v))

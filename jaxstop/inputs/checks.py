@@ -167,8 +167,8 @@ def relative(value: object, eps: object) -> Relative:
 
 def warmup(value: object) -> float | str | None:
     """Return the argument `warmup`, checking that it is None, "auto" or a time of 0 or more."""
-    if isinstance(value, str):
-        choice("warmup, if not a time,", value, ("auto",))
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f"warmup must be a length of time or 'auto', not {value!r}.")
     return value if value is None or isinstance(value, str) else not_negative("warmup", value)
 
 

@@ -37,7 +37,7 @@ class NeedsSectionsError(Exception):
 class RuleLook(Figures):
     """The figures that a rule's `decide` or `step` receives at a check, as the argument `look`.
 
-    Where the rule sets `sections`, it runs that many independent paths side by side.
+    If the rule sets `sections`, each replication runs that many independent paths side by side.
 
     Attributes:
         time: The run length so far, after any warm-up. With sections, it is the length of each one.

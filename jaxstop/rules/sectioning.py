@@ -85,7 +85,11 @@ class BinnedKernel(SectioningKernel):
     histogram: Histogram
 
     def refined(self, summary: Summary, precision: Precision) -> dict[str, PyTree]:
-        """Compute exact quantiles where a run might end now, and renew any coarse bins."""
+        """Make the sections' quantiles exact in every replication that could stop at this check.
+
+        Elsewhere the quantiles stay approximate, as read from a histogram. A histogram whose bins
+        have become too wide for the present half-width is rebuilt with narrower ones.
+        """
         m, histogram, critical = self.errors.sections, self.histogram, self.errors.critical
 
         def in_any_section(flags: Array) -> Array:

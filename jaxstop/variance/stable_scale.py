@@ -45,11 +45,12 @@ def _curves_at(index: float, confidence: float) -> tuple[float, float, float]:
 
 
 def _curves(index: float | None, confidence: float) -> np.ndarray:
-    """Return polynomials in α − 1.5 for the three results of `_curves_at`, as [3, degree + 1].
+    """Return the constants of the stable limit distribution, as polynomials in the tail index α.
 
-    If the tail index α is given, the polynomials are constants. Otherwise they interpolate at
-    Chebyshev points over `INDEX_RANGE`, so that compiled code can evaluate them at an estimate of
-    α.
+    The three constants are the two quantiles that bound the confidence interval, and the logarithm
+    of the tail constant A_α. The polynomials are in α − 1.5, with the shape [3, degree + 1]. If α
+    is given, they are constants. Otherwise they interpolate at Chebyshev points over `INDEX_RANGE`,
+    so that compiled code can evaluate them at an estimate of α.
     """
     if index is not None:
         return np.pad(np.array(_curves_at(index, confidence))[:, None], ((0, 0), (_DEGREE, 0)))

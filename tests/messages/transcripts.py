@@ -117,10 +117,15 @@ def rewrite(path):
 def phrases_of(source):
     """Yield the line and the words of each string in a module that is written for users."""
     tree = ast.parse(source.read_text("utf-8"))
-    docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+    # Docstrings are no messages, and nor are lists of words that are written as "a b c".split().
+    others = {
+        id(node.value)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Expr) or (isinstance(node, ast.Attribute) and node.attr == "split")
+    }
     for node in ast.walk(tree):
         is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
-        if is_text and id(node) not in docstrings:
+        if is_text and id(node) not in others:
             for phrase in re.split(r"\{\w*\}|%\(\w+\)s", node.value.replace("%%", "%")):
                 if len(re.findall(r"(?<!\S)[A-Za-z]+[.,:;]?(?!\S)", phrase)) >= FEWEST_WORDS:
                     yield node.lineno, phrase
