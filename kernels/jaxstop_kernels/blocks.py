@@ -41,7 +41,7 @@ class Block(NamedTuple):
         return self.of_steps(self.values, jnp.where(paths, 0, self.length), self.renews)
 
     def joined(self, parts: int) -> "Block":
-        """Join the consecutive parts of a block, which are stored side by side, end to end.
+        """Turn a block that holds `parts` time intervals side by side into one in time order.
 
         The values go from [rows, outputs, parts × paths] to [parts × rows, outputs, paths].
         """
@@ -52,7 +52,10 @@ class Block(NamedTuple):
 
     @property
     def rows(self) -> "Block":
-        """Return the block without `length`, so that every field has a first axis of steps."""
+        """Return the block in a form that a loop can scan, one step at a time.
+
+        Every field must then have a first axis of steps, so the field `length` is set to None.
+        """
         return self._replace(length=None)
 
 
@@ -70,7 +73,12 @@ class Total(NamedTuple):
     sum: Array  # [k, P]
 
     def add(self, block: Block, empty: Array) -> "Total":
-        """Add a block to the sum. Paths that `empty` marks take their origin from this block."""
+        """Return the running sum with a block of simulated values added.
+
+        The sum is of the values minus `origin`, the path's first value. The mask `empty` marks the
+        paths that have no values yet, whose origin is therefore set to the first value in this
+        block.
+        """
         if accelerated.value and self.origin.shape[:-1] == (1,) and type(block) is Block:
             # XLA does not fuse a user's scalar steps with sums that have an axis of length 1.
             flat = Total(self.origin[0], self.sum[0]).add(

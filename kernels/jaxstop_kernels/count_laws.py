@@ -61,10 +61,10 @@ _CORRECTIONS = (
 
 
 def uniform_to_invert(words: Array) -> Array:
-    """Return the uniform variates from which Poisson and binomial variates are made.
+    """Return a uniform variate for each random word, to invert into a Poisson or binomial variate.
 
-    They are unrelated to what `jax.random.uniform` gives for the same key, because JAX's own
-    Poisson and binomial variates are unrelated to it too.
+    These uniforms are unrelated to what `jax.random.uniform` gives for the same key, because JAX's
+    own Poisson and binomial variates are unrelated to that uniform too.
     """
     return variates.uniform(child(words, 0))
 

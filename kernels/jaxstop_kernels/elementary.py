@@ -176,7 +176,10 @@ def _log_from(k: Array, f: Array) -> Array:
 
 
 def _log_limits(x: Array, value: Array) -> Array:
-    """Return `value` for a positive, finite x, and otherwise log x: −inf, inf or NaN."""
+    """Correct `value`, a computed log x, where x is zero, negative, infinite or NaN.
+
+    The logarithm is then −inf, NaN, inf or NaN respectively. Elsewhere `value` is unchanged.
+    """
     outside = jnp.where(x == 0, -np.inf, jnp.where(x < 0, np.nan, x))
     # Not x > 0, which LLVM turns into a test of bits that lets subnormal numbers through.
     return jnp.where((x >= _TINY) & (x < np.inf), value, outside)

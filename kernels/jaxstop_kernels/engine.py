@@ -47,7 +47,11 @@ def _ranks(mask: Array) -> Array:
 
 
 def _refill(plan: Plan, lanes: Lanes, backlog: Backlog, taken: Array) -> tuple[Lanes, Array]:
-    """Start waiting replications in the idle lanes. Return the lanes, and the new `taken`."""
+    """Start waiting replications in the idle lanes (the slots of the vectorised loop).
+
+    `taken` counts the replications of `backlog` that have been started so far. Return the new state
+    of the lanes and the new count.
+    """
     idle = lanes.replication == IDLE
     slots = taken + _ranks(idle)
     starting = idle & (slots < backlog.count)
@@ -59,10 +63,11 @@ def _refill(plan: Plan, lanes: Lanes, backlog: Backlog, taken: Array) -> tuple[L
 
 
 def run(plan: Plan, lanes: Lanes, backlog: Backlog, budget: Array) -> tuple[Lanes, Report]:
-    """Run the backlog's replications for about `budget` blocks of steps, and report on them.
+    """Simulate a queue of replications for about `budget` blocks of steps.
 
-    `lanes` holds the state of the replications in progress. Pass the returned state to the next
-    call to continue them.
+    `backlog` lists the replications that are waiting to start, and `lanes` holds the state of those
+    in progress. Return the new state, and a report with the results of those that stopped. Pass the
+    returned state to the next call to continue the others.
     """
     with accelerated(plan.accelerated):
         return _run(plan, lanes, backlog, budget)

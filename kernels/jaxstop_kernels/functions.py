@@ -99,18 +99,22 @@ class Function:
         return _mapped(self, (word, state), len(moving), moving)
 
     def stepped(self, words: Array, counts: Array, *state: PyTree) -> PyTree:
-        """Run `counts[p]` steps of each path p, for a step that has a loop of random length.
+        """Apply this step function `counts[p]` times to each path p, each at its own pace.
 
-        `words` [steps, paths] holds the random bits of each step. Return the last state, if the
-        function has a state, and then its other results, each with a first axis of steps. The
-        program's `has_rounds` must be True.
+        This is for a function with a `while` loop of random length, such as a rejection sampler, so
+        `program.has_rounds` must be True. `words` [steps, paths] holds the random bits of each
+        step. Return the last state, if the function has a state, and then its other results, each
+        with a first axis of steps.
         """
         closed = core.ClosedJaxpr(self.program.jaxpr, self.consts)
         last, rows = in_rounds(closed, words, counts, jax.tree.leaves(state))
         return jax.tree.unflatten(self.program.out_tree, [*last, *rows])
 
     def operations(self) -> int:
-        """Estimate the function's operations, counting each loop, sort or sampler as 64."""
+        """Estimate the function's cost as a count of its JAX operations.
+
+        A loop, a sort or a call of one of our samplers counts as 64 operations.
+        """
         names = (e.primitive.name for e in jaxprs.equations(self.program.jaxpr))
         return sum(64 if name in ("lanewise", "while", "scan", "sort") else 1 for name in names)
 

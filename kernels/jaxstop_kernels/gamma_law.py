@@ -35,9 +35,9 @@ def _accepted_or_nan(x: Array, exponential: Array, c: Array) -> Array:
 
 
 def _accepted_normal(words: Array, c: Array) -> Array:
-    """Return a normal variate for each path that passes the gamma sampler's rejection test.
+    """Return, for each path, a normal variate that Marsaglia and Tsang's gamma sampler accepts.
 
-    The loop makes new proposals until every path has accepted one.
+    The loop makes new proposals until every path has accepted one. `c` is 1/√(9·shape − 3).
     """
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:

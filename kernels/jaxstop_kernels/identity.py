@@ -43,9 +43,9 @@ _HARMLESS_SETTINGS = frozenset(
 class Identity:
     """A fingerprint of a program or other object, which is equal for equivalent objects.
 
-    `digest` is a hash of all the parts that have a value. `objects` holds the other parts, such as
-    callbacks, which are compared by address. If there are none of those, the digest is also valid
-    in another process.
+    `digest` is a hash of all the parts that can be compared by content, such as numbers and arrays.
+    `objects` holds the other parts, such as callbacks, which are compared by address. If `objects`
+    is empty, the digest is also valid in another process.
     """
 
     digest: str
@@ -143,7 +143,11 @@ def _attributes(thing: object) -> list[tuple[str, object]] | None:
 
 
 class _Hasher:
-    """A visitor that hashes the values in an object, and collects the parts that have none."""
+    """A visitor that builds an object's fingerprint, for use as a key in a cache of programs.
+
+    It hashes the parts that can be compared by content, such as numbers and arrays. It collects the
+    other parts, such as callbacks, so that they can be compared by address.
+    """
 
     def __init__(self, stand_in: Callable[[Any], object]) -> None:
         self._stand_in, self.digest = stand_in, hashlib.sha256()
@@ -166,7 +170,11 @@ class _Hasher:
         self._write("end")
 
     def _number_of(self, thing: object) -> int:
-        """Return a serial number for an object that JAX shares, and hash it only at first use."""
+        """Return a serial number that stands for an object in the fingerprint of a traced program.
+
+        JAX uses some objects many times in one program. Such an object is hashed in full only when
+        it is first met, and its number identifies it afterwards.
+        """
         if id(thing) not in self._seen:
             self._seen[id(thing)] = len(self._seen), thing
             self.add(thing)

@@ -248,16 +248,21 @@ def _within_storage(plan: Plan, lanes: Lanes) -> Array:
 
 
 def _ready_for_check(plan: Plan, lanes: Lanes) -> Array:
-    """Return a mask of the replications whose accumulators can all serve a check now.
+    """Return a mask of the replications whose statistics are ready for the stopping rule.
 
-    On a GPU, an accumulator may have to wait until its `prepare` has been called again.
+    On a GPU, an accumulator (a running summary of a path, such as a quantile) may be unable to give
+    its statistic until the engine next calls its `prepare` method.
     """
     kept = plan.accumulators.items()
     return _in_no_section(plan, [a.waiting(lanes.accumulators[name]) for name, a in kept])
 
 
 def prepared(plan: Plan, lanes: Lanes) -> Lanes:
-    """Return the state after each accumulator has prepared for a GPU's next series of steps."""
+    """Call every accumulator's `prepare` method, and return the engine's updated state.
+
+    This comes before each series of steps that a GPU runs by itself. It lets a quantile's
+    accumulator, for example, make and sort the coming draws in advance.
+    """
     warmup = _per_path(plan, lanes.warmup)
     time, due = jnp.maximum(lanes.clock - warmup, 0), jnp.zeros(warmup.shape, bool)
     summary = Summary(time, lanes.total, lanes.accumulators, due, warmup, plan.precision.unit)
@@ -297,8 +302,8 @@ def _advance_fixed_blocks(
 
     The number is fixed so that the GPU need not ask the CPU whether to go on. A lane (one
     replication's slot) stands still once it reaches a check, overflows its storage or meets a value
-    that is not finite. It also stands still at an accumulator's boundary, if `close` is too slow to
-    call after every block.
+    that is not finite. It also stands still when an accumulator asks for a pause, for example to
+    merge batches, if that work is too slow to attempt after every block.
 
     Return the new state, the time of each lane's next pause, a mask of the lanes that have reached
     it, and `useful` plus the number of blocks in which each lane advanced.

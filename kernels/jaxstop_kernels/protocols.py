@@ -70,7 +70,7 @@ class Path(Generic[State]):
         return None
 
     def operations_a_step(self) -> int:
-        """Return roughly how many operations of a step must wait for the previous step.
+        """Estimate how many operations in one step of the model depend on the previous step.
 
         The engine uses the number to limit how many steps it unrolls on a GPU.
         """
@@ -152,24 +152,27 @@ class Accumulator(Generic[State]):
         return None
 
     def at_cut(self, state: State, summary: Summary, reached: Array) -> State:
-        """Update the state of the paths that have just reached the time that `cut` returned.
+        """Finish a batch, or other interval, on the paths that have just reached its end.
 
-        The engine calls this after every block of steps. The mask `reached` marks those paths.
+        The end is the time that `cut` returned, and the mask `reached` marks those paths. The
+        engine calls this after every block of steps, and keeps the state that it returns.
         """
         return state
 
     def cuts(self, state: State, count: int) -> Array | None:
-        """Return the next `count` times [count, paths] at which this accumulator divides a path.
+        """Return the ends [count, paths] of this accumulator's next `count` batches or intervals.
 
-        Return None, as by default, unless `add_parts` can accept a block that spans those times.
+        The engine can then simulate one long block of steps across those times, and pass it to
+        `add_parts`. An accumulator that does not implement `add_parts` returns None, the default.
         """
         return None
 
     def add_parts(self, state: State, parts: Block, summary: Summary, reached: Array) -> State:
-        """Add a block of steps that has been divided into parts at the times from `cuts`.
+        """Add a block of steps that spans several batches, or other intervals, to the state.
 
+        The block comes divided into one part for each interval, at the times that `cuts` returned.
         This does the work of `add` and `at_cut` for each part. The mask `reached` [parts, paths]
-        says which of those times each path has reached.
+        says which intervals each path has completed.
         """
         raise NotImplementedError
 
@@ -188,17 +191,19 @@ class Accumulator(Generic[State]):
         return state
 
     def prepare(self, state: State, summary: Summary) -> State:
-        """Do any work that is needed before a GPU runs its next fixed series of steps.
+        """Return the state, made ready for the next series of steps that a GPU runs by itself.
 
-        The engine never calls this on a CPU.
+        For example, a quantile's accumulator makes and sorts the coming draws in advance here. The
+        engine never calls this on a CPU.
         """
         return state
 
     def waiting(self, state: State) -> Array | None:
-        """Return a mask of the paths whose check cannot be made until `prepare` has run again.
+        """Return a mask of the paths for which this accumulator cannot yet give its statistic.
 
-        The engine postpones their check, and later calls `close` for them again. None means that no
-        path ever waits.
+        For example, a path's quantile may have left the sorted values that `prepare` set up on a
+        GPU. The engine postpones the stopping rule's check of such paths until `prepare` has run
+        again, and then calls `close` for them again. None means that no path ever waits.
         """
         return None
 
@@ -207,9 +212,10 @@ class Accumulator(Generic[State]):
         return None
 
     def operations_a_step(self) -> int:
-        """Return roughly how many operations for one step must wait for the previous step.
+        """Estimate how many operations it takes to add one step, if steps must be added in order.
 
-        The engine uses the number to limit how many steps it unrolls on a GPU.
+        Only operations that depend on the previous step count. The engine uses the number to limit
+        how many steps it unrolls on a GPU.
         """
         return 0
 
@@ -379,10 +385,11 @@ class RuleKernel(Generic[State]):
         raise NotImplementedError
 
     def refined(self, summary: Summary, precision: Precision) -> dict[str, PyTree]:
-        """Return the accumulators' states, after any costly work that this check needs of them.
+        """Return the accumulators' states, after any costly work that the coming decision needs.
 
-        An example is to find a quantile exactly when its bounds leave the decision open. The engine
-        calls this just before `decide`. If one rule wraps another, it calls only the outer one.
+        For example, a rule may usually know only bounds on a quantile, and compute the exact
+        quantile here if the bounds do not settle whether to stop. The engine calls this just before
+        `decide`. If one rule wraps another, the engine calls only the outer rule's method.
         """
         return summary.states
 

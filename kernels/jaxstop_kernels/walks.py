@@ -36,7 +36,12 @@ class Walks:
         return cls(running_totals(variates.normal(stream.words(steps))))
 
     def least(self, measure: Measure, *arguments: PyTree) -> Array:
-        """Return the minimum over the walks' steps of `measure(positions, steps, *arguments)`."""
+        """Return the smallest value that a function of the random walks takes over all their steps.
+
+        The function is called as `measure(positions, steps, *arguments)`, where `steps` counts 1,
+        2, ... down the rows of `positions`. A stopping rule uses this to find its first check that
+        might stop.
+        """
 
         def measured(positions: Array, *arguments: PyTree) -> Array:
             steps = jnp.arange(1, len(positions) + 1, dtype=jnp.float32)[:, None]
@@ -61,8 +66,8 @@ class ChunkedWalks:
     """Standard normal random walks for a GPU, which draws chunks of 8 steps in parallel.
 
     The walks are the same as those of `Walks`. To save memory traffic, positions within a chunk are
-    stored in float16, so those that `least` uses may be off by up to `ROUNDING`. `at` computes its
-    position again in float32.
+    stored in float16. A search over all the steps (`least`) therefore sees positions that may be
+    off by up to `ROUNDING`. A look-up of one step (`at`) computes its position again in float32.
     """
 
     stream: Stream

@@ -57,7 +57,11 @@ class Brackets(NamedTuple):
 
 @kernel
 class DenseWindow(WindowBase[Brackets]):
-    """A GPU's accumulator of an exact order statistic, which sorts each block into a window."""
+    """An accumulator that tracks an exact order statistic, such as a quantile, on a GPU.
+
+    It keeps a sorted window of the values near the order statistic, and merges each block of new
+    values into that window by one sort.
+    """
 
     # The number of values that a rebuild merges at once. It must divide the capacity of a history.
     chunk: int = static(default=2**14)
@@ -79,10 +83,12 @@ class DenseWindow(WindowBase[Brackets]):
     def _within(
         self, old: Bracket, keys: Array, weights: Array, floor: Array, ceiling: Array
     ) -> Bracket:
-        """Return a window of those `keys` that lie strictly between `floor` and `ceiling`.
+        """Narrow one path's window, the values that are kept near its quantile, to new bounds.
 
-        The keys replace those of the window `old`, and the new bounds must lie within its bounds.
-        Keys at or below the new floor are added to the sums that `old` has for such values.
+        The new bounds, `floor` and `ceiling`, must lie within those of the window `old`. The result
+        holds those of the values `keys` that lie strictly between the bounds, in place of the
+        values in `old`. Values at or below the new floor are added to the running sums for values
+        below the window.
         """
 
         def weight_at(bound: Array) -> Array:
@@ -129,10 +135,11 @@ class DenseWindow(WindowBase[Brackets]):
         )
 
     def _read(self, bracket: Bracket, rank: Array) -> tuple[Array, Array, Array]:
-        """Read the order statistic of this rank from one path's sorted window.
+        """Read the order statistic of this rank from one path's sorted window of values.
 
-        Return its value, the sums over the values up to it, and whether the rank lies within the
-        window. If it does not, the first two results are not valid.
+        Return three things: the order statistic; the sums of the weights (and, if kept, of weight ×
+        value) over the values up to it; and whether the rank lies within the window. If the rank
+        lies outside, the first two results are not valid.
         """
         low, real = bracket.low[0], bracket.weights > 0
         reached = low + bracket.weights.cumsum()
@@ -147,7 +154,10 @@ class DenseWindow(WindowBase[Brackets]):
         )
 
     def _rebuilt(self, history: StoredPath | Replay, path: Array, anchor: Array) -> Bracket:
-        """Build one path's window again from its whole history, around the value `anchor`."""
+        """Return a new sorted window of the values nearest to `anchor`, from one path's history.
+
+        This is needed when the path's quantile has moved out of the range of its old window.
+        """
 
         def feed(bracket: Bracket, values: Array, weights: Array) -> Bracket:
             return self._merged(bracket, values[:, 0], weights, anchor, by_rank=False)

@@ -25,7 +25,7 @@ _WHOLE = 1.5 * 2.0**52
 
 
 class Cursor(NamedTuple):
-    """The placing of a path's histogram bins, and the bin that holds the path's quantile."""
+    """The centre and bin width of a path's histogram, and the bin that holds its quantile."""
 
     centre: Array
     width: Array  # the width of a bin, or 0 until the bins have been placed
@@ -91,7 +91,11 @@ class Histogram(Accumulator[Bins]):
     def _counted(
         self, table: Array, history: StoredPath, path: Array, cursor: Cursor
     ) -> tuple[Array, Cursor]:
-        """Count one path's newly stored values into its histogram. Return the table and cursor."""
+        """Add to one path's histogram the values that the path has stored since the last call.
+
+        Return `table`, which holds the histograms of all paths, and the updated `cursor`. The
+        cursor records how many values have been counted, and their weight below the quantile's bin.
+        """
         end, scale = history.length(path), 1 / cursor.width
 
         def add_chunk(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -114,7 +118,11 @@ class Histogram(Accumulator[Bins]):
         return table, cursor._replace(binned=end, below=below)
 
     def _moved(self, table: Array, path: Array, cursor: Cursor, rank: Array) -> Cursor:
-        """Move one path's cursor to the histogram bin in which the cumulative weight is `rank`."""
+        """Find the bin of one path's histogram in which the cumulative weight reaches `rank`.
+
+        That bin holds the quantile. The search starts from the bin that `cursor` records, and the
+        result is the cursor with the new bin and the total weight below it.
+        """
 
         def weight(index: Array) -> Array:
             return cut(table, (path, index), (1, 1)).reshape(())
@@ -182,9 +190,10 @@ class Histogram(Accumulator[Bins]):
         )
 
     def centred(self, state: Bins, paths: Array, width: Array) -> Bins:
-        """Give the marked paths empty bins of this width, centred on their present quantiles.
+        """Start new histograms, centred on the current quantile estimates, for the masked `paths`.
 
-        The next check counts all their stored values into the new bins.
+        The new bins are empty and have this `width`. At the stopping rule's next check, all the
+        stored values of those paths are counted into them.
         """
         empty, none = jnp.zeros(self.bins), jnp.zeros_like(state.placed)
         cursor = Cursor(state.value, width, none, none + self.bins // 2, jnp.zeros_like(width))

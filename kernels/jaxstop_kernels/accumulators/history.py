@@ -178,7 +178,10 @@ class History(Accumulator[StoredPath]):
         return steps_per_time
 
     def even_steps(self, summary: Summary) -> EvenSteps:
-        """Return the stored paths as means over intervals of length 1, for discrete time only."""
+        """Return the stored values of discrete-time paths in the form of batch means of size 1.
+
+        Code that reads batch means can then read whole stored paths in the same way.
+        """
         state = summary.of(self)
         return EvenSteps(state.values, jnp.minimum(state.count, state.values.shape[1]), 1.0)
 

@@ -61,8 +61,8 @@ def _time_under(
 ) -> tuple[Array, _Position]:
     """Return how long a continuous-time path has spent at or below `limit`, up to `time`.
 
-    The search starts from `position`. The second result is the position of the entry that covers
-    `time`, from which the next call can go on.
+    `position` is a bookmark in the stored path, with the totals up to there, from which the scan
+    starts. The second result is a bookmark at the entry that covers `time`, for the next call.
     """
     length = history.length(path)
     for stride in _STRIDES:

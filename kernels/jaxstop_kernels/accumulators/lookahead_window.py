@@ -135,10 +135,11 @@ class LookaheadWindow(WindowBase[Lookahead]):
         return Bounds(floor, ceiling, low + dropped, time), keys(slots), slots < count
 
     def _extended(self, ahead: Ahead, stream: Stream, time: Array, steps: int, room: int) -> Ahead:
-        """Trim one path's sorted window at `time`, and then add the next `steps` draws to it.
+        """Add a path's next `steps` draws after `time` to its sorted window around the quantile.
 
-        Only the draws between the window's bounds are stored. If more than `room` of them fall
-        there, the window covers only the time before the first that does not fit.
+        To make room, the window is first trimmed to the earlier draws that are nearest the
+        quantile. Only new draws between the window's bounds are stored. If there are more than
+        `room` of them, the window is valid only for times before the first draw that does not fit.
         """
         bounds, keys, used = self._trimmed(ahead, time)
         stream = stream.skip(bounds.time)

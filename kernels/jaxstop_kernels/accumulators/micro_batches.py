@@ -75,7 +75,11 @@ class MicroBatches(Accumulator[MicroMeans]):
         return total.mean(length)
 
     def merged(self, early: Array, late: Array, unit: Array) -> Array:
-        """Return the stored entries [..., outputs] for the unions of pairs of adjacent batches."""
+        """Return the means [..., outputs] of batches of twice the length, from those of each half.
+
+        `early` and `late` hold the means of the first and the second halves. A subclass that stores
+        more than the means overrides this.
+        """
         return early / 2 + late / 2
 
     def cut(self, state: MicroMeans) -> Array:
@@ -130,7 +134,12 @@ class MicroBatches(Accumulator[MicroMeans]):
         )
 
     def boundary(self, state: MicroMeans, time: Array) -> Array:
-        """Return the next time at which the micro-batches may merge, or else overflow storage."""
+        """Return the next time at which a path must pause because it has stored many batch means.
+
+        At that time, neighbouring micro-batches (the short intervals whose means are stored) may be
+        merged in pairs. If the storage runs out before a merge is due, the result is the time at
+        which it does.
+        """
         full = jnp.minimum(self.most, self.slots + 1)
         return jnp.maximum(full, 2 * jnp.floor(time / (2 * state.size)) + 2) * state.size
 

@@ -43,10 +43,11 @@ class Squares(Accumulator[Array]):
         return summary.of(self) - outer(total, total) / summary.time
 
     def pooled(self, summary: Summary, sections: int) -> Array:
-        """Return the covariance of each replication's values, pooled over all its sections.
+        """Return the covariance of each replication's values, pooled over its `sections` paths.
 
-        It is the mean covariance within the sections plus the covariance of their means, divided by
-        `summary.unit`². The shape is [outputs, outputs, replications].
+        It is the mean covariance within the paths plus the covariance of their means. The result is
+        divided by `summary.unit`², a scale that keeps it within floating-point range. The shape is
+        [outputs, outputs, replications].
         """
         within = self.centred(summary) / summary.time
         if sections == 1:
@@ -57,9 +58,11 @@ class Squares(Accumulator[Array]):
         return (within + outer(apart, apart)).reshape(*within.shape[:2], sections, -1).mean(2)
 
     def observations(self, summary: Summary) -> tuple[Array, Array]:
-        """Return the number of observations, and their sums of squares about the mean.
+        """Return each discrete-time path's number of values, and their sums of squared deviations.
 
-        This is for discrete time. The sums are divided by `summary.unit`².
+        The deviations are from the path's mean, and the sums include the cross-products of the
+        outputs. They are divided by `summary.unit`², a scale that keeps them within floating-point
+        range.
         """
         return summary.time, self.centred(summary)
 
@@ -78,16 +81,21 @@ class Cubes(Accumulator[Array]):
         return state + fold_centred(block, summary.total.origin, lambda x, w: (x * shrink) ** 3 * w)
 
     def centred(self, summary: Summary, squares: Squares) -> Array:
-        """Return each path's sum of cubed deviations from its mean, divided by `summary.unit`³."""
+        """Return each path's sum of cubed deviations from its mean.
+
+        The deviations are measured in multiples of `summary.unit`, a scale that keeps their powers
+        within floating-point range. `squares` is the accumulator of the same path's sum of squares.
+        """
         shift = summary.total.sum[0] / summary.unit / summary.time
         about_origin = summary.of(self)[0] - 3 * shift * summary.of(squares)[0, 0]
         return about_origin + 2 * summary.time * shift**3
 
 
 class StepSums(NamedTuple):
-    """Running sums over the steps of a path in which each value x lasts for a duration d.
+    """The running sums from which the variance of a duration-weighted average is estimated.
 
-    Here x is taken relative to the path's first value, and divided by `summary.unit`.
+    Each step of a path has a value x that lasts for a duration d. Here x is taken relative to the
+    path's first value, and divided by the scale `summary.unit` to keep its square within range.
     """
 
     held: Array  # how long the present step has lasted so far

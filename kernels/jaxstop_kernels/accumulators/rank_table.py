@@ -37,10 +37,12 @@ def bounds(table: Array, first: Array | int, paths: int) -> tuple[Array, Array]:
 
 
 def search(table: Array, path: Array, row: int, value: Array) -> Array:
-    """Return how many slots of one path's sorted table come before `value`.
+    """Return the position of a value, or of a rank, in one path's table of sorted values.
 
-    `value` is a key if `row` is 0, and a rank if `row` is 1. A rank that falls on a copy of the
-    lower bound gives 0, and one that falls on a copy of the upper bound gives the table's size.
+    If `row` is 0, the result is the number of entries less than `value`. If `row` is 1, `value` is
+    a rank among all the path's values, and the result is the index of the entry with that rank. The
+    table's first and last entries are only bounds. A rank whose entry equals the lower bound gives
+    0, and one whose entry equals the upper bound gives the table's size.
     """
     size = _size(table)
     if row == 0:

@@ -26,14 +26,18 @@ _FEW = 48
 
 
 class Place(NamedTuple):
-    """A number, with the total weights of the sample's values below it and at or below it."""
+    """A trial value in the search for an order statistic, with its rank in the sample.
+
+    The rank is given as two totals: the weight of the sample's values below the trial value, and
+    the weight of those at or below it. A value weighs 1, or its duration in continuous time.
+    """
 
     value: Array
     below: Array  # the weight of the values below it
     upto: Array  # the weight of the values at or below it
 
     def holds(self, rank: Array) -> Array:
-        """Return whether this number is the order statistic of the given rank."""
+        """Return whether this trial value is the sample's order statistic of the given rank."""
         return (self.below < rank) & (rank <= self.upto)
 
 
@@ -79,7 +83,11 @@ class Sample(NamedTuple):
     begins: Array
 
     def place(self, pivot: Array) -> Place:
-        """Return `pivot` with the total weights of the values below it and at or below it."""
+        """Find the rank of the number `pivot` in the sample, by one pass over the stored values.
+
+        The result holds `pivot`, the total weight of the values below it, and that of the values at
+        or below it. A value weighs 1, or its duration in continuous time.
+        """
 
         def weigh(sums: Array, values: Array, weights: Array) -> Array:
             x = values[:, 0]
@@ -117,7 +125,11 @@ class Sample(NamedTuple):
         return lax.map(self.place, pivots)
 
     def _grain(self) -> Array:
-        """Return the typical weight of one stored value. It affects only the search's speed."""
+        """Return the typical duration of one stored value, which is 1 in discrete time.
+
+        The search for an order statistic uses this to choose its trial values. Only the search's
+        speed depends on it.
+        """
         if self.history.weights is None:
             return jnp.float64(1)
         path = self.paths[0]
@@ -164,10 +176,11 @@ class Sample(NamedTuple):
         return kept, spans, count <= _FEW
 
     def _among_first(self, bracket: _Bracket, rank: Array) -> tuple[Place, Array]:
-        """Estimate the order statistic of this rank from the first few values in the bracket.
+        """Estimate the order statistic of this rank from a few of the values that might be it.
 
-        Return the estimate, and whether it is exact. It is exact if the bracket holds no other
-        values.
+        `bracket` holds a lower and an upper bound on the order statistic, and we use the first few
+        stored values between them. Return the estimate with its rank, and whether the estimate is
+        exact. It is exact if no other values lie between the bounds.
         """
         values, weights, is_all = self._first_inside(bracket)
         upto = stored(jnp.where(values <= values[:, None], weights, 0).sum(1))

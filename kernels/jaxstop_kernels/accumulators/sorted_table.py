@@ -19,7 +19,11 @@ def _size(table: Array) -> int:
 
 
 def empty(size: int, channels: int, low: Array | float, high: Array | float) -> Array:
-    """Return one path's empty sorted table, for `size` keys strictly between `low` and `high`."""
+    """Return an empty table for up to `size` sorted values strictly between `low` and `high`.
+
+    The table is for one path. Its first row is for the values, and `channels` further rows are for
+    cumulative sums over them, such as the cumulative weight.
+    """
     keys = jnp.where(jnp.arange(size + 2) <= size // 2, low, high)
     return jnp.stack([keys, *[jnp.zeros_like(keys)] * channels])
 
@@ -52,10 +56,12 @@ def search(table: Array, path: Array, row: int, value: Array) -> Array:
 
 
 def insert(table: Array, path: Array, key: Array, sums: Array, drop_low: Array) -> Array:
-    """Insert a key into one path's sorted table, and add `sums` to the cumulative sums from it on.
+    """Insert the value `key` into one path's table of sorted values and their cumulative sums.
 
-    A key that is already there needs no new slot. If a slot is needed and none is free, the lowest
-    key is dropped if `drop_low` is True, and otherwise the highest.
+    `sums` holds the value's contributions, such as its weight. They are added to the cumulative
+    sums of this value and of all larger ones. A value that is already there needs no new slot. If a
+    slot is needed and none is free, the lowest value is dropped if `drop_low` is True, and
+    otherwise the highest.
     """
     size = _size(table)
 

@@ -28,9 +28,10 @@ class StepTotals(History):
 
 @kernel
 class TimedTotals(MicroBatches):
-    """An accumulator that stores a path's integral up to each multiple of `first_size`.
+    """An accumulator of a continuous-time path's cumulative integral, at evenly spaced times.
 
-    It is for continuous time. Unlike those of its base class, its entries are never merged.
+    The times are the multiples of `first_size`. Unlike its base class, it never merges neighbouring
+    intervals to save memory.
     """
 
     def add(self, state: MicroMeans, block: Block, summary: Summary) -> MicroMeans:

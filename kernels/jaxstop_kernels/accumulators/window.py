@@ -95,9 +95,10 @@ class WindowBase(Accumulator[State]):
     def statistic(self, summary: Summary) -> tuple[Array, Array]:
         """Return each path's order statistic at the last check, and sums over the values up to it.
 
-        The shapes are [paths] and [sums, paths]. The first sum is the total weight. The second, if
-        it is kept, is the sum of weight × value, with the values in the form in which they are
-        sorted.
+        The shapes are [paths] and [sums, paths]. The first sum is the total weight, which is a
+        count in discrete time and a duration in continuous time. The second, if it is kept, is the
+        sum of weight × value. If `upper_tail` is True, −log(value) takes the place of the value
+        throughout.
         """
         state: PyTree = summary.of(self)
         return state.value, state.sums
@@ -105,7 +106,11 @@ class WindowBase(Accumulator[State]):
 
 @kernel
 class Window(WindowBase[Sorted]):
-    """A CPU's accumulator of an exact order statistic, which inserts values one at a time."""
+    """An accumulator that tracks an exact order statistic, such as a quantile, on a CPU.
+
+    It keeps a sorted window of the values near the order statistic, and inserts new values into
+    that window one at a time.
+    """
 
     # Each path's window is visited once a block, and the longest block ran about 10% faster.
     best_steps = MOST_STEPS
@@ -131,10 +136,11 @@ class Window(WindowBase[Sorted]):
     def _classify(
         self, keys: Array, weights: Array, floor: Array, ceiling: Array
     ) -> tuple[Array, Array]:
-        """Compare new values with the bounds, `floor` and `ceiling`, of a sorted window.
+        """Find which new values lie below, or inside, a sorted window from `floor` to `ceiling`.
 
-        Return what each value adds to the sums kept for values at or below the floor, and a mask of
-        the values that lie strictly between the bounds.
+        The first result holds each value's weight (and, if kept, weight × value) if the value is at
+        or below the floor, and 0 otherwise. The second is a mask of the values that lie strictly
+        between the bounds.
         """
         under = jnp.where((weights > 0) & (keys <= floor), self._channels(keys, weights), 0)
         return under, (weights > 0) & (keys > floor) & (keys < ceiling)
@@ -162,10 +168,11 @@ class Window(WindowBase[Sorted]):
         return lax.while_loop(lambda carry: carry[0] != 0, insert, (flags, table))[1]
 
     def _classify_block(self, keys: Array, weights: Array, table: Array) -> tuple[Array, Array]:
-        """Compare a block of new values with each path's sorted window.
+        """Find which of a block's new values lie below, or inside, each path's sorted window.
 
-        Return the sums [sums, paths] over the values at or below the window. Also return an integer
-        for each path, in which bit i is set if the value of step i lies inside the window.
+        Return the sums [sums, paths] of the weights (and, if kept, of weight × value) over the
+        values at or below the window's lower bound. Also return an integer for each path, in which
+        bit i is set if the value of step i lies inside the window and so must be inserted.
         """
         floor, ceiling = self._tables.bounds(table, 0, len(table))
         rows = (keys, weights, jnp.int64(1) << jnp.arange(len(keys)))
@@ -210,10 +217,12 @@ class Window(WindowBase[Sorted]):
     def _rebuilt(
         self, table: Array, history: StoredPath | Replay, path: Array, anchor: Array, radius: Array
     ) -> tuple[Array, Array]:
-        """Build one path's sorted window again from its history, within `anchor ± radius`.
+        """Refill one path's sorted window with values from its history within `anchor ± radius`.
 
-        Return the updated table of all the windows, and the sums over this path's values that fell
-        below its window.
+        This is needed when the order statistic has moved out of the old window. Return `table`,
+        which holds the windows of all paths, with this path's replaced. Also return the sums of the
+        weights (and, if kept, of weight × value) over the path's values that fell below the new
+        window.
         """
         radius = jnp.maximum(radius, jnp.abs(anchor) * 2.0**-40 + 1e-300)
         table = paste(table, (path,), self._empty(anchor - radius, anchor + radius))

@@ -48,10 +48,11 @@ def _sweep(
 
 
 def _block(areas: list[Array], span: Array) -> Block:
-    """Return a block of values that lasts for `span` and has the given integrals.
+    """Summarise `span` units of a queue's time as a `Block` of one or two constant values.
 
-    With one integral in `areas`, the block is one constant value. With a second, which is the
-    integral of the square, the block has two values that match both.
+    `areas[0]` is the integral of the number of customers over that time. If it is the only item,
+    the block holds the time average. If `areas[1]` gives the integral of the square too, the block
+    holds mean + sd and mean − sd, each for half of the time, which reproduces both integrals.
     """
     mean, *square = (area / span for area in areas)
     if not square:
@@ -62,7 +63,10 @@ def _block(areas: list[Array], span: Array) -> Block:
 
 
 def _square_of_average(area: Array, span: Array) -> Array:
-    """Return area²/span, the integral of the square of a constant whose integral is `area`."""
+    """Return (area/span)² × span: the squared time average, integrated over the time `span`.
+
+    `area` is the integral of the number of customers over that time. An empty span gives 0.
+    """
     return jnp.where(span > 0, area * area / span, 0)
 
 
@@ -85,10 +89,11 @@ def _groups_ended(clocks: Array, times: Array) -> Array:
 
 
 class _Cuts(NamedTuple):
-    """Times [parts, paths] at which a queue's path is divided, each within a group of events.
+    """The times [parts, paths] at which a queue's path is divided, such as the ends of batches.
 
-    `group` is the index of the group that contains the time. `head` is the integral of the number
-    in the system from the start of that group up to the time.
+    The queue's events are simulated in groups of 16, and `group` is the index of the group in which
+    each time falls. `head` is the integral of the number of customers from the start of that group
+    up to the time.
     """
 
     group: Array
@@ -99,16 +104,16 @@ class _Cuts(NamedTuple):
 def _squares_of_segments(
     start: _Cuts, ends: _Cuts, clocks: Array, totals: list[Array], areas: Array
 ) -> Array:
-    """Return the integral of the squared local average of a queue, over each part of a path.
+    """Return the integral of the square of a smoothed queue length, over each part of a path.
 
-    The parts run from `start` to each of the `ends` in turn, and the result is [parts, paths]. The
-    local average is taken over each segment, which is a group of 16 events or the portion of a
-    group within one part. A CPU reports exactly these averages, and `Auto` uses their spread, so a
-    GPU must use the same segments.
+    The parts run from `start` to each of the `ends` in turn, and the result is [parts, paths].
+    Smoothing replaces the number of customers by its time average over each segment, which is a
+    group of 16 events or the portion of a group within one part. A CPU reports exactly these
+    averages, and the stopping rule `Auto` uses their variance, so a GPU must use the same segments.
 
-    `clocks` holds the time at which each group begins. `totals` holds the cumulative sums, over the
-    groups, of their integrals and of the integrals of their squared averages. `areas` holds the
-    integral over each part.
+    `clocks` holds the time at which each group begins. `totals` holds two cumulative sums over the
+    groups: of the integral of the smoothed queue length, and of the integral of its square. `areas`
+    holds the integral of the queue length over each part.
     """
     begins = jax.tree.map(
         lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), start, ends
@@ -123,7 +128,10 @@ def _squares_of_segments(
 
 
 class _Cursor(NamedTuple):
-    """The state of an M/M/1 path at the start of the group of events that it is now in."""
+    """The state of an M/M/1 queue at the start of its current group of 16 events.
+
+    Events are simulated a group at a time, so a path that halts within a group resumes from here.
+    """
 
     count: Array  # type: ignore[assignment]
     clock: Array
@@ -188,9 +196,11 @@ class QueueAverages(Path[_Cursor]):
         return state, _block([area.ravel() for area in areas], spans.ravel()), reached
 
     def _halves(self, stream: Stream, groups: Array) -> list[list[Array]]:
-        """Return the 32 random bits for each of the 16 events in the groups with these numbers.
+        """Return the 32 random bits that decide each queue event, for some groups of 16 events.
 
-        The result is a nested list [2][8] of arrays [..., paths]. Entry [h][i] is for event 2i + h.
+        `groups` holds the groups' indices along the random stream. The result is a nested list
+        [2][8] of arrays [..., paths]. Entry [h][i] is half h of the group's i-th 64-bit word, for
+        event 2i + h.
         """
         origins = stream.skip(_PAIRS * groups.astype(jnp.uint64))
         pairs = [halves_of(origins.skip(pair + 1).first()) for pair in range(_PAIRS)]

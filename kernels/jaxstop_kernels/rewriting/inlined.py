@@ -87,9 +87,11 @@ def inlined_calls(jaxpr: core.Jaxpr) -> dict[core.Var, tuple[str, core.JaxprEqn]
 
 
 def missed_samplers(jaxpr: core.Jaxpr) -> set[str]:
-    """Return which of "binomial" and "categorical" have a call that we cannot replace.
+    """Return the names of the JAX samplers that have a call which our faster ones cannot replace.
 
-    These are the calls, in this jaxpr or in one nested inside it, that `inlined_calls` misses.
+    Only "binomial" and "categorical" are considered. JAX inlines these two, so their calls must be
+    recognised from their operations. A name is returned if `inlined_calls` fails to recognise one
+    of its calls, in this jaxpr or in one nested inside it.
     """
     marks, missed = {"binomial": ("while", 2), "categorical": ("argmax", 1)}, set[str]()
     calls = [name for name, _ in inlined_calls(jaxpr).values()]

@@ -165,9 +165,11 @@ class Layout:
         return [Mapped(x, True) for x in mapped(*(x.array for x in inputs))]
 
     def annotated(self, equation: core.JaxprEqn, inputs: list[Mapped], x: Mapped) -> Mapped:
-        """Annotate x, the result of an equation, with any structure that later steps can use.
+        """Return x, the result of a jaxpr equation, with a note on how x was made, if that helps.
 
-        We record whether x is a broadcast scalar, or a few pending updates of another array.
+        The note says that x is a broadcast scalar, or that x is another array with a few elements
+        changed. Those few elements can later be written in place, instead of copying the whole
+        array.
         """
         name, (first, *others) = equation.primitive.name, inputs or [x]
         if name == "broadcast_in_dim" and not equation.invars[0].aval.shape:
@@ -200,7 +202,11 @@ class Layout:
         return list(map(one, new, old))
 
     def by_rule(self, equation: core.JaxprEqn, inputs: list[Mapped]) -> Sequence[Array] | None:
-        """Evaluate an equation by a rule for its primitive, or return None if there is none."""
+        """Evaluate a jaxpr equation for all paths directly, without `jax.vmap`.
+
+        This covers elementwise operations, reshapes, broadcasts, look-ups, reductions and the like,
+        and keeps the axis of paths last. Return None for an operation that it does not cover.
+        """
         name, params = equation.primitive.name, equation.params
         shape = equation.outvars[0].aval.shape if equation.outvars else ()
         if name == "bitcast_convert_type" and shape != equation.invars[0].aval.shape:
@@ -271,9 +277,11 @@ class Layout:
         return jaxprs.bind(equation.replace(params=params), *arrays)
 
     def as_arrays(self, found: Sequence[Mapped], varying: Sequence[bool]) -> list[Array]:
-        """Convert values to plain arrays, writing any pending element updates in place.
+        """Convert the interpreter's `Mapped` values, `found`, to plain JAX arrays.
 
-        The arrays that `varying` marks get a last axis of paths.
+        The arrays that `varying` marks get a last axis of paths. A value that differs from an
+        earlier array in only a few elements is made by writing those elements in place, where that
+        is faster.
         """
         written = [x.edited if x.edited and x.edited.is_worth_writing() else None for x in found]
         arrays = [self.with_paths(x) if y else x.array for x, y in zip(found, varying, strict=True)]
@@ -328,7 +336,11 @@ def _looked_up(rows: Array, index: Array) -> Array:
 
 
 def _expansion(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
-    """Return a jaxpr of simpler operations that replaces this equation, or None."""
+    """Return a jaxpr that computes this equation by operations that vectorise across paths.
+
+    For example, a small matrix product becomes elementwise arithmetic. The result is None if
+    `table.ON_ARRAYS` has no replacement that applies to the equation.
+    """
     rewrite, avals = table.ON_ARRAYS.get(equation.primitive.name), [a.aval for a in equation.invars]
     if rewrite is None or any(map(is_key, avals)):
         return None

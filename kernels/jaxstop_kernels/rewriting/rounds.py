@@ -42,7 +42,11 @@ def uneven_loop(jaxpr: core.Jaxpr) -> core.JaxprEqn | None:
 
 @dataclasses.dataclass(frozen=True)
 class _Round(Layout):
-    """An interpreter for one round, which leaves the loop `equation` before all paths finish it."""
+    """An interpreter that runs a user's step for all paths, without waiting for the slowest.
+
+    The step contains a `while` loop of random length, `equation`. One run, called a round, leaves
+    that loop once enough paths have finished it. The other paths resume the loop in the next round.
+    """
 
     equation: core.JaxprEqn
     # The round ends once the paths have waited this many passes of the loop, on average.

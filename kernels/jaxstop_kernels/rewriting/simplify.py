@@ -72,7 +72,11 @@ def simplified(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
 
 
 def _as_value(x: Traced, literal: bool = False) -> Value:
-    """Wrap an array as `Words` if it is one of our keys, or as `Known` if it is not traced."""
+    """Classify an array as a random key, a constant or a traced value, for the simplifier.
+
+    A SplitMix64 key becomes `Words`, which holds the key's 64 bits. A constant becomes `Known`, so
+    that work on it can be done in advance. Any other traced array is returned unchanged.
+    """
     if is_key(x) and keys.is_splitmix(x):
         return Words(keys.word_of(x))
     if isinstance(x, jax.core.Tracer):
@@ -81,16 +85,20 @@ def _as_value(x: Traced, literal: bool = False) -> Value:
 
 
 def _constant(x: Traced) -> Value:
-    """Wrap a constant of a jaxpr as a `Value`, copying it unless it is a tracer or a key.
+    """Mark a jaxpr's constant as known in advance, copying it unless it is a tracer or a key.
 
-    The result is cached, and the user might later change the original array in place.
+    The copy is needed because the simplified program is cached, and the user might later change the
+    original array in place.
     """
     opaque = isinstance(x, jax.core.Tracer) or is_key(jax.typeof(x))
     return _as_value(x if opaque else np.array(x))
 
 
 def _as_traced(value: Value, atom: jaxprs.Atom) -> Array:
-    """Convert a `Value` back to the ordinary array or random key that JAX traced for `atom`."""
+    """Convert a value from the simplifier's own form back to an ordinary JAX array or key.
+
+    `atom` is the jaxpr variable that the value belongs to, and gives the type of a random key.
+    """
     return keys.key_like(value.array, atom.aval) if isinstance(value, Words) else read(value)
 
 
@@ -138,7 +146,11 @@ def _matches_signature(rewrite: table.Rewrite, equation: core.JaxprEqn) -> bool:
 
 
 def _rewritten(name: str, equation: core.JaxprEqn, inputs: list[Value]) -> list[Value] | None:
-    """Apply the replacement that is listed under `name`, or return None if none applies."""
+    """Evaluate a jaxpr equation by our faster version of the JAX operation called `name`.
+
+    The module `table` lists those versions, such as our samplers. Return the equation's results, or
+    None if no version applies to these inputs.
+    """
     on_our_key = bool(inputs) and isinstance(inputs[0], Words)
     rewrite = (table.ON_OUR_KEYS if on_our_key else table.WITH_CONSTANTS).get(name)
     if not rewrite or name in _left_to_jax.get() or not _matches_signature(rewrite, equation):

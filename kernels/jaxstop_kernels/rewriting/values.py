@@ -1,4 +1,9 @@
-"""The special values and JAX primitives that the rewriting passes use besides plain arrays."""
+"""The values and JAX primitives with which users' traced functions are rewritten for speed.
+
+The values stand for constants (`Known`), rows of constant tables (`Row`) and random keys (`Words`).
+The primitives read or write single elements (`take`, `put`), or call a function on all the
+simulated paths at once (`lanewise`).
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -46,7 +51,10 @@ Value = Array | Words | Known | Row
 
 
 def read(value: Value) -> Array:
-    """Return a `Value` as an ordinary array, looking it up if it is a row of a table."""
+    """Return a traced array, a constant or a deferred table look-up as an ordinary array.
+
+    A deferred look-up (a `Row`) is carried out here. A random key raises `TypeError`.
+    """
     if isinstance(value, Row):
         size = value.table[0].size
         offsets = np.arange(size, dtype=np.int32).reshape(value.table.shape[1:])
