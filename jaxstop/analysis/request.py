@@ -63,7 +63,7 @@ def with_text_keys(setting: Any) -> Any:
 
 
 def _each(setting: Any) -> list[Any]:
-    """Return the values of a setting that is a dict, or a list that holds any other setting."""
+    """Return a list of a setting's values: those of a dict, or else just the setting itself."""
     return list(setting.values()) if isinstance(setting, Mapping) else [setting]
 
 

@@ -35,9 +35,10 @@ class _Planned(NamedTuple):
 
 
 def _joined_inputs(name: str, inputs: list[Output]) -> Output:
-    """Combine the outputs that the row `name` needs into one `Output`, with the rest as `others`.
+    """Combine the outputs that the table row `name` is computed from into a single `Output`.
 
-    Raise ValueError unless they all have the same chain lengths and durations.
+    The result is the first of `inputs`, with the values of the remaining ones in its field
+    `others`. Raise ValueError unless they all have the same chain lengths and durations.
     """
     first, *others = inputs
     for other in others:

@@ -68,7 +68,10 @@ class Settings:
 
 
 def _need_plain(plain: bool) -> None:
-    """Raise the error that `independent=True` excludes durations and a warm-up, unless `plain`."""
+    """Raise the error for combining `independent=True` with durations or a warm-up.
+
+    `plain` is true if the arguments have no such conflict, and nothing is then raised.
+    """
     if not plain:
         raise ValueError(
             "independent=True is for values that have no order in time, so it cannot be combined "
@@ -185,7 +188,7 @@ class RecordedOutput:
             )
 
     def _method(self) -> Method:
-        """Return a description of how the interval was computed, and so of what to check."""
+        """Return a record of how the interval was computed, and which assumptions to check."""
         settings, statistic = self._settings, self._reading.statistic if self.is_finite else None
         return Method(
             settings.confidence,

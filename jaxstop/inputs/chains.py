@@ -166,7 +166,7 @@ def aligned(weights: Any, values: Any) -> Any:
 
 
 def _split(name: str, data: Any, axis: int | None) -> tuple[list[Any], int | None]:
-    """Split the data into a list of chains, and return it with the axis that was taken for them.
+    """Return the data as a list of chains, and the axis that was taken to index the chains.
 
     The axis is None where no other reading is possible, as for a dict, a single series or runs of
     unequal length.

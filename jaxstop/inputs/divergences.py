@@ -10,10 +10,10 @@ _FLAGS = ("divergent__", "diverging", "is_divergent")
 
 
 def count_divergences(columns: Iterable[tuple[str, np.ndarray]]) -> tuple[int, int]:
-    """Return the number of divergent transitions, and the number of draws that were flagged 0 or 1.
+    """Return the number of divergent transitions, and the total number of draws examined.
 
-    `columns` holds pairs of a name and its values. Only those that are named like a sampler's
-    divergence flag are counted.
+    `columns` holds pairs of a name and its values. A column is examined only if it is named like a
+    sampler's divergence flag, and all its values are 0 or 1.
     """
     flags = [values for name, values in columns if name.rpartition(".")[2] in _FLAGS]
     flags = [values for values in flags if np.isin(values, (0, 1)).all()]

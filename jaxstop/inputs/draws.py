@@ -232,7 +232,11 @@ def _with_weights(outputs: list[Output], weights: Any, axis: int | None) -> list
 
 
 def _with_question_about_weights(outputs: list[Output], draws: Any) -> list[Output]:
-    """Return the outputs, adding a warning to the others if one of them is named like weights."""
+    """Return the outputs, with warnings attached if one of them seems to hold weights.
+
+    That output is recognised mainly by its name. Every other output gets the warning, since its
+    estimate may need to be weighted.
+    """
     for output in (output for output in outputs if output.name == output.variable):
         if hasattr(draws, "dims") and not names_log_weights(output.name):
             continue  # In an xarray dataset, "weight" is more likely a parameter of a mixture.

@@ -32,11 +32,12 @@ def _is_counter(x: np.ndarray, *, named: bool) -> bool:
 
 
 def _is_a_path(x: np.ndarray, unsorted: np.ndarray) -> bool:
-    """Return whether sorting has revealed a time series: `x` is sorted, and `unsorted` is not.
+    """Return whether an output looks like a time series once the table's rows are reordered.
 
-    In a time series, neighbouring rows are more correlated than distant rows. Sorting by a merely
-    related output makes distant rows correlated too, and does not pass. The lag-1 correlation must
-    also be clearly higher than it was before the sort.
+    `x` holds the output's values after the rows were sorted by another column, and `unsorted` holds
+    them in their original order. In a time series, neighbouring rows are more correlated than
+    distant rows. Sorting by a merely related output makes distant rows correlated too, and does not
+    pass. The lag-1 correlation must also be clearly higher than it was before the sort.
     """
     x, far = centred(ranks_of(x)), max(len(x) // 50, 5)
     apart = 1 - np.mean((x[far:] - x[:-far]) ** 2) / (2 * x.var())

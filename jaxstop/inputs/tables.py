@@ -234,7 +234,11 @@ class Table:
             )
 
     def _arguments_to_suggest(self) -> Arguments:
-        """Return the arguments for warnings to suggest, keeping any `by` columns already given."""
+        """Return the templates, such as "by={}", with which warnings tell the user what to pass.
+
+        If the user has already given `by` columns, the template for `by` adds to them instead of
+        replacing them.
+        """
         if not self.by:
             return self.arguments
         if self.arguments.by.startswith("--"):

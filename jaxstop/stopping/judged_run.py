@@ -46,7 +46,11 @@ class JudgedRun(HostRun):
             self._summaries = empty_summaries(self.design, self.warmup)
 
     def _summaries_until(self, times: list[float]) -> Summaries:
-        """Return each path's summaries, extended with its buffered values up to its given time."""
+        """Return the summaries of each simulated path's values, up to that path's entry in `times`.
+
+        The stored summaries are extended with values from the buffers, and are not changed
+        themselves. They are the input to the checks of whether the interval can be trusted.
+        """
         timed = self.design.traits.continuous
         return [
             extended(section, buffer.between(section[0].time, time, timed=timed), time)
@@ -56,20 +60,30 @@ class JudgedRun(HostRun):
         ]
 
     def _read_on(self) -> None:
-        """Add the values that the rule has read to the summaries, before the buffers drop them."""
+        """Summarise the values that the stopping rule has consumed, before the buffers drop them.
+
+        The summaries are used later to check whether the run's interval can be trusted.
+        """
         if not self.piloting:
             pairs = zip(self.buffers, self._cursors, strict=True)
             self._summaries = self._summaries_until([b.began(int(cursor)) for b, cursor in pairs])
 
     def _judged(self, outcomes: Outcomes, ending: str | None = None, wait: float = 0.0) -> Verdict:
-        """Run the checks on the values up to the end of `outcomes`, and return the verdict."""
+        """Return the verdict on whether the interval in the stopping rule's `outcomes` is reliable.
+
+        The checks use only the values up to the time at which `outcomes` was computed.
+        """
         ends = [min(span_of(outcomes)[1], self.time)] * len(self.buffers)
         return verdict_on(
             self.job, self.design, outcomes, self._summaries_until(ends), ending, wait
         )
 
     def _accepts(self, outcomes: Outcomes) -> bool:
-        """Return whether the run may end where the rule stopped, and if so store its verdict."""
+        """Return whether the run may end at the point where the stopping rule chose to stop.
+
+        It must go on if the rule is `Auto` and the output shows a problem that more data may
+        remove. If it may end, the verdict on its interval is stored.
+        """
         verdict = self._judged(outcomes)
         if must_go_on(self.design, outcomes, verdict):
             return False
@@ -81,7 +95,10 @@ class JudgedRun(HostRun):
         return True
 
     def end(self, code: int) -> None:
-        """End the run with this status code unless it has stopped already, and check it."""
+        """End the run with this status code, and check whether its interval can be trusted.
+
+        Nothing happens if the run has stopped already.
+        """
         if self.result is None:
             super().end(code)
             assert self.result is not None

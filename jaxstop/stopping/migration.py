@@ -162,8 +162,9 @@ def _named_lanes(job: Job, arrays: list[np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _step_sums(lanes: dict[str, Any], squares: np.ndarray, magnitude: float) -> dict[str, Any]:
-    """Return approximations to the sums over steps that pickle format 1 lacks, with a warning.
+    """Approximate the running sums that a monitor in pickle format 1 lacks, and warn of it.
 
+    These are the number of observations, and the sums of products that involve their durations.
     Format 1 used the elapsed time as the number of observations, and did not store the squares of
     the durations. The missing sums are filled in as if the durations had been exponential.
     """

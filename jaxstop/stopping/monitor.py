@@ -305,7 +305,10 @@ class Monitor(Generic[Estimates, Times]):
             self._functions.watch(function, each.get(name), setting_of(name, relative, False))
 
     def _by_output(self, argument: str, setting: Any, names: list[Any]) -> Any:
-        """Return a setting, checking that if it is a dict, `eps` is a dict with all of its keys."""
+        """Validate and return an argument, such as `target`, that may be a dict by output name.
+
+        A dict is allowed only if `eps` is a dict too, and each of its keys must name an output.
+        """
         if not isinstance(setting, Mapping):
             return setting
         if self._form is not dict:
@@ -450,7 +453,10 @@ class Monitor(Generic[Estimates, Times]):
             self._form, self._names, self._outputs = list, list(range(len(outputs))), outputs
 
     def _spans(self, durations: Any, count: int) -> list[Any]:
-        """Return the durations of each of `count` outputs, from a dict or from shared values."""
+        """Return a list with the durations for each of `count` outputs.
+
+        A dict gives each output its own durations. Anything else is shared by all the outputs.
+        """
         keyed = isinstance(durations, Mapping)
         return self._split("durations", durations) if keyed else [durations] * count
 
@@ -525,7 +531,7 @@ class Monitor(Generic[Estimates, Times]):
         return all(x in values and np.prod(np.shape(values[x])[2:]) == 1 for x in self._names)
 
     def _update(self, values: Any, durations: Any) -> None:
-        """Add an update to the ordinary outputs and to any derived quantities."""
+        """Pass new values to each monitored output, and to any quantities given in `derived`."""
         if self._functions is None:
             self._update_outputs(values, durations)
             return
@@ -536,7 +542,10 @@ class Monitor(Generic[Estimates, Times]):
             self._functions.add(*chunk)
 
     def _update_outputs(self, values: Any, durations: Any) -> None:
-        """Add an update to the ordinary outputs, by a faster route if it holds single numbers."""
+        """Pass new values to each monitored output, but not to the quantities given in `derived`.
+
+        An update that has a single number for each output takes a faster route.
+        """
         if self._chains:
             self._update_chains(values, durations)
             return
@@ -553,9 +562,9 @@ class Monitor(Generic[Estimates, Times]):
         _add(self._outputs, columns, spans)
 
     def _like_eps(self, part: Callable[[Estimate], Any]) -> Any:
-        """Apply `part` to each output's estimate, and return the results in the form of `eps`.
+        """Return `part(estimate)` for each output, arranged in the same way as the user's `eps`.
 
-        That form is a single value, a list or a dict.
+        The result is therefore a single value, a list or a dict.
         """
         results = [part(output.estimate()) for output in self._outputs]
         if self._form is not dict:

@@ -85,7 +85,11 @@ class MonitoredFunctions:
         return all(row.result or row.eps is None for row in self.rows.values())
 
     def _steps_of(self, data: Any) -> np.ndarray | None:
-        """Return one output's values as [chains, steps], or None if they do not fit that."""
+        """Return one output's new values in the shape [chains, steps].
+
+        Return None if they are not real numbers, or if their shape does not fit the number of
+        chains.
+        """
         try:
             array = real_array("values", data)
         except TypeError:
@@ -160,7 +164,10 @@ class MonitoredFunctions:
                 self._check(name, row, is_full=end == room)
 
     def _count_at(self, time: float) -> int:
-        """Return the number of steps that reach `time`, or `count + 1` if the run is shorter."""
+        """Return how many stored steps it takes for the simulated time to reach `time`.
+
+        If all the stored steps end before `time`, the result is one more than their number.
+        """
         return int(self.ends[: self.count].searchsorted(time)) + (time > 0)
 
     def _due(self, row: _Row) -> int:

@@ -73,18 +73,26 @@ class MonitoredOutput:
         self.rows: list[np.ndarray] | None = [] if self.chains == 1 else None
 
     def _recording(self, sample: Observations) -> Recording:
-        """Return the placeholder model that describes one chain of values like `sample`."""
+        """Return a stand-in model that tells the compiled stopping rule what form the values have.
+
+        The form is read from `sample`: the number of outputs in one chain, the scale of any
+        durations, and whether regenerations are marked.
+        """
         whole = Recording.like(sample)
         return dataclasses.replace(whole, width=whole.width // self.chains)
 
     def _push(self, run: JudgedRun, chunk: Observations) -> None:
-        """Split a chunk into its chains, and pass them to the run."""
+        """Split a chunk of values by chain, and feed the parts to the stopping rule in `run`."""
         run.is_awaited = self.is_awaited
         parts = np.split(chunk.values, self.chains, axis=1)
         run.push_to_each([dataclasses.replace(chunk, values=part) for part in parts])
 
     def _compare_chunks(self, chunk: Observations) -> None:
-        """Keep the first chunks, and warn once if each looks like several chains or outputs."""
+        """Warn once if the updates do not look like consecutive pieces of a single series.
+
+        Each update may instead be one step of several chains or outputs that the user has not
+        declared. Copies of the first updates are kept for this test.
+        """
         rows, length = self.rows, len(chunk)
         if not (rows is not None and chunk.layout == (1, False) and 2 <= length <= MOST_CHAINS):
             self.rows = None
@@ -158,10 +166,11 @@ class MonitoredOutput:
         return JudgedRun(job, job.design(), self.subject)
 
     def flush(self, last: Observations | None = None) -> None:
-        """Pass all the buffered values to the stopping rule, starting the run if need be.
+        """Pass all the buffered values to the stopping rule, starting the rule if need be.
 
-        A run with durations starts only once there are enough of them to fix its time scale. `last`
-        is the final chunk, if no more will follow, and makes the run start in any case.
+        If the values have durations, the rule starts only once there are enough of them to estimate
+        a typical duration. `last` is the final chunk, if no more will follow, and makes the rule
+        start in any case.
         """
         self._gather()
         if not self.chunks:
@@ -177,7 +186,10 @@ class MonitoredOutput:
         self._record_stop()
 
     def _sync_clock(self, run: JudgedRun) -> None:
-        """Copy the run's time, and note when the buffered values must next be passed to it."""
+        """Copy the elapsed time from `run`, and the time of the stopping rule's next check.
+
+        New values can stay in the buffer until that check is due.
+        """
         # Wake slightly early, because the two clocks add the durations in different orders, and so
         # round differently.
         self.time, self.wake_time = run.time, run.next_check * (1 - 1e-12)

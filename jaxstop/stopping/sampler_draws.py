@@ -157,7 +157,10 @@ class SamplerDraws:
         }
 
     def after(self, split: dict[Any, np.ndarray]) -> "SamplerDraws":
-        """Return a copy that records which elements are still constant after the update `split`."""
+        """Return a copy that records which array elements have still never changed their value.
+
+        `split` holds the new draws of each element, by name.
+        """
         if not len(next(iter(split.values()))):
             return self
         constants = self.constants

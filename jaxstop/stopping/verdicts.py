@@ -62,7 +62,10 @@ def span_of(outcomes: Outcomes) -> tuple[float, float]:
 
 
 def empty_summaries(design: Design, start: float) -> Summaries:
-    """Return an empty summary, beginning at the time `start`, for each output of each path."""
+    """Return an empty `RunSummary` that begins at the time `start`, for each path and output.
+
+    These will collect the values that are needed to check whether the run's interval is reliable.
+    """
     plan = design.plan
     empty = RunSummary.empty(start, room_for(plan.sections), timed=design.traits.continuous)
     return [[empty] * plan.width] * plan.sections
@@ -71,7 +74,7 @@ def empty_summaries(design: Design, start: float) -> Summaries:
 def extended(
     section: list[RunSummary], chunk: Observations, time: float | None = None
 ) -> list[RunSummary]:
-    """Return one path's summaries, one for each output, with a new chunk of values added.
+    """Add a chunk of values to one path's `RunSummary` of each output, and return the new ones.
 
     `time` is the time at which the chunk ends, if the caller knows it.
     """

@@ -125,11 +125,11 @@ def fingerprint(root: object, modules: Iterable[str] = ()) -> Fingerprint:
 
 
 def _agree(one: str, other: str) -> bool | None:
-    """Return whether two entries of fingerprints match, or None if they cannot be compared.
+    """Return whether two recorded values or hashes of a variable match, or None if that is unknown.
 
     Code is hashed in up to two forms, as bytecode and as source, and matches if either form does.
-    Two entries have no form in common if they come from different versions of Python and one lacks
-    the source.
+    Two records have no form in common, and so cannot be compared, if they come from different
+    versions of Python and one lacks the source.
     """
     if VARIES in (one, other):
         return True
@@ -146,17 +146,21 @@ def is_unchanged(now: Fingerprint, then: Fingerprint) -> bool:
 
 
 def differences(one: Fingerprint, other: Fingerprint) -> list[str]:
-    """Return the names whose values are known to differ between two fingerprints.
+    """Return the names of the variables and functions that differ between two fingerprints.
 
-    A name that only one of them has is left out. Numbers come first, since a message can show their
-    values.
+    A fingerprint summarises a function's code and the values that it reads. A name is left out if
+    only one fingerprint has it, or if its two entries cannot be compared. Variables that hold
+    numbers come first, since a message can show their values.
     """
     names = [name for name in one if name in other and _agree(one[name], other[name]) is False]
     return sorted(names, key=lambda name: _DIGEST in one[name])
 
 
 def generators_among(names: Iterable[str], found: Fingerprint) -> list[str]:
-    """Return those of `names` that the fingerprint `found` records as random generators."""
+    """Return the variables in `names` that hold random generators, according to `found`.
+
+    `found` is a fingerprint: a dict that summarises a function's code and variables by name.
+    """
     return [name for name in names if found[name].startswith(_GENERATOR)]
 
 

@@ -40,7 +40,7 @@ _ARRAYS = ("jax", "jaxlib", "pandas", "polars")
 
 
 class File(NamedTuple):
-    """A file that the user's code seems to name, whose content is then part of the fingerprint."""
+    """A file that the user's code seems to name, whose content is hashed to detect changes."""
 
     path: str
 
@@ -168,10 +168,11 @@ def _parts(name: str, thing: Any) -> Parts:
 
 
 def _by_name(things: Iterable[tuple[str, object]]) -> Parts:
-    """Yield the module attributes and the files that the code found so far may refer to by name.
+    """Yield the module attributes and the files that the user's code may refer to by name.
 
-    Modules and folders can be passed from one function to another. So every name or string in the
-    code is tried as an attribute of every module that was found, and as a file in every folder.
+    `things` are the (name, object) pairs that the code is already known to use. Modules and folders
+    can be passed from one function to another. So every name or string in the code is tried as an
+    attribute of every module among `things`, and as a file in every folder that was found.
     """
     found = [thing for _, thing in things]
     codes = [inner for x in found if isinstance(x, types.CodeType) for inner in codes_in(x)]

@@ -18,7 +18,7 @@ _MOST_FILES = 64
 
 
 class Source(NamedTuple):
-    """A function's source in a standard form, with facts that are read from its syntax tree."""
+    """A function's source without comments or layout, and which variables it reads or assigns."""
 
     # The source as `ast.unparse` writes it, without comments or docstrings.
     text: str
@@ -72,10 +72,10 @@ def _source(function: ast.AST) -> Source:
 
 
 def _sources_in(text: str, flags: int) -> dict[tuple[int, str], Source]:
-    """Return the `Source` of each function in a file's text.
+    """Parse a file's text, and return a dict with each function's normalised source (a `Source`).
 
-    The key is the function's first line and its compiled code as text. A function that was compiled
-    before the file was edited therefore finds no match.
+    The key is the number of the function's first line, and its compiled code as text. A function
+    that was compiled before the file was edited therefore finds no match.
     """
     tree = ast.parse(text)
     # Python compiles a file as a whole, but a notebook compiles a cell one statement at a time. The

@@ -174,7 +174,11 @@ class Parser:
         self._repeated_notes.setdefault(what, [line, 0])[1] += 1
 
     def _resembles_data(self, comment: TextRow) -> bool:
-        """Return whether a comment line has the table's width and numbers in the chosen cells."""
+        """Return whether a comment line looks like a row of data that happens to begin with #.
+
+        Such a line has as many cells as the table, and a number in each column that is read as
+        numbers.
+        """
         # A label such as #3 in the first column turns its row into a comment.
         cells = comment.cells
         if len(cells) != self._width or len(cells[0]) < 2:

@@ -262,7 +262,10 @@ def _find_clocks(
 
 
 def _labels(names: Sequence[str]) -> list[str]:
-    """Return a distinct name to print for each column, using its number if it needs one."""
+    """Return a distinct name to print for each column.
+
+    An unnamed column is called by its number, and a repeated name has the column's number added.
+    """
     labels = [name or str(i) for i, name in enumerate(names, 1)]
     counts = Counter(labels)
     return [x if counts[x] == 1 else f"{x} (column {i})" for i, x in enumerate(labels, 1)]

@@ -164,10 +164,10 @@ def build_series(
 
 
 def _note_on_last_rows(part: str | None, *, everywhere: bool) -> str:
-    """Return the note which says that last rows were left out because they have no duration.
+    """Return a note that a series' last row was left out, because its duration is unknown.
 
-    `part` is "run" or "group" if the file is divided into those. `everywhere` is false if some of
-    them kept their last row, because their time stamps are evenly spaced.
+    `part` is "run" or "group" if the file is divided into runs or groups. `everywhere` is false if
+    some of those kept their last row, because their time stamps are evenly spaced.
     """
     if part is None:
         return "The last row is left out, because no later time stamp says how long it lasted."

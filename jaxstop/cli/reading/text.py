@@ -172,7 +172,10 @@ def _numbers(rows: list[TextRow], i: int, decimal: str | None) -> np.ndarray:
 def _converters(
     layout: Layout, chosen: Selection, delimiter: str, decimal: str | None, notes: list[str]
 ) -> list[NumberColumn]:
-    """Return a converter for each chosen column of values, and then one for any time stamps."""
+    """Return the objects that turn the chosen columns' text cells into numbers.
+
+    There is one for each column of values, followed by one for the time stamps if there are any.
+    """
 
     def make(kind: type[NumberColumn], i: int) -> NumberColumn:
         return kind(i, chosen.describe(i), decimal, delimiter, notes)

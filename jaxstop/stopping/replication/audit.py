@@ -90,10 +90,11 @@ class Audit:
         concurrent.futures.wait([self._worker_fingerprint] if self._worker_fingerprint else [])
 
     def _in_worker(self) -> Fingerprint:
-        """Return the fingerprint of a worker's copy of the model, or {} if none has arrived.
+        """Return a summary of the code and variables (a fingerprint) of the model in a worker.
 
-        Variables that a run changes in the worker are marked as varying, so that they match any
-        value. Random generators are the exception, and keep their first state.
+        The result is {} if no worker has sent one yet. Variables that a run changes in the worker
+        are marked as varying, so that they match any value when fingerprints are compared. Random
+        generators are the exception, and keep their first state.
         """
         if not (
             self._worker_fingerprint
@@ -120,19 +121,21 @@ class Audit:
                 raise ThreadsInterfereError
 
     def _own(self) -> Fingerprint:
-        """Return the fingerprint of the model in this process, as it was before its first run.
+        """Return a summary of the code and variables (a fingerprint) of the model in this process.
 
-        It also covers modules that runs have imported since then. Variables that runs have changed
-        are marked as varying.
+        It describes the model as it was before its first run, but also covers modules that runs
+        have imported since then. Variables that runs have changed are marked as varying, so that
+        they match any value when fingerprints are compared.
         """
         now = fingerprint(self._scenario.model)
         return now | self._at_first | dict.fromkeys(differences(self._at_first, now), VARIES)
 
     def provenance(self) -> Provenance:
-        """Return the record that identifies this model in the checkpoint.
+        """Return the record by which a later call can tell if a checkpoint came from this model.
 
-        Where the workers' copy differs from the caller's, the workers' values are recorded, because
-        the workers made the runs.
+        It holds a summary of the model's code and variables, and the names of the outputs that
+        differ when a seed is run twice. Where the workers' copy of the model differs from the
+        calling process's, the workers' values are recorded, because the workers made the runs.
         """
         own, there = self._own(), self._in_worker()
         return Provenance(
@@ -140,7 +143,10 @@ class Audit:
         )
 
     def _differing(self, one: Outputs, other: Outputs) -> list[str]:
-        """Return the outputs that differ between two runs, except those known not to repeat."""
+        """Return the names of the outputs that differ between two runs by more than rounding.
+
+        Outputs that are already known to differ when one seed is run twice are left out.
+        """
         names = differing(one, other, self._known.values())
         return [name for name in names if name not in self._erratic]
 
@@ -149,7 +155,12 @@ class Audit:
         return {name for run in runs[1:] for name in self._differing(runs[0], run)}
 
     def _varying(self) -> list[str]:
-        """Return the outputs whose extreme values should decide which runs are repeated."""
+        """Return the names of the outputs by which runs are picked for a check of reproducibility.
+
+        The runs in which these outputs are most extreme are repeated first. An output is included
+        if it varies between runs or the study depends on it, unless it is already known to differ
+        when a seed is run twice.
+        """
         runs = self._known = self._runs()
         first = runs[min(runs)]
         names = [x for x in first if first[x] is not None and x not in (*RESERVED, *self._erratic)]
@@ -163,8 +174,9 @@ class Audit:
     def _refuse(self, names: Iterable[str], message: str) -> None:
         """Raise an error with `message`, because the outputs `names` cannot be trusted.
 
-        If the study only reports those outputs, warn instead, and mark their rows as unreliable. If
-        threads may be the cause, raise `ThreadsInterfereError`, so that the study starts again.
+        If the decision to stop does not depend on those outputs, warn instead, and mark their table
+        rows as unreliable. If threads may be the cause, raise `ThreadsInterfereError`, so that the
+        study starts again with one run at a time.
         """
         if self._scenario.in_threads:
             raise ThreadsInterfereError
@@ -363,9 +375,11 @@ class Audit:
         return spot_checks(runs, names)
 
     def _compare_with_untouched(self) -> None:
-        """Repeat the most extreme runs on a copy of the model from before the study, and compare.
+        """Check whether earlier runs affected later ones, by repeating some on a fresh model.
 
-        If some run has changed a setting, that may affect only a few of the later runs.
+        The fresh model is a copy from before the study. The runs with the most extreme outputs are
+        the ones repeated, since a setting that some run has changed may affect only a few later
+        runs.
         """
         runs, scenario = self._known, self._scenario
         names = [x for x, value in runs[0].items() if value is not None and self._goal.governs(x)]
@@ -418,7 +432,10 @@ class Audit:
         return pickle.loads(self._untouched)
 
     def _another_model(self, reason: str) -> ValueError:
-        """Return the error for a checkpoint from another model. `reason` is whole sentences."""
+        """Return the error which says that the checkpoint's runs came from a different model.
+
+        `reason` gives the evidence, in complete sentences that are inserted into the message.
+        """
         return ValueError(
             f"The checkpoint {self._journal.path} seems to belong to another model, and the runs "
             f"of two models must not be mixed. {reason} The file was left as it is. To start "

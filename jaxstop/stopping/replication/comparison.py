@@ -79,9 +79,11 @@ def unusual_first(runs: Mapping[int, Outputs], names: Iterable[str]) -> list[int
 
 
 def spot_checks(runs: Mapping[int, Outputs], names: Iterable[str]) -> list[int]:
-    """Return the indices of a few runs to repeat, if some output takes only a few values.
+    """Return the indices of extra runs to repeat, when checking that seeds reproduce their results.
 
-    One repeated run could then agree by chance. If no output is like that, the list is empty.
+    If an output takes only a few distinct values, a single repeated run could agree by chance. A
+    few runs with extreme values of such outputs are then returned, and the latest run. If no output
+    in `names` is like that, the list is empty.
     """
     coarse = [name for name in names if _is_coarse(_column(runs.values(), name))]
     return [*unusual_first(runs, coarse)[:FEW], max(runs)] if coarse else []

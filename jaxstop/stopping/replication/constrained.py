@@ -113,7 +113,11 @@ class ConstrainedContest(Contest):
         return np.flatnonzero(~(self._is_infeasible | self._is_beaten))
 
     def _note_what_is_fixed(self) -> None:
-        """Record which outputs have varied, and after 20 runs take the others to be fixed."""
+        """Record which outputs have varied between runs, and which seem to be deterministic.
+
+        An output is taken to be deterministic ("fixed") if it has not varied within any scenario
+        after 20 runs, unless all its values are 0 or 1.
+        """
         paths = [self._runs[name] for name in self.wanted()]
         for name in set(self._outputs_to_report()) - self._varying:
             if any(_differ(runs[-1][name], runs[0][name]) for runs in paths):
@@ -138,7 +142,11 @@ class ConstrainedContest(Contest):
         return all(check.holds for check in self._checks[place])
 
     def _allowed(self) -> np.ndarray:
-        """Return the allowances for sampling error, which are zero if the objective is fixed."""
+        """Return the margin by which each scenario's mean must lead each other's to beat it.
+
+        The margins allow for sampling error. They are zero if the output by which the scenarios are
+        ranked is taken to be deterministic.
+        """
         allowed = super()._allowed()
         return np.zeros_like(allowed) if self._output in self._fixed else allowed
 
@@ -150,7 +158,10 @@ class ConstrainedContest(Contest):
         )
 
     def _compare(self) -> None:
-        """Record a win for each undecided pair in which one leads by more than the allowance."""
+        """Compare each undecided pair of scenarios, and record a win if one is clearly better.
+
+        To win, a scenario's mean must lead the other's by more than a margin for sampling error.
+        """
         leads, allowed = self._sums.leads(len(self), self._unit)[..., 0], self._allowed()[..., 0]
         # A tie goes to the scenario that was listed first.
         is_tie = (leads == 0) & (allowed == 0) & (self._places[:, None] < self._places)
@@ -158,7 +169,10 @@ class ConstrainedContest(Contest):
         self._beats[running] |= ((leads > allowed) | is_tie) & self._open_pairs()[running]
 
     def _to_run_again(self) -> np.ndarray:
-        """Update the checks and comparisons, and return which scenarios need another run."""
+        """Return, for each scenario that was just run, whether it needs another run.
+
+        This first updates the tests of the constraints and the pairwise comparisons of the means.
+        """
         self._note_what_is_fixed()
         self._check_feasibility()
         self._compare()
@@ -171,7 +185,7 @@ class ConstrainedContest(Contest):
         return is_open[self._places]
 
     def _was_misled(self) -> bool:
-        """Return whether an output that was taken to be fixed has varied since."""
+        """Return whether an output that seemed deterministic in the early runs has varied since."""
         return not self._fixed.isdisjoint(self._varying)
 
     def done(self) -> bool:
@@ -197,10 +211,11 @@ class ConstrainedContest(Contest):
         return "infeasible" if self._is_infeasible[place] else "beaten"
 
     def _finished(self, entry: Entry, verdict: Verdict, output: str) -> tuple[Entry, Verdict]:
-        """Adjust a row of the final table for a fixed output or a constraint.
+        """Return a final table row and its verdict, adjusted if the output is fixed or constrained.
 
-        A fixed output gets an interval of zero width. A constrained output gets its nearest limit
-        as its threshold, so that the table says on which side of the limit it lies.
+        An output is fixed if it was taken to be deterministic because it did not vary between runs.
+        It gets an interval of zero width. A constrained output gets its nearest limit as its
+        threshold, so that the table says on which side of the limit it lies.
         """
         estimate, own = entry.estimate, [one for one in self._constraints if one.output == output]
         if output in self._fixed:

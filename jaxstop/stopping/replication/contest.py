@@ -88,9 +88,9 @@ class Contest:
         )
 
     def starts_again(self) -> bool:
-        """Restart the contest, and return True, if a scenario was eliminated too soon.
+        """Restart the selection, and return True, if a scenario may have been wrongly dropped.
 
-        In the new contest, that scenario cannot be eliminated before the present number of runs.
+        After the restart, that scenario cannot be eliminated before the present number of runs.
         """
         if not (self.done() and (doubted := self._dropped_too_soon()).any()):
             return False
@@ -113,7 +113,11 @@ class Contest:
         return governed[0]
 
     def _begin(self, first: Outputs) -> None:
-        """Find the output to choose by from the first run, and a unit near eps for the sums."""
+        """Use the first run to find the output by which the scenarios are ranked, and its eps.
+
+        This also sets `_unit`, a power of two near eps, by which the output is scaled in the
+        running sums.
+        """
         self.names.begin(first)
         self._output = self._output_to_choose_by()
         self._eps, self._relative = (
@@ -152,9 +156,10 @@ class Contest:
         return survivors(alive, leads, self._allowed(), -self._places[:, None])[:, 0]
 
     def _delta(self) -> float:
-        """Return eps, the smallest difference that matters, in the unit of the running sums.
+        """Return eps, the smallest difference between two scenarios' means that matters.
 
-        A relative eps is a fraction of the leading scenario's mean or standard deviation.
+        The result is divided by `_unit`, the scale in which the sums of the outputs are kept. A
+        relative eps is a fraction of the leading scenario's mean or standard deviation.
         """
         n, sums = len(self), self._sums
         leader = (means := sums.means(n, self._unit)).argmax()
@@ -164,9 +169,11 @@ class Contest:
         return tolerance_of(means.max(), self._eps, self._relative, sd * self._unit) / self._unit
 
     def _allowed(self) -> np.ndarray:
-        """Return how far each running scenario may lead each other one without eliminating it.
+        """Return how far each scenario's mean may lead each other's before the other is eliminated.
 
-        The shape is [k, k, 1] for k running scenarios, and the unit is that of the running sums.
+        These margins allow for sampling error. The shape is [k, k, 1] for the k scenarios that are
+        still being run. The margins are divided by `_unit`, the scale in which the sums of the
+        outputs are kept.
         """
         settings = self._delta(), self._unit, self._confidence, len(self._scenarios)
         with np.errstate(all="ignore"):
@@ -211,7 +218,10 @@ class Contest:
         return "out"
 
     def _finished(self, entry: Entry, verdict: Verdict, output: str) -> tuple[Entry, Verdict]:
-        """Return a row and its verdict for the final table. A subclass may adjust them here."""
+        """Return a row of the final table and the result of its checks, both unchanged.
+
+        This is a hook that a subclass overrides to adjust them.
+        """
         return entry, verdict
 
     def table(self, seeds: Seeds, unmet: str) -> tuple[SummaryTable, list[Verdict]]:
@@ -247,7 +257,7 @@ class Contest:
         return SummaryTable(entries, self._notes(), joined), verdicts
 
     def _prize(self) -> str:
-        """Return what the best scenario has in words, such as "the smallest mean of 'cost'"."""
+        """Return the criterion for the best scenario as text, such as "the largest mean of 'x'"."""
         which = "smallest" if self._sign < 0 else "largest"
         return f"the {which} mean" + f" of {self._output!r}" * (self._output != "value")
 

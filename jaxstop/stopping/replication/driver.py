@@ -133,9 +133,10 @@ class Driver:
                     models, pool.one_at_a_time = runs.models_as_they_were(), True
 
     def _finish(self, runs: Runs, progress: Progress, journal: Journal) -> str:
-        """Make and audit the runs, and save the finished ones if anything raises an exception.
+        """Run the study to its end, and check that its runs can be reproduced from their seeds.
 
-        Return the status for any row that is still unfinished.
+        Return the status for any table row that has not reached its eps. If anything raises an
+        exception, the finished runs are saved first.
         """
         try:
             with contextlib.closing(runs):

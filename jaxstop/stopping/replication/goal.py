@@ -137,13 +137,19 @@ class Goal:
         self._has_seen_a_run = True
 
     def eps_of(self, row: Row, names: Iterable[str | None]) -> float:
-        """Return a row's eps, or NaN if it has none. `names` are the keys that may refer to it."""
+        """Return the half-width that one table row must reach, or NaN if the row has no eps.
+
+        If `eps` is a dict, `names` are the keys to look for, in order of preference.
+        """
         if row.is_control and not isinstance(self.eps, dict):
             return math.nan
         return _first_given(self._eps_as_given, names)
 
     def threshold_of(self, names: Iterable[str | None]) -> float:
-        """Return a row's threshold, or NaN if it has none. `names` are the row's possible keys."""
+        """Return the user's `threshold` for one table row, or NaN if the row has none.
+
+        If `threshold` is a dict, `names` are the keys to look for, in order of preference.
+        """
         return _first_given(self.threshold, names)
 
     @property

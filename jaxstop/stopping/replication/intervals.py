@@ -67,7 +67,12 @@ class RunsOfScenario:
         self._readable = [place for place, name in enumerate(names) if name != ratio]
 
     def _new_distribution(self, name: str, values: np.ndarray) -> EmpiricalDistribution:
-        """Return an output's empirical distribution, allowing for pooling, weights and gaps."""
+        """Return the empirical distribution of one output over this scenario's runs.
+
+        An output named in `pooled` contributes every value of every run. With likelihood ratios,
+        each run is weighted by its ratio. Otherwise the runs that left the output undefined are
+        omitted.
+        """
         if name in self._pooled:
             parts = [values_in(run.get(name, b"")) for run in self._runs]
             return Pooled(np.concatenate(parts), np.array(list(map(len, parts))))
@@ -87,7 +92,11 @@ class RunsOfScenario:
 
     @functools.cached_property
     def _means(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Return the outputs' indices by name and their means, as a derived function needs them."""
+        """Return a dict of the outputs' positions by name, and an array of the outputs' means.
+
+        The user's `derived` functions are evaluated on these means. The likelihood ratio is left
+        out.
+        """
         distributions = map(self._distribution, self._readable)
         means = [
             distribution.average(distribution.values) if len(distribution.values) else np.nan
@@ -121,10 +130,11 @@ class RunsOfScenario:
 def _of_quantiles(first: RowOfScenario, second: RowOfScenario, diagnosis: int) -> Reading:
     """Return the interval for a difference between two scenarios' quantiles, second minus first.
 
-    A quantile's influence terms are on the scale of ranks, so those of two scenarios cannot be
+    Other statistics are compared by subtracting each run's first-order effects on the two estimates
+    (its influence terms). A quantile's terms are on the scale of ranks, so they cannot be
     subtracted. The two half-widths a and b are instead combined as √(a² + b² − 2ρab), and so are
     the standard errors. Here ρ is the correlation between the two scenarios' terms. For the
-    p-quantile of n runs, it is capped at max(1 − 2/(n·min(p, 1 − p)), 0).
+    p-quantile of n runs, ρ is capped at max(1 − 2/(n·min(p, 1 − p)), 0).
     """
     one, other, p = first.errors(), second.errors(), first.statistic.level
     if np.array_equal(first.distribution.values, second.distribution.values) and np.array_equal(

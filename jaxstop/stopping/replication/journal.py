@@ -64,7 +64,7 @@ def is_journal(path: str | os.PathLike[str]) -> bool:
 
 
 def _run(line: dict[str, Any]) -> tuple[Key, Outputs]:
-    """Return a run's key and outputs, from its parsed line of JSON."""
+    """Return a run's (replication, scenario) key and its outputs, from a parsed checkpoint line."""
     outputs = {
         name: x if x is None or x == UNDEFINED or isinstance(x, bool) else float(x)
         for name, x in line["outputs"].items()

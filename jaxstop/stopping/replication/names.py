@@ -29,7 +29,7 @@ def is_undefined(name: str, outputs: Outputs) -> bool:
 
 
 def _numbers(outputs: Outputs) -> list[str]:
-    """Return the names of a run's outputs that can have a row in the table."""
+    """Return the names of a run's numeric outputs, except the reserved "seed" and "scenario"."""
     return [name for name, x in outputs.items() if x is not None and name not in RESERVED]
 
 
@@ -79,7 +79,11 @@ class Names:
         self._goal.rows_for(self.outputs, first)
 
     def _is_new(self, name: str) -> bool:
-        """Return whether an output is neither known, nor part of an array or of a known output."""
+        """Return whether `name` is an output that the study has not seen before in any form.
+
+        An array element such as "x[3]" never counts as new. Nor does a part of a known output, or
+        an array or dict that contains one.
+        """
         known = (*self.outputs, *self.left_out)
         related = any(_parts(x, {name: 0}) or _parts(name, {x: 0}) for x in known)
         return array_of(name) is None and name not in known and not related

@@ -32,7 +32,10 @@ Outputs = dict[str, Any]
 
 
 def number_in(outputs: Outputs, name: str) -> float | None:
-    """Return a run's output as one number, or None if it has none. Pooled values are summed."""
+    """Return the output `name` of a run as one number, or None if it is missing or undefined.
+
+    An output named in `pooled`, which has a list of values in each run, gives their sum.
+    """
     value = outputs.get(name)
     if isinstance(value, bytes):
         return float(values_in(value).sum())
@@ -40,7 +43,7 @@ def number_in(outputs: Outputs, name: str) -> float | None:
 
 
 def values_in(pooled: bytes) -> np.ndarray:
-    """Return the values of a pooled output as an array, from the bytes in which they are kept."""
+    """Decode the bytes that store one run's values of a `pooled` output into an array of floats."""
     return np.frombuffer(pooled, "<f8")
 
 

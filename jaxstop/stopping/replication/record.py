@@ -46,7 +46,10 @@ class State(NamedTuple):
     readings: Readings
 
     def interval_for(self, place: tuple[int, ...]) -> IntervalEstimate:
-        """Return the interval of one row, given as (group, row), in Python numbers."""
+        """Return one table row's confidence interval, with Python numbers in place of arrays.
+
+        `place` is (group, row), where a group is a scenario or a difference between two.
+        """
         return IntervalEstimate(*(part[place].item() for part in self.interval))
 
 
@@ -101,7 +104,10 @@ class Record:
             self._take(runs)
 
     def _count_pooled(self, scenarios: list[Outputs]) -> None:
-        """Count the new runs' pooled values, and raise an error if there are too many in all."""
+        """Count the values of pooled outputs in the new runs, and raise if the total is too large.
+
+        A pooled output returns a list of values from each run, and all of them stay in memory.
+        """
         self._pooled_values += sum(len(run[x]) // 8 for run in scenarios for x in pooled_in(run))
         if self._pooled_values > MOST_POOLED_VALUES:
             raise ValueError(
@@ -142,7 +148,11 @@ class Record:
 
     @property
     def groups(self) -> range:
-        """Return the indices of the groups of rows: first the scenarios, then the differences."""
+        """Return the indices of the table's groups of rows.
+
+        Each scenario has a group. These are followed by a group for the difference between each
+        later scenario and the first, if the first is still being run.
+        """
         count = len(self.scenarios)
         return range(2 * count - 1 if self.has_first else count)
 
@@ -190,15 +200,18 @@ class Record:
         self._moments.add(values.reshape(1, -1))
 
     def sources(self, group: int) -> list[int]:
-        """Return the indices of the scenarios that a group of rows uses: two for a difference."""
+        """Return the indices of the scenarios whose runs a group of table rows is computed from.
+
+        A group describes either one scenario, or the difference between two.
+        """
         count = len(self.scenarios)
         return [group] if group < count else [0, group - count + 1]
 
     def of_rows(self, of_outputs: np.ndarray, derived: Any = False) -> np.ndarray:
-        """Convert an array with an element for each output to one with an element for each row.
+        """Turn an array indexed by model output into one indexed by table row, along the last axis.
 
-        The last axis is converted. Derived rows have no output of their own, and get the value
-        `derived`.
+        Each row takes the element of the output that it estimates. A row that is a function of
+        several outputs' means has no output of its own, and gets the value `derived`.
         """
         return np.where(self.is_derived, derived, of_outputs[..., self.own])
 
@@ -227,10 +240,11 @@ class Record:
         return found
 
     def intervals(self, readings: Readings, widening: float = 1.0) -> IntervalEstimate:
-        """Return the confidence intervals of all rows, as arrays of the shape [groups, rows].
+        """Return the confidence intervals of all table rows, as arrays of the shape [groups, rows].
 
-        Means come from the running sums, and the other rows from `readings`. Each interval is
-        widened by the factor `widening`.
+        A group is a scenario or a difference between two. Intervals for plain means come from the
+        running sums. `readings` supplies the others, such as those for quantiles, which were
+        computed from the stored runs. Each interval is widened by the factor `widening`.
         """
         shape = self.values[0].shape
         parts = [
@@ -257,22 +271,28 @@ class Record:
         return largest[:, self._arrays]
 
     def of_events(self) -> np.ndarray:
-        """Return which rows have only ever been True or False, in the shape [groups, rows].
+        """Return a mask of the table rows whose output has been True or False in every run.
 
-        A difference between two such outputs is included only with `differences_only`, when the
+        The mask has the shape [groups, rows], where a group is a scenario or a difference between
+        two. A difference between two such outputs is marked only with `differences_only`, when the
         study does not wait for the scenarios' own rows.
         """
         pairs = self._is_event[1:] & self._is_event[0] & self.goal.differences_only
         return self.of_rows(np.concatenate([self._is_event, pairs]))
 
     def row_name(self, group: int, name: str) -> RowName:
-        """Return the output and the scenarios by which a message names a row."""
+        """Return the names of a table row's output and scenarios, for use in a message."""
         scenarios = (self.scenarios[i] for i in self.sources(group)[::-1])
         output = self.title_of(group, name)[2]["output"]
         return RowName(output, tuple(one for one in scenarios if one is not None))
 
     def title_of(self, group: int, name: str) -> tuple[str, str, dict[str, str | None]]:
-        """Return a row's name, the name of its array or scenario, and its columns of labels."""
+        """Return the full name, the family and the labels of the table row for the output `name`.
+
+        The full name is, for example, "c=9: wait". The family is the row's scenario or difference
+        of scenarios, or its array if the study has one unnamed model. The labels are the row's
+        cells in the columns "scenario" and "output".
+        """
         sources = self.sources(group)[::-1]
         if self.scenarios == [None]:
             return name, array_of(name) or name, {"output": name}

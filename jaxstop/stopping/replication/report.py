@@ -23,10 +23,11 @@ from .seeds import Seeds
 
 
 def note_on_few(runs: int) -> list[str]:
-    """Return a footnote that so few runs may have missed an event, or none after about 60 runs.
+    """Return a list with a footnote which warns that so few runs may have missed an event.
 
-    A clear decision can be reached so early that it misses an event that nobody would call rare.
-    The footnote gives the probability of an event that these runs would miss one time in twenty.
+    A study can stop so early that it misses an event that nobody would call rare. The footnote
+    gives the frequency of an event that this many runs would miss with probability 5%. The list is
+    empty from about 60 runs on.
     """
     odds = round(1 / share_never_seen(runs, 0.9))
     note = (
@@ -37,7 +38,7 @@ def note_on_few(runs: int) -> list[str]:
 
 
 class _Checked(NamedTuple):
-    """The data on which a row is checked: one value for each run, and the statistic of them."""
+    """The data for checking a table row's interval: per-run values, and the statistic used."""
 
     values: np.ndarray
     statistic: Statistic
@@ -88,10 +89,12 @@ class Report:
     def _verdict(
         self, place: tuple[int, int], checked: _Checked, widest: float
     ) -> tuple[Verdict, Excuse | None]:
-        """Run the checks on one row, and return their verdict and any reason not to warn of it.
+        """Check whether one table row's confidence interval can be trusted.
 
-        `place` is (group, row). `widest` is the largest range of values among the elements of the
-        output's array.
+        Return the verdict, and any reason to suppress its warning, such as that the output is a
+        constant setting. `place` is (group, row), where a group is a scenario or a difference
+        between two. `widest` is the largest range of values among the elements of the output's
+        array.
         """
         record, state = self._record, self._state
         (values, statistic, inputs), tolerance = checked, float(state.tolerances[place])
@@ -145,9 +148,10 @@ class Report:
     def _entry(
         self, place: tuple[int, int], own: np.ndarray, widest: float
     ) -> tuple[Entry, Verdict]:
-        """Build one row of the table, and return it with the verdict of its checks.
+        """Build one row of the table, and return it with the verdict on whether it can be trusted.
 
-        `place` is (group, row), and `own` has the value of the row's output in each run.
+        `place` is (group, row), where a group is a scenario or a difference between two. `own` has
+        the value of the row's output in each run.
         """
         record, state = self._record, self._state
         row, value = record.rows[place[1]], state.interval_for(place).value

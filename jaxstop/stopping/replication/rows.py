@@ -62,11 +62,12 @@ class ReplicationRows(Record):
     def _at_nearer_exit(
         self, interval: IntervalEstimate, tolerances: np.ndarray, readings: Readings
     ) -> tuple[IntervalEstimate, np.ndarray]:
-        """Return each row's interval, and the half-width below which the row is finished.
+        """Return each table row's interval, and the half-width below which it needs no more runs.
 
-        A row with a threshold can finish in two ways: its half-width falls below eps, or a wider
-        interval, which is valid at every check, excludes the threshold. Such a row gets the first
-        interval if that is within eps, and otherwise the second. Other rows are unchanged.
+        A row with a threshold can finish in two ways. Either its ordinary interval has a half-width
+        below eps, or a wider interval, which is valid however often it is checked, excludes the
+        threshold. Such a row gets the ordinary interval if that is within eps, and otherwise the
+        wider one. Rows with no threshold keep the given `interval` and `tolerances`.
         """
         if not (has := ~np.isnan(self.levels + self.eps)).any():
             return interval, tolerances
@@ -142,10 +143,12 @@ class ReplicationRows(Record):
         return is_probability & within & (defined >= FEWEST), settled, harmless
 
     def _despite_few_values(self, interval: IntervalEstimate, tolerances: np.ndarray) -> np.ndarray:
-        """Return which very skewed means are within eps, even allowing for unseen large values.
+        """Return a mask of the table rows that are precise enough despite very skewed data.
 
-        Such a mean depends on a few large values, so its usual interval is not trusted. The row may
-        still finish if the much wider interval of `allowing_for_unseen` is within eps.
+        The mean of such data depends on a few large values, so its usual interval is not trusted.
+        The row may still finish if its half-width is within eps after being widened for large
+        values that have not yet occurred. For n runs, `allowing_for_unseen` adds at least 15/n
+        times the range of the values.
         """
         if not (skewed := (interval.diagnosis == Diagnosis.SKEWED) & ~self.needs_all_runs()).any():
             return skewed
@@ -230,7 +233,7 @@ class ReplicationRows(Record):
         return n + further_observations(n, interval, tolerance, self.goal.confidence)
 
     def estimate(self) -> float:
-        """Return the estimate of the first row."""
+        """Return the current point estimate in the first row of the table of results."""
         return self._state().interval_for((0, 0)).value
 
     def constant(self) -> list[RowName]:

@@ -185,7 +185,10 @@ class Runs:
             self._names.left_out += audit.check_stored(every_run=self._pool.one_at_a_time)
 
     def in_order(self, most: int) -> Generator[list[Outputs]]:
-        """Yield up to `most` replications in order, each as the outputs of the wanted scenarios."""
+        """Yield up to `most` replications, in the order of their seeds.
+
+        Each is a list with one run's outputs for every scenario that still needs runs.
+        """
         self._pause()
         self._wanted = names = list(self._scenarios)
         self._stored = set(self._journal.runs)
@@ -219,7 +222,10 @@ class Runs:
                 self._drop([name for name in self._wanted if name not in wanted], index)
 
     def _drop(self, names: list[str | None], latest: int) -> None:
-        """Stop running these scenarios: cancel their pending runs, and make their final audit."""
+        """Stop running these scenarios, and cancel their pending runs.
+
+        Each gets a final check that its seeds give the same results when they are run again.
+        """
         self._wanted = [name for name in self._wanted if name not in names]
         for future, key in list(self._under_way.items()):
             if key[1] in names and self._pool.give_up(future):
@@ -232,32 +238,40 @@ class Runs:
         self.audit(latest, at_the_end=True, names=names)
 
     def has(self, index: int) -> bool:
-        """Return whether replication `index` has finished for every scenario that is wanted."""
+        """Return whether replication `index` has finished for every scenario still being run."""
         return all((index, name) in self._journal.runs for name in self._progress.wanted())
 
     def _without(self, name: str | None) -> dict[concurrent.futures.Future, Key]:
-        """Cancel one scenario's pending runs, and return those of the other scenarios."""
+        """Cancel the pending runs of the scenario `name`, and return all other pending runs.
+
+        The result maps each pending run's future to its replication and scenario.
+        """
         for future in (future for future, key in self._under_way.items() if key[1] == name):
             self._pool.give_up(future)
         return {future: key for future, key in self._under_way.items() if key[1] != name}
 
     def _attribute(self) -> None:
-        """Record in the checkpoint the fingerprint of each model whose runs are stored there."""
+        """Record in the checkpoint which model made each scenario's stored runs.
+
+        A model is identified by its fingerprint, a summary of its code and the values that it
+        reads.
+        """
         for name, audit in self._audits.items():
             if name not in self._unverified:
                 self._journal.attribute(name, audit.provenance())
 
     def _release(self, name: str | None) -> None:
-        """Move a scenario's first runs, which were kept back for checking, into the checkpoint."""
+        """Add a scenario's first runs to the checkpoint, after their reproducibility check."""
         if first_runs := self._unverified.pop(name):
             self._journal.attribute(name, self._audits[name].provenance())
         for key, outputs in first_runs.items():
             self._journal.add(key, outputs)
 
     def audit(self, latest: int, *, at_the_end: bool, names: Iterable[str | None] = ()) -> None:
-        """Repeat some seeds of the named scenarios, or of all that are wanted, and compare.
+        """Check that runs are reproducible, by running some seeds again and comparing the results.
 
-        `latest` is the index of the last replication that the study has used.
+        This covers the scenarios in `names`, or by default all that are still being run. `latest`
+        is the index of the last replication that the study has used.
         """
         for name in names or self._wanted:
             if (latest, name) not in self._stored:
