@@ -131,7 +131,8 @@ def kept(key: str | None, device: jax.Device, build: Callable[[], jax.stages.Com
 def kept_shapes(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
     """Return `function(argument)`, a pytree of array shapes, from the cache on disk if possible.
 
-    The function finds the shapes by tracing, which takes longer than loading a compiled program.
+    The shapes are cached because `function` finds them by JAX tracing, which would take longer than
+    loading the compiled program that needs them.
     """
     if (shapes := _load(key := key_of(function, argument))) is None:
         shapes = function(argument)

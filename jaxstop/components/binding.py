@@ -92,9 +92,10 @@ class Bound(Generic[Kernel]):
     threshold: Any = None
 
     def under(self, rule: RuleKernel[PyTree], **changes: Any) -> "BoundRule":
-        """Return a `Bound` with the kernel `rule` and the assumptions of this variance estimator.
+        """Return the `Bound` of a stopping rule that is built on this variance estimator.
 
-        Keyword arguments replace other fields.
+        `rule` is the stopping rule's array code, which replaces the estimator's. The other fields,
+        such as the estimator's assumptions, are kept unless a keyword argument replaces them.
         """
         return Bound(**{**vars(self), "kernel": rule, **changes})
 
@@ -219,7 +220,11 @@ class Context:
         return float(time)
 
     def grid(self, start: Traced, every: float | None = None, *, at_start: bool = True) -> Grid:
-        """Return the schedule of a rule's checks, from the first time and an optional spacing."""
+        """Return the schedule of times at which a rule checks whether to stop.
+
+        The checks begin at `start`, or just after it if `at_start` is false. They are `every` apart
+        if that is given, and otherwise their spacing grows in proportion to the time.
+        """
         if every is not None:
             every = self.whole_time("check_every", every)
         if not is_traced(start):
@@ -234,7 +239,7 @@ class Context:
 
     @property
     def capacity(self) -> int:
-        """Return the number of entries that a buffer can store for each path."""
+        """Return the number of values of each path's output that a run has room to record."""
         return FIRST_CAPACITY * CAPACITY_GROWTH**self.tier
 
     def history(self, *, upper_tail: bool = False, paths: int = 1) -> History:
@@ -275,7 +280,10 @@ class Context:
         return MicroBatches(most, size, float(most), role=role)
 
     def moments(self) -> Squares | Steps:
-        """Return an accumulator of the number of observations and the sum of their squares."""
+        """Return an accumulator of the sums of squares needed for the variance of independent data.
+
+        In continuous time it also accumulates the steps' durations, which weight the values.
+        """
         return Steps() if self.traits.continuous else Squares()
 
     def need_scalar(self, who: object, remedy: str) -> None:

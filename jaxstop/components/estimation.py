@@ -25,19 +25,27 @@ class TargetBase(Component):
 
     @property
     def _statistic(self) -> Any:
-        """Return the `Statistic` with which `Auto` estimates this target, or None if it cannot."""
+        """Return the `Statistic` that computes this target's estimate under the rule `Auto`.
+
+        The result is None if `Auto` cannot estimate this target.
+        """
         return None
 
     def _among(self, names: Sequence[str]) -> tuple[Any, list[int]]:
-        """Return the target's statistic for one output, and the indices of other outputs it needs.
+        """Return how to estimate this target for one output of a data set with the outputs `names`.
 
-        The indices refer to `names`. Most targets need no other output, but a mean with control
-        variates needs its controls.
+        The result is a `Statistic`, which computes the estimate, and the indices in `names` of any
+        other outputs that the statistic needs. Most targets need no other output, but a mean with
+        control variates needs its controls.
         """
         return self._statistic, []
 
     def _of_columns(self, names: Sequence[str] | int) -> tuple[Any, list[int]]:
-        """Return the statistic of a target that combines several columns, and their indices."""
+        """Return how to estimate a target, such as a ratio of means, from several columns of data.
+
+        The result is a `Statistic`, which computes the estimate, and the indices of the columns
+        that it uses. `names` holds the columns' names, or is their number if they have no names.
+        """
         raise NotImplementedError
 
     def _bind(self, context: Any) -> Any:

@@ -88,7 +88,10 @@ def _component_parts(component: Component) -> dict[str, object]:
 
 
 def _parts(value: Any) -> dict[str, object]:
-    """Return, by name, the values inside an object that may be parameters or may contain some."""
+    """Return, by name, the contents of an object that are to be searched for parameters.
+
+    The contents are, for example, a model's attributes or the variables that a function captured.
+    """
     if isinstance(value, Component):
         return _component_parts(value)
     if is_frozen_distribution(value):

@@ -143,7 +143,10 @@ def refuse_idle_overrides(component: object) -> None:
 
 
 def _attributes(component: object) -> dict[str, list[object]]:
-    """Return the objects in each attribute that the user defined, with containers flattened."""
+    """Return the contents of each attribute that the user defined on a component, as a flat list.
+
+    Comparing the lists before and after a call shows whether a method has changed `self`.
+    """
     return {name: _contents(value) for name, value in own_members(component).items()}
 
 

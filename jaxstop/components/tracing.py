@@ -113,7 +113,11 @@ def traced(
 
 
 def with_fastest_keys(build: Callable[[KeyMaker], T]) -> T:
-    """Call `build` with a maker of fast SplitMix keys, or fall back on slower Threefry keys."""
+    """Return `build(make_key)`, using the fastest kind of JAX random key that `build` accepts.
+
+    `make_key` creates SplitMix keys at first. If the code that `build` traces does not support
+    those, `build` is called again with slower Threefry keys.
+    """
     try:
         return build(keys.splitmix_key)
     # Some of JAX's samplers, such as jax.random.poisson, accept only Threefry keys.

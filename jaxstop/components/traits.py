@@ -106,9 +106,10 @@ class Traits:
 
 
 def known(value: ArrayLike, dimensions: int) -> np.ndarray | None:
-    """Return a model's exact value as a float array with `dimensions` axes, or None if not finite.
+    """Convert a model's true value, such as its mean or variance, to a float array.
 
-    A traced value cannot be tested, and is always returned.
+    The array has at least `dimensions` axes. Return None, which means unknown, if any entry is not
+    finite. A JAX tracer cannot be tested for that, and is always returned.
     """
     array = numpy_for(value).array(value, dtype=np.float64, ndmin=dimensions)
     return array if any_traced(array) or np.isfinite(array).all() else None

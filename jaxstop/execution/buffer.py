@@ -90,8 +90,9 @@ class Buffer:
     def window(self, index: int, room: int, spare: int) -> tuple[np.ndarray | float | int, ...]:
         """Return up to `room` observations, starting at `index`, in the form that the engine reads.
 
-        The result is the tuple of fields of a `Recorded` path. Its arrays are padded to the fixed
-        length `room + spare`, so that the engine need not be compiled again for each window.
+        The result is (values, end times, regeneration flags, `index`, start time, count), which are
+        the fields of the engine's `Recorded` path. The arrays are padded to the fixed length `room
+        + spare`, so that the engine need not be compiled again for each window.
         """
         count, begin = min(self.count - index, room), index - self.first
         rows = slice(begin, begin + count)

@@ -64,8 +64,8 @@ class Checkpoint:
 
         `fresh` holds the empty data of the current call's rows. Saved replications are reused only
         if running them again gives the same results. If neither jaxstop nor the user's code has
-        changed, only the shortest few are run again. A row that does not repeat starts afresh if an
-        earlier release wrote the file, and otherwise raises a ValueError.
+        changed, only the shortest few are run again. If a row's results differ, the row starts
+        afresh when an earlier release wrote the file, and otherwise a ValueError is raised.
         """
         self._fingerprints = [fingerprint(job.components) for job, _ in rows]
         if not self._path.exists():
@@ -288,7 +288,7 @@ def _numbers(release: str) -> list[int]:
 
 
 def _is_oracle(row_data: RowData) -> bool:
-    """Return whether this row is a risk study's reference run, of the optimal fixed length n*."""
+    """Return whether this row is a risk study's benchmark, which runs for the best fixed length."""
     return "oracle_of" in row_data.settings
 
 

@@ -67,9 +67,10 @@ class HostRun:
         return min(buffer.time for buffer in self.buffers)
 
     def _start(self, stage: Stage, saved: dict[str, np.ndarray] | None = None) -> None:
-        """Start a stage of the run from a saved engine state, or else from the first observation.
+        """Start the warm-up pilot, the main run or a repeat of the run, as `stage` describes.
 
-        The buffers must still hold all observations from that point on.
+        The engine starts from the state `saved`, or else from the first observation. The buffers
+        must still hold all observations from that point on.
         """
         self._stage = stage
         self._lanes: Lanes | None = None
@@ -196,7 +197,11 @@ class HostRun:
                 buffer.forget_before(int(cursor))
 
     def _read_on(self) -> None:
-        """Let a subclass use the observations that the engine has read before they are dropped."""
+        """Do nothing, as a hook that a subclass can override to inspect the buffered observations.
+
+        The hook is called after the engine has read more observations without the run ending, and
+        before those observations are dropped from the buffers.
+        """
 
     def _accepts(self, outcomes: Outcomes) -> bool:
         """Return whether to end the run now that the rule has stopped.
@@ -274,9 +279,10 @@ class HostRun:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Continue the run from a dict that the method `state` returned.
+        """Continue a saved run, from the dict that its method `state` returned.
 
-        This run must have been designed with the storage size that `state["tier"]` records.
+        This run must have the same size of storage for its observations as the saved run had.
+        `state["tier"]` records that size.
         """
         stage = self._stage
         if state["pilot"]:

@@ -95,9 +95,10 @@ class Design:
 
     @property
     def entries_per_time(self) -> float | None:
-        """The number of history entries stored per unit of simulated time, or None if none grow.
+        """The number of values that a path records per unit of simulated time.
 
-        If the rule keeps several histories, this is the rate of the one that fills fastest.
+        If the rule keeps several records of a path's output, this is the rate of the one that fills
+        fastest. It is None if the rule's storage does not grow with the length of the run.
         """
         stores = self.plan.accumulators.values()
         if is_traced(self.traits.time_scale):
@@ -109,7 +110,10 @@ class Design:
 
     @property
     def capacity(self) -> int:
-        """The number of entries that fit in the smallest of the histories kept for each path."""
+        """The number of values that each path can record before its storage is full.
+
+        If the rule keeps several records of a path's output, this is the capacity of the smallest.
+        """
         histories = (a for a in self.plan.accumulators.values() if isinstance(a, History))
         return min((history.capacity for history in histories), default=self.context.capacity)
 
@@ -125,7 +129,7 @@ class Design:
 
     @property
     def can_grow(self) -> bool:
-        """Whether the storage for each path's history can be enlarged and still fit in memory."""
+        """Whether the storage for each path's recorded output can be enlarged and fit in memory."""
         return self.entries_per_time is not None and sizing.can_grow(self.plan)
 
 
@@ -324,10 +328,11 @@ class Job:
         return float(math.ceil(min(longest, LONGEST_TIME - 1)))
 
     def _magnitude(self, context: Context) -> Traced:
-        """Return the unit in which the engine measures the output.
+        """Return the scale by which the engine divides the output, to avoid overflow and underflow.
 
-        The unit is normally the requested half-width. If the true value is known to be below 1e-90
-        times that half-width, the size of the true value is used, since cubes would underflow.
+        The scale is normally the requested half-width. If the true value is known to be below 1e-90
+        times that half-width, the size of the true value is used, since cubes of the scaled output
+        would otherwise underflow.
         """
         if self.magnitude:
             return self.magnitude

@@ -170,11 +170,12 @@ def _steps(plan: Plan, traits: Traits, shape: Shape) -> int:
 
 
 def _waiting(plan: Plan) -> float:
-    """Return how many idle blocks per lane are tolerated before the engine evaluates the rule.
+    """Return how long replications that are due for a check may wait for the rule's evaluation.
 
-    A lane (one replication's slot in the vectorised loop) that reaches a check waits for other
-    lanes, so that one evaluation serves many. The least time is lost when this waiting costs as
-    much as the evaluation itself.
+    Replications run side by side in a vectorised loop. One that reaches a check waits for others,
+    so that one evaluation of the stopping rule serves many. The result is the mean wait over all
+    the loop's slots, counted in blocks (groups of steps that are computed together). The least time
+    is lost when this waiting costs as much as the evaluation itself.
     """
     # The queue's blocks are cheap compared with closing batches of several sizes. For that
     # combination, the longer wait ran 37% faster.
@@ -225,9 +226,12 @@ def _with_blocks(plan: Plan, traits: Traits) -> Plan:
 
 
 def _parts(plan: Plan, steps: int) -> int:
-    """Return the number of batch boundaries that one block of simulation steps may cross.
+    """Return the number of batch boundaries that one block of `steps` simulation steps may cross.
 
-    It is more than 1 only if all boundaries belong to a single, fixed-size store of small batches.
+    A block is a group of steps that the engine computes together. Normally it must end where a
+    batch of the output ends, and the result is 1. The result can be larger only if the model can
+    advance by several intervals at once, and the rule keeps just one set of batch means, with a
+    fixed limit on their number.
     """
     cutting = [one for one in plan.accumulators.values() if type(one).cut is not Accumulator.cut]
     fills = [type(one) in (MicroBatches, MicroMoments) and one.grows == "never" for one in cutting]  # type: ignore[attr-defined]

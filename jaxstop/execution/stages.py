@@ -36,9 +36,11 @@ class Stage:
         return cls(job, pilot, replications, warmups, awaiting=design)
 
     def goes_on(self, outcomes: Outcomes) -> np.ndarray:
-        """Return a mask of the finished replications that need a further stage.
+        """Return a mask of the finished replications that must be run again.
 
-        All do after a warm-up pilot. Otherwise only those do whose history filled its storage.
+        After a warm-up pilot, all replications still need their main run. Otherwise a replication
+        is run again only if its recorded output filled the storage, and the storage can be
+        enlarged.
         """
         outgrown = (outcomes.columns["status"] == status.MEMORY_LIMIT) & self.design.can_grow
         return outgrown | (self.awaiting is not None)

@@ -76,7 +76,10 @@ def warn_if_slow(operations: list[str], steps: float, said: set[str]) -> None:
 
 
 def announce(rows: Sequence[tuple[Job, Design]], options: Options) -> None:
-    """Issue the rows' warnings before a study starts, and raise an error if it is too large."""
+    """Warn of any problems found in a study's settings, and refuse a study that is too large.
+
+    A study is too large if its results would not fit in memory, or it would take over a day.
+    """
     for message in dict.fromkeys(m for _, design in rows for m in design.warnings):
         warn(message)
     refuse_too_much(rows, options)

@@ -126,10 +126,10 @@ class TracedJob(Job):
         return design
 
     def _outgrows(self, design: Design) -> bool:
-        """Return whether the job needs larger storage for its history than `design` provides.
+        """Return whether a run may record more output than the storage in `design` can hold.
 
         A run inside the user's JAX program cannot be repeated with larger storage. If `max_time` is
-        given, its storage must therefore hold a run of that length from the start.
+        given, the storage must therefore hold a run of that length from the start.
         """
         if super()._outgrows(design):
             return True

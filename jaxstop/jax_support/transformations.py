@@ -102,10 +102,11 @@ ad.primitive_jvps[_input] = _refuse_derivative
 
 
 def engine_input(tree: T) -> T:
-    """Return the values unchanged, but with each tracer marked as an input of the engine.
+    """Mark the JAX tracers in `tree` so that they are safe to pass to the simulation engine.
 
-    Under `shard_map`, a marked value has the type of one that is equal on every device.
-    Differentiating with respect to it raises a `TypeError`.
+    The values do not change. The engine cannot be differentiated, so differentiating with respect
+    to a marked value raises a `TypeError`. The engine also knows nothing of device meshes, so under
+    `shard_map` a marked value has the type of one that is equal on every device.
     """
     return jax.tree.map(lambda leaf: _input.bind(leaf) if is_traced(leaf) else leaf, tree)
 

@@ -97,10 +97,12 @@ class _Approximation(Model, Named):
         return tracing.as_scalar("What function returns", self.function(key, theta))
 
     def _observe(self, key: Array, theta: Array, h: Array) -> tuple[Array, Array, Array]:
-        """Return noisy observations at θ of the slope β′, the noise term of κ², and the curvature.
+        """Return noisy observations of the objective's slope β′, squared slope and curvature β″.
 
-        `h` is the spacing of the finite differences. If the user gave the curvature β″, that value
-        is returned instead of an observation.
+        The mean of the squared slope estimates the noise in the slope, from which the asymptotic
+        variance κ² of θ is computed. For Kiefer-Wolfowitz the square is scaled by (h/spacing)², so
+        that it does not grow as `h`, the current spacing of the finite differences, shrinks. If the
+        user gave the curvature, that value is returned instead of an observation.
         """
         raise NotImplementedError
 

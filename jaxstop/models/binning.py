@@ -43,9 +43,10 @@ def _by_cdf(
 def _by_density(
     distribution: Law, left: np.ndarray, right: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each bin's probability by Boole's rule, and the error of calling its density constant.
+    """Return each bin's probability, and the error of treating the density as constant in the bin.
 
-    The density is evaluated at five equally spaced points in each bin.
+    The bins run from `left` to `right`. The probability is the integral of the density by Boole's
+    rule, which uses five equally spaced points in each bin.
     """
     assert distribution.density is not None
     width = right - left
@@ -78,7 +79,11 @@ def _first_edges(distribution: Law, per_octave: int) -> np.ndarray:
 
 
 def _bins(distribution: Law, measure: Measure, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Halve bins until the density is nearly constant in each. Return edges and probabilities."""
+    """Divide a distribution's support into bins, in each of which the density is nearly constant.
+
+    Start from `edges`, and halve bins as needed. `measure` gives each bin's probability, and the
+    error of treating its density as constant. Return the final edges and the bins' probabilities.
+    """
     count = len(edges) - 1
     left = affordable_points(
         lambda i: measure(distribution, edges[i], edges[i + 1]), np.arange(count)
@@ -111,7 +116,10 @@ def _bins(distribution: Law, measure: Measure, edges: np.ndarray) -> tuple[np.nd
 
 
 def _without_far_edges(distribution: Law, edges: np.ndarray) -> np.ndarray:
-    """Drop the edges so far in the tails that no value is drawn there and formulas may overflow."""
+    """Return the bin edges without those that lie so far in the tails that no draw reaches them.
+
+    The distribution's formulas may overflow at such edges.
+    """
     heights = distribution.cdf(edges)
     first = np.flatnonzero(heights > 2.0**-54)[:1]
     last = np.flatnonzero(heights >= 1 - 2.0**-52)[:1]

@@ -98,9 +98,10 @@ def distribution_traits(dist: Any) -> Traits:
 
 
 def _whatever_the_level(points: np.ndarray, masses: np.ndarray, level: float) -> Any:
-    """Return the given quadrature points and probabilities, ignoring the quantile's level.
+    """Return `points` and `masses` unchanged, as a quadrature rule for a whole distribution.
 
-    This serves as `Marginal.above` for a distribution whose table covers its whole support.
+    `Marginal.above(level)` must give a rule for integrating above the quantile at `level`. A rule
+    that covers the whole support serves for every level, so `level` is ignored.
     """
     return points, masses
 
@@ -178,10 +179,11 @@ def _support(dist: Any) -> tuple[float, float]:
 
 
 def _classic(dist: Any) -> tuple[Law, Sampler | None, float | None]:
-    """Read a distribution of SciPy's classic interface, such as `stats.gamma(2)`.
+    """Prepare to sample a distribution of SciPy's classic interface, such as `stats.gamma(2)`.
 
-    Return its functions, a sampler if the family is sampled by formula, and its tail index if the
-    family is known to be heavy-tailed. Either of the last two may be None.
+    Return three things: a `Law` that holds its quantile function, cdf and other functions; a
+    sampler, or None if the family has no sampling formula; and its tail index, or None unless the
+    family is known to be heavy-tailed.
     """
     from scipy import stats
 
@@ -238,7 +240,10 @@ def _classic(dist: Any) -> tuple[Law, Sampler | None, float | None]:
 
 
 def _inherits(family: Any, *methods: str) -> bool:
-    """Return whether the family leaves all these methods to SciPy's generic numerical versions."""
+    """Return whether a SciPy distribution's class overrides none of the named `methods`.
+
+    For methods such as "_cdf", SciPy then falls back on its generic numerical versions.
+    """
     from scipy.stats import rv_continuous
 
     return all(getattr(type(family), name) is getattr(rv_continuous, name) for name in methods)
@@ -287,10 +292,11 @@ def _on_arrays(density: Callable[[Any], Any], at_one: Callable[[Any], Any]) -> C
 
 
 def _newer(dist: Any) -> tuple[Law, Sampler | None, float | None]:
-    """Read a distribution of SciPy's newer interface, such as `stats.Normal()`.
+    """Prepare to sample a distribution of SciPy's newer interface, such as `stats.Normal()`.
 
-    Return its functions, a sampler if the family is sampled by formula, and None for the tail
-    index.
+    Return three things: a `Law` that holds its quantile function, cdf and other functions; a
+    sampler, or None if the family has no sampling formula; and the tail index, which is always None
+    because it is not known for these distributions.
     """
     from scipy import stats
 

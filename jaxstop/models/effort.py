@@ -55,10 +55,11 @@ def _calls(run: Callable[[], object], most: float) -> float:
 
 
 def affordable_points(function: Callable[[np.ndarray], object], points: np.ndarray) -> float:
-    """Estimate at how many points `function` can be evaluated within the budget of calls.
+    """Estimate at how many points `function` can be evaluated in `MOST_CALLS` Python calls.
 
-    The cost per point is measured on a sample of 16 of `points`. The result is 0 if even that
-    sample shows that evaluating all of `points` would exceed the budget.
+    That budget limits the work of tabulating one distribution. The cost per point is measured on a
+    sample of 16 of `points`. The result is 0 if even that sample shows that evaluating all of
+    `points` would exceed the budget.
     """
     many = points[np.linspace(0, len(points) - 1, _SAMPLE).astype(int)]
     few, each = many[_SAMPLE // 4 :: _SAMPLE // 2], MOST_CALLS / len(points)

@@ -154,7 +154,10 @@ def chain_path(
 
 
 def _first_durations(path: TimedChain) -> Array:
-    """Return the durations of the first 256 steps of 16 fixed paths, with shape [256, 16]."""
+    """Simulate a continuous-time model briefly, and return a sample of its steps' durations.
+
+    The sample is the first 256 steps of 16 paths with a fixed seed, and has shape [256, 16].
+    """
 
     def durations(replications: Array) -> Array:
         stream = open_stream(jnp.uint64(0), replications, jnp.zeros_like(replications))

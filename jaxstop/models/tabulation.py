@@ -77,7 +77,11 @@ class Law:
 
 @dataclasses.dataclass(frozen=True)
 class Tabulated:
-    """A sampler that draws from a table, with a discrete approximation of what it draws."""
+    """A table-based sampler of a distribution, with the points and probabilities that it implies.
+
+    The points and probabilities approximate the sampler's distribution by a discrete one, from
+    which moments and other expectations are computed.
+    """
 
     sampler: Sampler
     # Increasing values and their probabilities, for computing expectations under the sampler.
@@ -198,12 +202,12 @@ def quantile_table(distribution: Law) -> Tabulated:
 
 
 def _displaces(values: np.ndarray, masses: np.ndarray, checked: np.ndarray) -> bool:
-    """Return whether the cubics interpolate across gaps in the support enough to shift a moment.
+    """Return whether a spline of quantiles bridges gaps in the support enough to shift a moment.
 
-    A cubic that spans a gap puts a little probability far from where it belongs. Such a cubic is
-    recognised by covering more than twice the range of values of a neighbour. `values` has the
-    quantiles at the knots, `masses` the probability of each cubic, and `checked` says which to
-    test.
+    The spline approximates a quantile function by cubic pieces. A piece that spans a gap puts a
+    little probability far from where it belongs. Such a piece is recognised by covering more than
+    twice the range of values of a neighbour. `values` has the quantiles at the knots, `masses` the
+    probability of each piece, and `checked` says which pieces to test.
     """
     widths, ends, masses = np.diff(values)[checked], values[1:][checked], masses[checked]
     distances = np.abs(ends - np.average(ends, weights=masses))
@@ -260,9 +264,9 @@ def _integer_atoms(distribution: Law) -> tuple[np.ndarray, np.ndarray]:
 
 
 def bisection_table(atoms: np.ndarray, cumulative: np.ndarray) -> AtomTable:
-    """Return a table in which a binary search of the cumulative probabilities finds a value.
+    """Return a sampler that draws one of `atoms` by binary search of `cumulative` probabilities.
 
-    The arrays are padded to a length that is a power of two.
+    The sampler's arrays are padded to a length that is a power of two.
     """
     depth = (len(atoms) - 1).bit_length()
     # Pad all small tables to one size, so that changing a parameter needs no new compilation.

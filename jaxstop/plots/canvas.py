@@ -178,7 +178,7 @@ def side_by_side(lines: list[Line]) -> None:
 
 
 def finished(lines: list[Line], **labels: str) -> "Axes":
-    """Label the axes of every panel, add the legend, and return the first panel."""
+    """Finish a plot: label every panel's axes, add the legend, and return the first panel."""
     shown = list(dict.fromkeys(line.ax for line in lines))
     for ax in shown:
         ax.set(**labels)

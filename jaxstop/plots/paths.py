@@ -139,7 +139,10 @@ class Profile(VarianceKernel):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _PathShape(RuleBase):
-    """A rule that simulates `points` consecutive batches of length `step` and gives their means."""
+    """A rule that records a model's path for Welch's plot, as the means of consecutive batches.
+
+    It stops after `points` batches, each of length `step`.
+    """
 
     points: int
     step: float

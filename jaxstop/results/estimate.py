@@ -170,7 +170,10 @@ def no_estimate(confidence: float) -> Estimate:
 
 
 def _ends(centre: float, verdict: Verdict) -> tuple[float, float]:
-    """Return the two ends of the verdict's interval, clipped to [0, 1] for a probability."""
+    """Return the two ends of a confidence interval, clipped to [0, 1] for a probability.
+
+    The ends are `verdict.ends` if those are given, and otherwise `centre` ± `verdict.half_width`.
+    """
     low, high = verdict.ends or (centre - verdict.half_width, centre + verdict.half_width)
     if verdict.is_chance:
         # Control variates and likelihood ratios can put the estimate itself outside [0, 1]. The
@@ -180,7 +183,11 @@ def _ends(centre: float, verdict: Verdict) -> tuple[float, float]:
 
 
 def revised(estimate: Estimate, verdict: Verdict) -> Estimate:
-    """Return a copy of the estimate with the half-width, note and forecast of a new verdict."""
+    """Return a copy of the estimate that is updated with the result of new diagnostic checks.
+
+    The half-width, the interval, the note and the forecast of the remaining time are taken from
+    that result, `verdict`.
+    """
     parts: dict[str, Any] = {x: getattr(verdict, x) for x in ("half_width", "note", "remaining")}
     return dataclasses.replace(estimate, interval=_ends(estimate.value, verdict), **parts)
 
@@ -188,9 +195,10 @@ def revised(estimate: Estimate, verdict: Verdict) -> Estimate:
 def estimate_from_verdict(
     value: float, verdict: Verdict, confidence: float, time: float, cost: float, **more: Any
 ) -> Estimate:
-    """Build the `Estimate` for recorded output, from its value and the verdict of the checks.
+    """Build the `Estimate` for recorded output, from its point estimate and diagnostic checks.
 
-    The warm-up is `cost - time`. `more` holds any further fields of the estimate.
+    `verdict` is the result of the checks, and supplies the status, the interval and the note. The
+    warm-up is `cost - time`. `more` holds any further fields of the estimate.
     """
     return Estimate(
         value=value,
@@ -210,9 +218,10 @@ def estimate_from_verdict(
 
 
 def estimate_of(outcomes: Outcomes, confidence: float, verdict: Verdict) -> Estimate[Any]:
-    """Build the `Estimate` for a run that the engine made, from the first run in `outcomes`.
+    """Build the `Estimate` for the first simulated run in `outcomes`.
 
-    The status, the half-width and the note come from `verdict`, the result of the checks.
+    The status, the half-width and the note come from `verdict`, which is the result of the
+    diagnostic checks on the run's output.
     """
     one = {name: column[0] for name, column in outcomes.columns.items()}
     value, half_width = regions.squeezed(one["estimates"]), verdict.half_width

@@ -39,7 +39,10 @@ def scenarios_in(label: str, known: Collection[str]) -> tuple[str, ...]:
 
 
 def _where(groups: list[tuple[str, ...]]) -> str:
-    """Return words such as "in scenarios 'a' and 'b' and in their difference"."""
+    """Return a phrase for a message, such as "in scenarios 'a' and 'b' and in their difference".
+
+    Each of `groups` holds the name of one scenario, or the two names in a difference.
+    """
     scenarios = [group[0] for group in groups if len(group) == 1]
     pairs = [group for group in groups if len(group) == 2]
     places = [f"in {named('scenario', scenarios)}"] if scenarios else []
@@ -54,7 +57,10 @@ def _where(groups: list[tuple[str, ...]]) -> str:
 
 
 def _outputs_by_place(rows: Sequence[RowName]) -> dict[str, list[str]]:
-    """Group the rows' outputs by the words that say which scenarios they are in."""
+    """Group the rows' outputs by the scenarios that they are in, for naming them in a message.
+
+    The result maps a phrase such as "in scenarios 'a' and 'b'" to a list of quoted output names.
+    """
     groups: dict[str, list[tuple[str, ...]]] = {}
     for row in rows:
         words = [repr(row.output)] if row.output is not None else []

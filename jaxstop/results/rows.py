@@ -174,7 +174,10 @@ class Row:
         return printable(f"{self.model}, {what}\n{found}\n{size}{failed}")
 
     def _in_words(self) -> tuple[str, str]:
-        """Return two texts that describe the row: its settings but the model, and its results."""
+        """Return two texts for printing the row: one lists its settings, and one gives its results.
+
+        The settings leave out the model.
+        """
         raise NotImplementedError
 
     def _per_replication(self) -> tuple[np.ndarray, ...]:

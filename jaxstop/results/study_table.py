@@ -115,9 +115,10 @@ class Table(Exports, Sequence[R], Generic[R]):
         }
 
     def _words(self, component: str) -> str:
-        """Return the caption's template for a model, rule or target that all rows share.
+        """Return the phrase by which a table's caption names a setting that all its rows share.
 
-        The label takes the place of `{}` in the template.
+        `component` is the setting's name, such as "model" or "rule". The phrase contains `{}` in
+        place of the setting's label, as in "against the baseline {}".
         """
         return "{}"
 

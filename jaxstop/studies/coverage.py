@@ -23,7 +23,11 @@ from .truths import Truths
 
 
 def targets_of(target: object, truths: Truths) -> list[Target]:
-    """Return a study's targets as a list. Raise an error if several would share one given truth."""
+    """Return a study's targets as a list.
+
+    Raise an error if the user passed several targets and a value for `truth`, since each target has
+    its own true value.
+    """
     targets = checks.several("target", target)
     if len(targets) > 1 and truths.given is not None:
         raise ValueError(

@@ -214,11 +214,12 @@ class Reference:
     def _split_quantile(
         self, stage: ReferenceStage, estimates: np.ndarray, goal: float
     ) -> str | None:
-        """Return a sentence of doubt if the runs' quantiles are split between two or three values.
+        """Return a warning sentence if the runs' estimates of a quantile take only 2 or 3 values.
 
-        This happens when p is near a jump of a discrete distribution function. The mean of the runs
-        is then not a possible value of the quantile. Return None if there is no split, or if the
-        values differ by no more than `goal`. Raise an error if long runs still show a large split.
+        Such a split happens when the quantile's level p is near a jump of a discrete distribution
+        function. The mean of the runs is then not a possible value of the quantile. Return None if
+        there is no split, or if the values differ by no more than the wanted half-width `goal`.
+        Raise an error if long runs still show a large split.
         """
         levels, counts = np.unique(estimates[:, 0], return_counts=True)
         if self._design.estimand.errors == "means" or not 1 < len(levels) <= 3:
@@ -271,9 +272,10 @@ class Reference:
         return ReferenceStage(number, self._runs, time, warmup, value.tolist(), error), estimates
 
     def run_until(self, goal: Callable[[ReferenceStage], float]) -> ReferenceStage:
-        """Run stages until one is trusted and precise enough, and return that stage.
+        """Estimate the true value from ever longer runs, until the estimate is good enough.
 
-        `goal(stage)` gives the largest acceptable half-width.
+        Each stage is a new set of independent runs. Return the first stage that agrees with the
+        previous one, passes the other checks, and has a half-width of at most `goal(stage)`.
         """
         stage, doubt = self.stage, None
         while stage is None or doubt or stage.half_width > goal(stage):
@@ -296,5 +298,8 @@ class Reference:
 
 
 def settings_of_stage(stage: ReferenceStage) -> dict[str, Any]:
-    """Return the entries that a table's row stores about a truth from a reference run."""
+    """Return the settings that a table's row stores about a true value estimated by simulation.
+
+    They are the estimate, its standard error, and the details of the runs that gave it.
+    """
     return {"truth": stage.value, "truth_se": stage.error, "reference": stage._asdict()}

@@ -87,8 +87,9 @@ class Rising(Search):
     def _hopeless(self, before: CoverageTable, after: CoverageTable) -> bool:
         """Return whether raising the setting further is unlikely to achieve the nominal coverage.
 
-        That is so if a row still covers too rarely with very long runs, and the step from `before`
-        to `after` closed less than a tenth of its shortfall.
+        `before` and `after` are the coverage tables at the last two values tried. The search is
+        hopeless if a row still covers too rarely with very long runs, and the last increase closed
+        less than a tenth of that row's gap to the nominal coverage.
         """
         return any(
             self.ample(new)
@@ -99,9 +100,10 @@ class Rising(Search):
         )
 
     def _lowest(self, measure: Measure) -> tuple[float, CoverageTable]:
-        """Return the lowest x that achieves the nominal coverage, and its table.
+        """Search for the lowest setting that achieves the nominal coverage.
 
-        If no x does, return the last one that was tried.
+        The setting is represented by a positive number x, and `measure(x)` runs a coverage study.
+        Return x and that study's table. If no x achieves the coverage, return the last one tried.
         """
         x = min(max(self.start, self.low), self.high)
         table, failing = measure(x), None
