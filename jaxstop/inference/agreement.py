@@ -81,11 +81,12 @@ class ChainTests:
 def _for_many_chains(
     coefficients: Traced, powers: Traced, within: Traced, critical: Traced
 ) -> tuple[Traced, Traced]:
-    """Return the F test's within-chain variance and critical value, both raised for many chains.
+    """Make the F test of equal chain means less sensitive, for a run with many chains.
 
-    With many chains, the test would be sensitive enough to reject short or skewed chains that do
-    agree. `coefficients` is [frequencies, series, chains], `powers` is [frequencies, series], and
-    `within` is [series].
+    With many chains, the plain test would reject short or skewed chains that do agree. So this
+    function returns raised values of the within-chain variance `within` [series], and of the
+    critical value. `coefficients` [frequencies, series, chains] holds the chains' cosine
+    coefficients, and `powers` [frequencies, series] is twice their sum of squares over the chains.
     """
     xp, chains = namespace(within), coefficients.shape[-1]
     # If a chain is not much longer than its correlation time, its spectrum is still rising toward
@@ -101,7 +102,11 @@ def _for_many_chains(
 
 
 def _neighbours(width: int) -> np.ndarray:
-    """Return a mask [16, 36] whose row j selects the `width` frequencies around frequency j + 1."""
+    """Return a mask that selects the `width` frequencies around each of the 16 lowest ones.
+
+    The shape is [16, 36], and row j is for frequency j + 1. The test for a drift that all chains
+    share uses the mask to average the power of the chains' differences near each frequency.
+    """
     first = np.maximum(np.arange(_SHARED_OVER[-1]) - width // 2, 0)[:, None]
     index = np.arange(_SHARED_OVER[-1] + _CONTRASTS)
     return (index >= first) & (index < first + width)
@@ -113,8 +118,9 @@ def _share_low_frequencies(
     """Return whether the chains share a slow movement, such as a common drift.
 
     A shared movement shows in the chains' sum, but cancels in their differences. So this is an F
-    test of the power of the sum, at the lowest 1, 4 and 16 frequencies, against the power of the
-    differences at the frequencies nearby. The arguments are those of `cross_chain_inflation`.
+    test of the spectral power of the sum, at the lowest 1, 4 and 16 frequencies, against the power
+    of the differences at the frequencies nearby. The arrays have an entry for each frequency from
+    1. `counted` marks the frequencies that the run is long enough to have.
     """
     xp, width = namespace(sum_of_powers), math.ceil(_CONTRASTS / (chains - 1))
     near = _neighbours(width)

@@ -169,11 +169,13 @@ def _extrapolated(
     inflation: Traced,
     criteria: Criteria,
 ) -> ErrorAtZero:
-    """Estimate the error of the sum of the batch means, by fitting spectra to these powers.
+    """Estimate the error of the sum of the batch means, from their spectrum at low frequencies.
 
-    `powers` [COEFFICIENTS] are sums over `chains` independent chains, so each has that many degrees
-    of freedom. `between` is the sum of the chains' squared totals. It measures frequency zero
-    directly, with `chains` − 1 degrees of freedom. `log_prior` has an entry for each spectrum.
+    `powers` [COEFFICIENTS] holds twice the squared cosine coefficient at each frequency from 1,
+    summed over `chains` independent chains. Each power thus has `chains` degrees of freedom.
+    `between` is the sum of the chains' squared totals. It measures frequency zero directly, with
+    `chains` − 1 degrees of freedom. Candidate spectra are fitted to these numbers, and `log_prior`
+    holds the logarithm of each candidate's prior weight.
     """
     xp, tuning, paths = namespace(powers), criteria.tuning, len(low.totals)
     table = models(1, tuning, three_scales=criteria.tests is not None)
@@ -199,13 +201,15 @@ def _allowing_for_interaction(
     inflation: Traced,
     tests: ChainTests,
 ) -> ErrorAtZero:
-    """Combine two estimates of the error of several chains, which may not be independent.
+    """Combine two estimates of the error of several chains' sum, as the chains may be correlated.
 
     `pooled` assumes that the chains are independent. `summed` treats their sum as one path, which
-    is valid however they interact, but has less evidence about slow correlation. If the chains
-    clearly move together, the larger of the two is used. If they merely might, the pooled
-    half-width is multiplied by √`ratio`, but not beyond the summed one. `ratio` is the largest
-    inflation of the variance that `cross_chain_inflation` saw.
+    is valid however they interact, but has less evidence about slow correlation. `ratio` is the
+    largest factor by which correlation between the chains was seen to inflate the variance.
+
+    If the chains clearly move together, the larger of the two estimates is used. If they show no
+    clear correlation but are not known to be independent, the pooled half-width is multiplied by
+    √`ratio`, but not beyond the summed half-width.
     """
     xp = namespace(ratio)
     inflated = xp.minimum(summed.quantile, pooled.quantile * xp.sqrt(ratio) * tests.may_interact)
@@ -289,9 +293,10 @@ def _tested_as_one_path(
 ) -> tuple[Traced, Traced]:
     """Return whether several chains share a drift, and the skewness to use for their mean.
 
-    More chains do not average away what all of them share. So if the chains move together, their
-    sum must be worth as many independent batches as a single chain must, and the skewness of that
-    sum replaces `skewness`.
+    More chains do not average away a movement that all of them share. So if the chains move
+    together, they are added up into one path. A drift is reported if that path has fewer
+    effectively independent batches than are required of a single chain. The skewness of that path's
+    mean then replaces `skewness`, whether or not there is a drift.
     """
     xp = namespace(x)
     path, span, applies = x.sum(0)[None], kept.weights.max(0).sum(), total.move_together & noisy
@@ -319,10 +324,11 @@ def _is_long_enough_to_stop(
 def _signs_of_transient(
     batches: Batches, first: Traced, bias: Traced, margin: Traced, tuning: Tuning
 ) -> tuple[Traced, Traced]:
-    """Return two signs that the warm-up has not ended, either of which is enough.
+    """Return two flags, either of which means that the run has not yet reached its steady state.
 
-    The first is that half of the run was deleted, which is the most that can be. The second is that
-    over a fifth was deleted, and the remaining `bias` still exceeds the sampling `margin`.
+    The first is True if the warm-up of `first` batches is half of the run, which is the most that
+    can be deleted. The second is True if the warm-up is over a fifth of the run, and the `bias`
+    left by the start still exceeds `margin`, the half-width due to sampling error.
     """
     mostly_bias = deletes_much(batches, first, tuning) & (bias > margin)
     return (first > 0) & (first >= batches.finished // 2), mostly_bias

@@ -24,7 +24,10 @@ class Batches(NamedTuple):
 
     @classmethod
     def whole(cls, means: Traced, count: Traced, unfinished: Traced = 0.0) -> "Batches":
-        """Build equally long chains that have `count` whole batches and a fraction of one more."""
+        """Build `Batches` from the batch means of chains that are all equally long.
+
+        Each chain has `count` whole batches, and has filled the fraction `unfinished` of the next.
+        """
         xp = namespace(means)
         index = xp.arange(BATCHES)
         weights = xp.where(index == count, unfinished, 1.0 * (index < count))

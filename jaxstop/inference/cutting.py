@@ -47,7 +47,7 @@ class Cuts:
         self._totals = np.add.reduceat(self._spans, self._starts)
 
     def fit(self, chains: Chains) -> bool:
-        """Return whether these boundaries also apply to `chains`."""
+        """Return whether `chains` has the lengths and durations that these batches were cut for."""
         pairs = (chains.lengths, self._lengths), (chains.durations, self._durations)
         return all(np.array_equal(*pair) for pair in pairs)  # type: ignore[arg-type]
 

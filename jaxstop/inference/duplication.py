@@ -144,7 +144,11 @@ def _share_of_one_period(evidence: Evidence) -> float | None:
 
 
 def findings(evidence: Evidence, interval: IntervalEstimate, method: Method) -> Iterator[Finding]:
-    """Yield a finding if some values are copies, with a standard error for the originals alone."""
+    """Yield a finding if some values are copies of others, as when a seed is used twice.
+
+    For a mean, the finding includes the larger standard error that follows from counting only the
+    values that are not copies.
+    """
     chains, hashes = evidence.chains, []
     if evidence.thinning > 1 or may_repeat(chains.values):
         hashes = [summary.hashes for summary in evidence.summaries]

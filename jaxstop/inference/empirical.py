@@ -34,7 +34,10 @@ class EmpiricalDistribution:
 
     @property
     def contributors(self) -> int | None:
-        """The number of observations that have at least one value, or None if all of them do."""
+        """The number of runs that gave at least one value, if values are pooled over runs.
+
+        It is None if every observation has a value, as it does when the values are not pooled.
+        """
         return None
 
     def average(self, terms: np.ndarray) -> float:
@@ -48,14 +51,20 @@ class EmpiricalDistribution:
         return Observations(self.values[:, None], self.weights).sd()
 
     def series(self, terms: np.ndarray) -> np.ndarray:
-        """Turn one term for each value into one for each observation.
+        """Turn each value's influence term into one number for each independent observation.
 
         The unweighted mean of the result has the same error, to first order, as `average(terms)`.
+        In this class each value is one observation, so the terms are returned unchanged. Subclasses
+        apply weights or likelihood ratios, or combine the values of each run.
         """
         return terms
 
     def for_level(self, p: float) -> "EmpiricalDistribution":
-        """Return the distribution to use for estimating quantiles near the level `p`."""
+        """Return the distribution to use for estimating quantiles near the level `p`.
+
+        By default it is this distribution. With likelihood ratios, it is one that adds up the
+        probabilities from the tail that is nearer to `p`.
+        """
         return self
 
     @functools.cached_property
@@ -73,7 +82,10 @@ class EmpiricalDistribution:
         return values[np.minimum(place, len(values) - 1)]
 
     def edge(self, p: float) -> Edge:
-        """Return the `p`-quantile q, and the indicator (x < q or x ≤ q) that gives its error."""
+        """Return the `p`-quantile q, and whether values equal to q are to count as below it.
+
+        The error of q is later found from the error of the share of values below q.
+        """
         (values, ranks), q = self._ordered, self.quantile(p)
         counts = values.searchsorted(q, "left"), values.searchsorted(q, "right")
         below, upto = (ranks[n - 1] / ranks[-1] if n else 0.0 for n in counts)

@@ -63,8 +63,10 @@ def interval_of_mean(
 ) -> IntervalEstimate:
     """Return the confidence interval for the mean of correlated output, from its batch means.
 
-    It is the interval of `assess`, which describes the arguments, with a test of whether the chains
-    agree. With fewer than two whole batches, the half-width is infinite.
+    The first `first` batches are left out as a warm-up. The standard error comes from extrapolating
+    the spectrum to frequency zero, and the interval is widened for skewness and for bias from the
+    start. `assess` does that work, and describes the arguments. This function adds a test of
+    whether the chains agree. With fewer than two whole batches, the half-width is infinite.
     """
     xp, found = namespace(batches.means), assess(batches, first, sd, steps, criteria, faded=faded)
     half_width = xp.where(batches.finished >= 2, found.half_width, xp.inf)
@@ -75,10 +77,12 @@ def interval_of_mean(
 
 
 class Edge(NamedTuple):
-    """The indicator, x ≤ q or x < q, whose mean is used to find the error of a quantile q.
+    """A sample quantile q, with the choice of whether values equal to q count as below it.
 
-    The two differ only if many values equal q. The distribution function then jumps at q, and the
-    uncertainty is about the end of the jump that is nearer to the quantile's level.
+    The error of q is found from the error of the share of values below q, which is the mean of the
+    indicator x < q or x ≤ q. The two indicators differ much only if many values equal q. The
+    distribution function then jumps at q. What is uncertain is whether the quantile's level lies
+    beyond the nearer end of that jump, so the indicator for that end is used.
     """
 
     quantile: Traced

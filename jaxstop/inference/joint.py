@@ -164,9 +164,11 @@ class Joint(Statistic):
         errors: Errors,
         criteria: Criteria,
     ) -> IntervalFamily:
-        """Give the interval the fit's estimate and the adjustments of `revised`.
+        """Turn the interval for the linear approximation `fit` into the statistic's own interval.
 
-        If the fit cannot be used, the half-width is infinite and the diagnosis is the fit's.
+        The interval is centred on `fit.value`, and `revised` adjusts it for errors that the
+        approximation leaves out. If the fit cannot be used, the half-width is infinite and the
+        diagnosis is the fit's. The result is a function that widens the interval by a given factor.
         """
         interval = self.revised(interval._replace(value=fit.value), fit, columns, errors, criteria)
         blocked = fit.diagnosis != Diagnosis.NONE
@@ -178,7 +180,12 @@ class Joint(Statistic):
         )
 
     def of_independent(self, columns: Columns, fit: Fit, criteria: Criteria) -> IntervalFamily:
-        """Return the statistic's intervals, from the influence terms of independent values."""
+        """Compute the statistic's confidence interval from independent observations of the outputs.
+
+        The interval for a mean is applied to each observation's first-order effect on the estimate.
+        The result is a function that takes a factor, and returns the interval widened by that
+        factor.
+        """
         xp, n = namespace(columns.mean), columns.n
         unit = spread_along(fit.slopes, columns.correlation)
 
@@ -197,7 +204,10 @@ class Joint(Statistic):
         return self._finished(interval, fit, columns, errors, criteria)
 
     def fit_after(self, outputs: Outputs, first: Traced) -> tuple[Columns, Fit]:
-        """Summarise the batch means from index `first` on, and fit the statistic to them."""
+        """Return the moments of the batch means from index `first` on, and the statistic's `Fit`.
+
+        The fit holds the estimate from those batches, and its linear approximation in their means.
+        """
         kept = Batches(outputs.means[0], outputs.weights).after(first).weights
         columns = Columns.of(outputs.means.reshape(len(outputs.means), -1), kept.ravel())
         return columns, self.fit(columns)
@@ -212,10 +222,13 @@ class Joint(Statistic):
     def of_correlated(
         self, outputs: Outputs, first: Traced, columns: Columns, fit: Fit
     ) -> IntervalFamily:
-        """Return the statistic's intervals, from the batch means of correlated outputs.
+        """Compute the statistic's confidence interval from the batch means of correlated outputs.
 
-        The interval for a mean is applied to the batches' influence terms. `columns` and `fit` are
-        what `fit_after` returned for the same warm-up, `first`.
+        The interval for a mean is applied to each batch's first-order effect on the estimate.
+        `first` batches are deleted as a warm-up. `columns` summarises the remaining batch means,
+        and `fit` is the statistic's linear approximation, both as `fit_after` returned them for
+        `first`. The result is a function that takes a factor, and returns the interval widened by
+        that factor.
         """
         xp, k, n = namespace(outputs.means), len(outputs.means), columns.n
         batches, sd = outputs.combined(fit.slopes * inverse(columns.sd))

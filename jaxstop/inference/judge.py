@@ -101,7 +101,11 @@ def _only_lacks_an_event(
 
 
 def _questions(evidence: Evidence) -> Iterator[Finding]:
-    """Yield a finding for each way in which the user's input may have been misread."""
+    """Yield a finding for each sign that the user's data mean something other than was assumed.
+
+    One sign is an ambiguity that was noticed when the input was read. The other is that the
+    durations keep increasing, which suggests that they are really time stamps.
+    """
     if evidence.question:
         yield Finding(Status.AMBIGUOUS, *evidence.question)
     longest = max(evidence.summaries, key=lambda summary: summary.sample.count)
@@ -150,10 +154,11 @@ def _findings(
 def _despite_few_values(
     interval: IntervalEstimate, evidence: Sequence[Evidence], method: Method, run_length: RunLength
 ) -> float:
-    """Return a generous half-width for a mean of independent values that a few values dominate.
+    """Return a generous half-width for a mean that is dominated by a few independent values.
 
-    It adds room for three more values that are far larger than any seen. The result is infinite for
-    any other kind of estimate, and for fewer than 20 values.
+    The half-width of `interval` is increased by the amount that three more values, far larger than
+    any seen so far, would move the mean. The result is infinite if there are fewer than 20 values,
+    or if the estimate is not an unweighted mean of independent values.
     """
     plain = method.auto_mode == "independent" and method.of_mean and len(evidence) == 1
     if not plain or evidence[0].weights is not None or run_length.observations < FEWEST:
@@ -269,9 +274,10 @@ def _note_on_controls(removed: float) -> str:
 def _two_ends(
     interval: IntervalEstimate, half_width: float
 ) -> tuple[float, tuple[float, float] | None]:
-    """Return the final half-width, and the two ends of the interval if it is asymmetric.
+    """Return the half-width to report, and the two ends of the interval if it is asymmetric.
 
-    The ends are None if the interval is symmetric, or if a check has widened it.
+    The ends are None if the interval is symmetric. They are also None if `half_width` differs from
+    `interval.half_width`, as it does after widening for disagreeing chains or copied values.
     """
     if (
         interval.low is None

@@ -44,12 +44,20 @@ class WithRatios(EmpiricalDistribution):
 
     @functools.cached_property
     def _tail(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values from the most extreme inward, and the estimated tail probability at each."""
+        """The values sorted from the end of the chosen tail, and the tail probability at each.
+
+        The order is descending for the upper tail, and ascending for the lower one. A value's tail
+        probability is the sum of the likelihood ratios up to and including its own, divided by n.
+        """
         order = np.argsort(self.values, kind="stable")[:: -1 if self._upper else 1]
         return self.values[order], self._ratios[order].cumsum() / len(order)
 
     def quantile(self, p: float | np.ndarray) -> np.ndarray:
-        """Return the `p`-quantile, or ±inf if the sample's total mass is less than that tail's."""
+        """Return the `p`-quantile, found by adding up the masses ratio/n from the end of one tail.
+
+        The masses must reach 1 − p for the upper tail, or p for the lower one. If all of them
+        together fall short, the result is −inf for the upper tail, and inf for the lower one.
+        """
         values, probabilities = self._tail
         if self._upper:
             return np.append(values, -np.inf)[probabilities.searchsorted((1 - p) * (1 + _SLACK))]

@@ -48,7 +48,11 @@ class Tallies:
         return cls(*parts, none, np.zeros(0, np.int8))
 
     def extended(self, chunk: Observations, count: int, room: int) -> Self:
-        """Return the tallies with `chunk` added, where `count` values came before the chunk."""
+        """Return the chain's running statistics, updated with its next observations, `chunk`.
+
+        `count` values came before the chunk. `room` is the number of values that the chain's
+        summary may keep, which also limits the size of each statistic.
+        """
         values, opening, directions = chunk.values[:, 0], self.opening, self.directions
         if count == len(opening):
             opening = np.append(opening, values[: room // 16 - count])

@@ -15,7 +15,10 @@ _STRETCH = 31
 
 
 def _kept_of(count: int, stride: int) -> int:
-    """Return how many of the first `count` entries lie in every `stride`-th stretch of 31."""
+    """Return how many of a sequence's first `count` entries are in the sample.
+
+    The sequence is cut into stretches of 31 entries, and one stretch in every `stride` is sampled.
+    """
     cycles, rest = divmod(count, stride * _STRETCH)
     return cycles * _STRETCH + min(rest, _STRETCH)
 

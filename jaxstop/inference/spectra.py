@@ -131,12 +131,19 @@ class Bands(NamedTuple):
 
 
 def banded(squares: Traced, counts: Traced) -> Bands:
-    """Add up the squared coefficients and their counts, given for frequencies 0 to 127, by band."""
+    """Sum the squared cosine coefficients, and their counts, within each band of frequencies.
+
+    `squares` and `counts` have an entry for each frequency from 0 to 127.
+    """
     return Bands(*sums_between(namespace(squares).stack([squares, counts]), EDGES))
 
 
 class ErrorAtZero(NamedTuple):
-    """Three measures of the error of a path's sum, which is its coefficient at frequency zero."""
+    """The sampling error of a path's sum, as two standard errors and a half-width.
+
+    The sum is the path's cosine coefficient at frequency zero. Each field averages, in its own way,
+    what the candidate spectra (the models) predict for that frequency.
+    """
 
     # The geometric mean, over the models, of the standard deviation that each predicts.
     typical: Traced
@@ -213,11 +220,12 @@ def error_at_zero(
 ) -> ErrorAtZero:
     """Estimate the error of a path's sum, by averaging the predictions of the candidate spectra.
 
-    Each model predicts a standard deviation for the coefficient at frequency zero. The half-width
-    is the critical value of the mixture of these normal distributions, with the weights of
-    `posterior`, times two factors. The first, t/z, allows for the estimated scale. The second,
+    The sum is the cosine coefficient at frequency zero, for which each spectrum predicts a normal
+    distribution. These are mixed, with the spectra's posterior probabilities as weights. The
+    half-width is the mixture's critical value, times two factors. The first is the ratio of
+    Student's critical value to the normal one, and allows for the estimated scale. The second,
     exp(2.5·v), allows for a rule's stopping when the error happens to look small. Here v is the
-    variance over the models of the logarithm of the standard deviation, up to 0.1.
+    variance over the spectra of the logarithm of the predicted standard deviation, up to 0.1.
     """
     xp = namespace(bands.squares)
     weights, log_scale, dof = posterior(bands, table, batch_length, tuning)

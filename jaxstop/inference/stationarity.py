@@ -174,9 +174,10 @@ def _misfit(means: np.ndarray, shapes: np.ndarray) -> np.ndarray:
 def _time_of_jump(evidence: Evidence, summary: RunSummary, begin: float) -> float | None:
     """Return the time at which a chain jumped from one steady level to another, or None.
 
-    The deleted warm-up and as much again of the run are reduced to 32 means. A true warm-up fades
-    gradually, so an exponential or a ramp fits those means well. A jump is reported if a step fits
-    them clearly better, and no chain returns to the first level.
+    The test covers the start of the chain, up to twice the length of its deleted warm-up. That part
+    is reduced to the means of 32 equal pieces. A true warm-up fades gradually, so an exponential or
+    a ramp fits those means well. A jump is reported if a step fits them clearly better, and no
+    chain returns to the level before the step.
     """
     length, index = (
         min(2 * (begin - summary.start), summary.time - summary.start),

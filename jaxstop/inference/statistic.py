@@ -66,9 +66,10 @@ class Correlated(Protocol):
         """Return the sample quantile of the values after the warm-up, at each level in `p`."""
 
     def edge(self, p: Traced) -> tuple[Edge, Traced]:
-        """Return the `p`-quantile q with its indicator, and the indicator's mean in each batch.
+        """Return the `p`-quantile q, and the share of each batch's values that lie below q.
 
-        The indicator is x ≤ q or x < q, as `Edge` explains.
+        The error of q is found from the error of those shares. The first result is an `Edge`, which
+        holds q and says whether the shares count the values with x < q or those with x ≤ q.
         """
 
     def means_of(self, term: Term) -> tuple[Traced, Traced]:
@@ -119,15 +120,27 @@ class Statistic:
     def from_terms(
         self, interval: IntervalEstimate, value: float, distribution: EmpiricalDistribution
     ) -> IntervalFamily:
-        """Return the intervals for the estimate `value`, given the interval for its terms' mean."""
+        """Turn an interval for the mean of the influence terms into one for the estimate `value`.
+
+        The result is a function that takes a factor, and returns the interval widened by that
+        factor.
+        """
         return scaled(interval._replace(value=value))
 
     def independent(self, values: Independent) -> IntervalFamily:
-        """Return the statistic's interval for independent values, as a function of its widening."""
+        """Compute the statistic's confidence interval from independent values.
+
+        The result is a function that takes a factor, and returns the interval widened by that
+        factor.
+        """
         return scaled(values.interval_of(lambda x: x, 1.0))
 
     def correlated(self, values: Correlated) -> IntervalFamily:
-        """Return the statistic's interval for correlated values, as a function of its widening."""
+        """Compute the statistic's confidence interval from the batch means of correlated values.
+
+        The result is a function that takes a factor, and returns the interval widened by that
+        factor.
+        """
         arguments = values.first, values.batches.sd(), values.steps, values.criteria
         return scaled(interval_of_mean(values.batches, *arguments))
 
@@ -141,7 +154,10 @@ class MeanStatistic(Statistic):
 
 @kernel
 class MeanOfTerms(Statistic):
-    """The mean of another statistic's influence terms, which the checks test in its place."""
+    """The mean of another statistic's influence terms, whose error is that of the statistic.
+
+    The checks of assumptions are made for a mean, so they test this mean in place of the statistic.
+    """
 
     is_of_terms = True
 

@@ -71,9 +71,12 @@ def _in_windows(flags: np.ndarray) -> np.ndarray:
 
 
 def _is_rough(moves: np.ndarray) -> np.ndarray:
-    """Return whether each stretch of 128 moves is irregular enough for a repeat to mean a copy.
+    """Return whether each stretch of 128 moves is too irregular to recur unless it was copied.
 
-    The moves run along the first axis. The first 8 only precede the first stretch.
+    A move is a change in the path's value, coded as an integer. A stretch is irregular if it
+    changes direction at least 16 times, and at least 24 of its moves differ from each of the 8
+    moves before them. The moves run along the first axis, and the first stretch begins after 8 of
+    them, which serve only for that comparison.
     """
     new, before = moves[_RECENT:], [moves[lag : lag - _RECENT] for lag in range(_RECENT)]
     surprises = functools.reduce(np.logical_and, (new != old for old in before))
@@ -109,7 +112,10 @@ class StretchHashes:
     prefix: int = 2**64 - 2**52
 
     def extended(self, chunk: Observations) -> Self:
-        """Return the hashes after the first output of `chunk` has been added to the path."""
+        """Return the hashes updated with the observations in `chunk`, which continue the path.
+
+        If the observations have several outputs, only the first is hashed.
+        """
         for begin in range(0, len(chunk), _AT_ONCE):
             self = self._with(chunk[begin : begin + _AT_ONCE])
         return self
@@ -137,7 +143,12 @@ class StretchHashes:
         return type(self)(hashes, counts, latest, values[-1], held, self.prefix)
 
     def _small_hashes(self, moves: np.ndarray) -> np.ndarray:
-        """Return the hashes of the irregular stretches in `moves`, if small enough to keep."""
+        """Hash the stretches of 128 moves, and return the hashes that may be among the 256 kept.
+
+        `moves` holds the changes in the path's value, coded as integers. Only the smallest hashes
+        are kept. Regular stretches, such as ramps and short cycles, are left out because they recur
+        even in output with no copies.
+        """
         prefix, length = np.uint64(self.prefix), _MOVES + _RECENT
         limit = self.hashes[-1] if len(self.hashes) == _KEPT else ~np.uint64(0)
         starts = np.flatnonzero(moves[_RECENT : 1 - _MOVES] <= limit | ~prefix)

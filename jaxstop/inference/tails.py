@@ -262,12 +262,14 @@ def _heavy_weights(weights: np.ndarray, most_shape: float = _MOST_SHAPE_OF_WEIGH
 
 
 def _missed_values_matter(terms: np.ndarray, ratios: np.ndarray) -> bool:
-    """Return whether values that the proposal has not yet drawn could move the estimate much.
+    """Return whether values that importance sampling has not yet drawn could move the estimate.
 
-    Heavy-tailed likelihood ratios do no harm where the estimate's terms are 0, as they are outside
-    a quantile's tail. The probability that the sample has missed is estimated by how far the mean
-    ratio falls short of 1. That probability, times the size of the terms at the largest ratios, is
-    compared with the standard error.
+    `terms` holds each value's contribution to the estimate, and `ratios` its likelihood ratio.
+    Heavy-tailed ratios do no harm where the terms are 0, as they are outside a quantile's tail.
+
+    Exact ratios have the mean 1, so the shortfall of their sample mean estimates the probability of
+    the region that has not been sampled. The result is True if the ratios are heavy-tailed, and
+    that probability, times the size of the terms at the largest ratios, exceeds the standard error.
     """
     if len(ratios) <= _EXTREMES or not _heavy_weights(ratios, 0.5):
         return False

@@ -91,7 +91,10 @@ class Holds:
         return cls(Sample(room, none := np.zeros(0, HOLD)), none, none)
 
     def extended(self, values: np.ndarray, count: int) -> Self:
-        """Return the record with `values` added. `count` is the number of values before those."""
+        """Return the record of stretches of equal values, updated with the path's next `values`.
+
+        `count` is the number of values that came before `values`.
+        """
         # The unfinished hold counts as the first one here. It began `held` values before this
         # chunk.
         level, held = (

@@ -74,11 +74,11 @@ def share_never_seen(n: Any, confidence: float) -> Any:
 
 
 def allowing_for_unseen(half_width: Any, own_range: Any, range_of_array: Any, n: Any) -> Any:
-    """Widen the half-width of a mean that rests on a few of its `n` values, to allow for more such.
+    """Widen the half-width of a mean of `n` values, to allow for rare large values not yet seen.
 
     An event that has not occurred in n runs may have a probability of up to about 3/n, so 3·size/n
-    is added. The size is unknown. It is taken as five times the range of the values so far, or as
-    `range_of_array` if that is larger. That is the widest range among the elements of the array
-    that the output belongs to.
+    is added. The event's size is unknown. It is taken as five times `own_range`, the range of the
+    values so far, or as `range_of_array` if that is larger. If the output is an element of an
+    array, `range_of_array` is the widest range of any element of that array.
     """
     return half_width + 3 * np.maximum(5 * own_range, range_of_array) / n

@@ -28,7 +28,11 @@ _SHORT_RUN_ALLOWANCE = 2
 
 
 def confidence_of_no_event(confidence: float) -> float:
-    """Return the stricter confidence level for comparing an unseen event with a threshold."""
+    """Return the confidence level for bounding the probability of an event that never occurred.
+
+    This level applies when the bound is compared with a threshold. It is stricter than
+    `confidence`, because the bound gets only a fifth of the error probability 1 − confidence.
+    """
     return 1 - _UNSEEN_SHARE * (1 - confidence)
 
 
@@ -55,7 +59,10 @@ class Exits(NamedTuple):
     def scaled(
         cls, interval: IntervalEstimate, half_width_factors: tuple[Traced, Traced]
     ) -> "Exits":
-        """Build the final and the early interval by multiplying the half-width by each factor."""
+        """Build the intervals for stopping at eps and for stopping early at the threshold.
+
+        Each is `interval` with its half-width multiplied by one of the two `half_width_factors`.
+        """
         return cls(
             *(interval._replace(half_width=interval.half_width * x) for x in half_width_factors)
         )
@@ -66,19 +73,19 @@ class Exits(NamedTuple):
         interval_of: Callable[[Traced], IntervalEstimate],
         half_width_factors: tuple[Traced, Traced],
     ) -> "Exits":
-        """Build the final and the early interval by calling `interval_of` with each factor.
+        """Build the intervals for stopping at eps and for stopping early at the threshold.
 
-        A quantile needs this, because it widens its interval in ranks and not in the output's
-        units.
+        Each is `interval_of(factor)`, for one of the two `half_width_factors`. A quantile needs
+        such a function, because it widens its interval in ranks and not in the output's units.
         """
         return cls(*for_both(interval_of, half_width_factors[:1], half_width_factors[1:]))
 
     def nearer(self, level: Traced, tolerance: Traced) -> tuple[IntervalEstimate, Traced]:
         """Return the interval to report, and the half-width below which the run stops.
 
-        These are the final interval and `tolerance`, if the final interval is already that narrow.
-        Otherwise they are the early interval and the estimate's distance from the threshold
-        `level`.
+        If `final`, the interval for stopping at eps, is already narrower than `tolerance`, the
+        results are `final` and `tolerance`. Otherwise they are `early`, the wider interval for
+        stopping at the threshold `level`, and the estimate's distance from that threshold.
         """
         (final, early), xp = self, namespace(self.final.half_width)
         precise = final.half_width < tolerance
@@ -113,9 +120,11 @@ class Threshold:
     def half_width_factors(self, time: Traced) -> tuple[Traced, Traced]:
         """Return the factors that widen the half-width for stopping at eps and at the threshold.
 
-        The first is the ratio of the normal critical values for the error probabilities 0.8α and α.
-        The second is (1 + 2/max(u, 1)²)·B/z, where u = time/first and B is Robbins's boundary for
-        the error probability 0.4α.
+        The two ways of stopping share the error probability α = 1 − confidence. Let z be the normal
+        critical value for α. The first factor is the critical value for 0.8α, divided by z. The
+        second is (1 + 2/max(u, 1)²)·B/z, where u is `time` in units of the reference time
+        `self.first`. B is Robbins's boundary, which a running mean ever crosses with probability at
+        most 0.4α.
         """
         xp, u = namespace(time), time / self.first
         caution = 1 + _SHORT_RUN_ALLOWANCE / xp.maximum(u, 1) ** 2
@@ -125,10 +134,11 @@ class Threshold:
     def without_threshold(
         self, interval: IntervalEstimate, time: float, tolerance: float
     ) -> tuple[IntervalEstimate, float]:
-        """Restate a run's goal without its threshold, so that the usual forecast applies.
+        """Return an interval and a target half-width from which to forecast the remaining run.
 
-        Returns `interval` without the widening that the threshold caused, and the half-width which
-        that narrower interval must reach for the run to stop, either at eps or at the threshold.
+        The forecast does not know about thresholds. So the first result is `interval` without the
+        widening that the threshold caused. The second is the half-width which that narrower
+        interval must reach for the run to stop, either at eps or at the threshold.
         """
         final, early = self.half_width_factors(max(time, 1e-300))
         widening = final if interval.half_width < tolerance else early

@@ -189,7 +189,11 @@ class Rule(RuleBase):
         return checks.whole(f"{type(self).__name__}.sections", self.sections, 2, MOST_SECTIONS)
 
     def _errors(self, context: Context, sections: int) -> BoundVariance:
-        """Return the source of the standard error: the variance estimator, or the sections."""
+        """Return the compiled code that computes the standard error for this rule.
+
+        With one section, that is the rule's variance estimator. With several sections, which are
+        independent paths, the standard error comes from the spread of their estimates.
+        """
         if sections == 1:
             return bound_variance(self.variance, context)
         if self.variance is not None:

@@ -38,10 +38,11 @@ _LARGEST_BET = 0.75
 
 
 class _Bets(NamedTuple):
-    """The running sums of the confidence sequence, up to the last check.
+    """The running sums of the empirical Bernstein confidence sequence, up to the last check.
 
     Each observation X is measured from the path's origin (a reference value that is subtracted for
-    accuracy), and divided by high − low. With λ the bet and m the guess, `total` is ΣX, `squares`
+    accuracy), and divided by high − low. It has a weight λ, called the bet, and a predicted value
+    m, both chosen from earlier observations. With ψ(λ) = −log(1 − λ) − λ, `total` is ΣX, `squares`
     is ΣX², `bets` is Σλ, `weighted` is Σλ·X, and `penalty` is Σψ(λ)·(X − m)².
     """
 
@@ -68,11 +69,12 @@ class Bernstein(RuleKernel[_Bets]):
         return _Bets(*[jnp.zeros(lanes)] * 6)
 
     def _bet(self, past: _Bets, origin: Array, precision: Precision) -> tuple[Array, Array]:
-        """Return the weight λ (the bet) and the guessed mean for the observations since last check.
+        """Return the weight λ and the predicted mean that the confidence sequence gives new data.
 
-        Both use only the observations up to the last check, as the confidence sequence requires.
-        The guess is their mean. With v their variance and e the tolerance, both scaled to the range
-        [0, 1], the bet is min(e/(e + v), 3/4). That bet reaches the tolerance soonest.
+        The new data are the observations since the last check. Both results use only the earlier
+        observations, as the confidence sequence requires. The prediction is their mean. With v
+        their variance and e the tolerance, both scaled to the range [0, 1], the weight (called the
+        bet) is min(e/(e + v), 3/4). That weight narrows the interval to the tolerance soonest.
         """
         span = self.high - self.low
         middle = ((self.low + self.high) / 2 - origin) / span

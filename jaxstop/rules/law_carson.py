@@ -64,7 +64,11 @@ class LawCarson(Rule, Named):
     batches = 400
 
     def init(self) -> float:
-        """Return 600, the first state, which makes the second check fall at twice 600."""
+        """Return 600 as the initial state, which stands for the time of the previous check.
+
+        Each check schedules the next at twice the time of the previous one. The first check, at
+        time 800, thus schedules the second at 1,200.
+        """
         return 600.0
 
     def step(self, state: Array, look: RuleLook) -> tuple[Array, Decision]:

@@ -52,7 +52,7 @@ class LookAhead(Rule, Named):
         return super()._bind(context)
 
     def init(self) -> int:
-        """Return the number of consecutive checks that have passed at the start, which is 0."""
+        """Return 0, the initial count of consecutive checks with a narrow enough interval."""
         return 0
 
     def step(self, state: Array, look: RuleLook) -> tuple[Array, Decision]:

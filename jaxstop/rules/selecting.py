@@ -87,7 +87,11 @@ class Selecting(RuleKernel[Standing]):
     systems: int = static()
 
     def kept_at_first(self, lanes: int) -> PyTree:
-        """Return the initial value of the data that `allowed` carries from check to check."""
+        """Return the initial value of any data that the rule carries from one check to the next.
+
+        The method `allowed` updates the data. `KimNelson`, for example, keeps its pilot's
+        variances.
+        """
         return ()
 
     def allowed(
@@ -127,7 +131,10 @@ class Selecting(RuleKernel[Standing]):
 
 @kernel
 class Careful(Selecting):
-    """The compiled rule by which `Auto` chooses the best system, using `careful_allowances`."""
+    """The compiled rule by which `Auto` chooses the best system, dropping those that trail.
+
+    It is Kim and Nelson's procedure, adapted by `careful_allowances` to output that is not normal.
+    """
 
     def allowed(
         self, state: Standing, sums: Sums, n: Array, delta: Array, unit: Array

@@ -91,7 +91,11 @@ class UserRuleKernel(RuleKernel[PyTree]):
         return of_paths if self.sections == 1 else jax.tree.map(split, of_paths)
 
     def _by_path(self, of_lanes: PyTree) -> PyTree:
-        """Reshape arrays from [sections, ..., replications] back to [..., paths]."""
+        """Merge the axes for sections and for replications into one last axis for all paths.
+
+        Each replication runs one path for each section. The arrays are reshaped from [sections,
+        ..., replications] to [..., paths], unless the rule has only one section.
+        """
 
         def join(x: Array) -> Array:
             return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
@@ -227,7 +231,7 @@ class Methods:
             return _settled(self._name("observe"), observed, state, *observation)
 
         def following(state: PyTree) -> PyTree:
-            """Return the state's shapes and dtypes after a check and further observations."""
+            """Return the shapes and dtypes of the rule's state after a check and more values."""
             after = _settled(name, lambda *x: checked(*x)[0], stack(state), *seen)
             state = jax.tree.map(lambda x, y: jax.ShapeDtypeStruct(x.shape, y.dtype), state, after)
             return with_observations(state)
@@ -272,10 +276,11 @@ def _settled(name: str, method: Callable[..., PyTree], state: PyTree, *others: P
 
 
 def _shapes_seen(dimension: int, width: int, batches: int, sections: int) -> tuple[PyTree, ...]:
-    """Return the shapes of the inputs with which a rule's check is traced.
+    """Return the shapes of the inputs with which JAX traces one check of a user's rule.
 
-    The three results are for the numbers in `Figures`, the batch means, and the sections'
-    estimates. Each of the last two is None if the rule does not get it.
+    The first result is for the time, estimate, half-width, standard error and tolerance. The second
+    is for the batch means, and the third is for the estimates of the sections (the parallel paths).
+    Each of the last two is None if the rule does not receive that input.
     """
     real, axis = tracing.REAL, (sections,) if sections > 1 else ()
     figures = tuple(tracing.vector(dimension) if x == "estimate" else real for x in Figures._fields)

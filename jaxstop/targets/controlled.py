@@ -137,9 +137,12 @@ class ControlledStatistic(Joint):
         errors: Errors,
         criteria: Criteria,
     ) -> IntervalEstimate:
-        """Return the interval, widened for the number of controls, after checking their means.
+        """Widen the control variates interval for bias, and check the controls' stated means.
 
-        The result also records the share of the variance that the controls removed.
+        Skewed controls bias the estimate, so the widening grows with the number of controls per
+        observation. The diagnosis says if a control's average is too far from the true mean that
+        the user stated. The result also records the share of the variance that the controls
+        removed.
         """
         xp, n = namespace(fit.slopes), columns.n
         excess = self._excess(fit, columns, errors, criteria)
@@ -220,7 +223,10 @@ class Controlled(Target):
         return ControlledStatistic(np.hstack(list(self._by_name.values() or self.means)))
 
     def _check_width(self, width: int) -> None:
-        """Raise an error unless there is a list of means, one for each output but the first."""
+        """Raise an error unless the controls' true means suit a model with `width` unnamed outputs.
+
+        The means must be a list, with one entry for each output after the first.
+        """
         if self._by_name:
             raise ValueError(
                 "Controlled was given a dict of means by name, but these outputs have no names. "

@@ -25,8 +25,9 @@ class Hill(Estimator):
     """Hill's estimator of the tail index α, from the k largest observations.
 
     The estimate is 1/H, where H is the mean of log(X/T) over the k largest values X, and T is the
-    next largest value. `window` tracks the values by their keys, which are −log X. See Hill (1975),
-    "A Simple General Approach to Inference About the Tail of a Distribution".
+    next largest value. The accumulator `window` finds T as the run grows, by keeping values sorted
+    by −log X. See Hill (1975), "A Simple General Approach to Inference About the Tail of a
+    Distribution".
     """
 
     window: WindowBase[PyTree]

@@ -50,16 +50,21 @@ class IncrementsKernel(CovarianceKernel):
     longest_window: int = static()
 
     def _score(self, rise: Array, up: Array, down: Array) -> Array:
-        """Return the score of one window [u, u + a], which the scan maximises over u.
+        """Return the size of the path's increment over one window [u, u + a], as `kind` defines it.
 
         With S the cumulative sum, `rise` is S(u + a) − S(u). `up` and `down` are the furthest that
-        S goes above and below S(u) within the window.
+        S goes above and below S(u) within the window. The estimator takes the maximum of the result
+        over u. Kind 5 needs a minimum instead, so its size is negated.
         """
         swing = jnp.maximum(up, down)
         return (rise, jnp.abs(rise), up, swing, -swing)[self.kind - 1]
 
     def _extreme(self, values: Array, path: Array, centre: Array, n: Array, a: Array) -> Array:
-        """Return the largest `_score` of any window of `a` steps in one path's first `n` values."""
+        """Return the largest increment of one path's cumulative sum over any window of `a` steps.
+
+        The sum is of the path's first `n` values, minus `centre`. `_score` measures each window's
+        increment in the way that `kind` selects. For kind 5, the result is minus the smallest one.
+        """
 
         def x(i: Array) -> Array:
             return cut(values, (path, i), (1, 1)).reshape(()) - centre

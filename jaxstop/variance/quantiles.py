@@ -70,9 +70,10 @@ def _bofinger(p: float, step: float) -> Bandwidth:
 
 @kernel
 class _Shifted(WindowBase[PyTree]):
-    """An accumulator that tracks the order statistic one bandwidth away from the quantile.
+    """An accumulator for an order statistic near a quantile, for estimating the density there.
 
-    `side` is −1 for the order statistic below the quantile, and 1 for the one above.
+    The order statistic lies `bandwidth` ranks away from the quantile. `side` is −1 for the one
+    below the quantile, and 1 for the one above.
     """
 
     side: Traced = None
@@ -113,11 +114,12 @@ def _shifted(window: WindowBase[PyTree], side: float, bandwidth: Bandwidth) -> _
 
 
 class _Edge(NamedTuple):
-    """The indicator 1(x ≤ limit) whose mean decides whether the quantile would move.
+    """The share of values at or below `limit`, from whose error a quantile's error is found.
 
-    Usually `limit` is the quantile itself. If the quantile is a repeated value (an atom), the
-    empirical distribution function jumps there. `limit` then marks the end of that jump which is
-    nearer to the quantile's level p.
+    Usually `limit` is the sample p-quantile itself. If the quantile is a repeated value (an atom),
+    the empirical distribution function jumps there. `limit` is then the quantile or the next lower
+    value, whichever makes the share nearer to p. The quantile would move to a neighbouring value if
+    that share crossed p.
     """
 
     limit: Array  # the indicator is 1(x ≤ limit)
@@ -149,7 +151,13 @@ class QuantileErrors(VarianceKernel):
     fewest_ranks: Traced
 
     def _edge(self, history: StoredPath, path: Array, q: Array, time: Array) -> _Edge:
-        """Return the indicator whose mean decides whether one path's quantile `q` would move."""
+        """Return the share of one path's values that lie at or below its sample p-quantile `q`.
+
+        The error of `q` is found from the error of this share. If `q` is a repeated value, the
+        share strictly below `q` is used instead when that is nearer to p. The result then also
+        holds the distance to the neighbouring value, to which `q` would jump if the share crossed
+        p.
+        """
         p, step = self.lower.level, self.lower.bandwidth.step
         tied = weight_where(history, path, q, q)
         share = weight_where(history, path, jnp.float64(-jnp.inf), q) / time
@@ -168,7 +176,11 @@ class QuantileErrors(VarianceKernel):
         return lax.cond(tied > step, of_atom, lambda: _Edge(q, share, jnp.float64(0)))
 
     def _variance(self, history: StoredPath, path: Array, edge: _Edge, time: Array) -> Array:
-        """Return σ² (time × the variance of the mean) of the indicators 1(x ≤ edge.limit)."""
+        """Estimate time × the variance of the share of one path's values that are ≤ `edge.limit`.
+
+        The estimate is the sample variance of the indicators for independent values, and otherwise
+        comes from their batch means.
+        """
         if (batching := self.batching) is None:
             return edge.share * (1 - edge.share) * time / (time - 1)
 

@@ -79,10 +79,12 @@ class SeriesKernel(VarianceKernel):
 def series_parts(
     who: object, context: Context, time: float | None, critical_dof: float, micro_batches: int
 ) -> tuple[MeanEstimator, float, History | MicroBatches, int]:
-    """Return the four fields of a `SeriesKernel`: estimator, critical value, store and length.
+    """Set up what every variance estimator that treats the run as a time series needs.
 
-    If the run length `time` is fixed, the store keeps every observation. In a sequential run, where
-    `time` is None, it keeps the means of at most `micro_batches` short batches.
+    The results are the fields of a `SeriesKernel`: the point estimator, the critical value, the
+    store that records the series, and the length of the array that holds the series. If the run
+    length `time` is fixed, the store keeps every observation. In a sequential run, where `time` is
+    None, it keeps the means of at most `micro_batches` short batches.
     """
     estimator = means_of(who, context)
     context.need_scalar(who, "Use BatchMeans(), which handles several outputs.")

@@ -101,7 +101,11 @@ def toward_exit(
 def with_exits(
     intervals: IntervalFamily, threshold: Threshold | None, time: Array
 ) -> IntervalEstimate | Exits:
-    """Return the usual interval or, with a threshold, the intervals for both ways of stopping."""
+    """Return the confidence interval, or two widened versions of it if the rule has a threshold.
+
+    One version is for stopping at eps, and the other is for stopping early because the interval
+    excludes the threshold. `intervals(factor)` gives the interval widened by that factor.
+    """
     return (
         intervals(1.0)
         if threshold is None
@@ -214,7 +218,7 @@ class AutoKernel(RuleKernel[PyTree]):
 
 
 def sd_if_needed(kept: Batches, precision: Precision) -> Array | None:
-    """Return the standard deviation of the kept output if eps is relative to it, or else None."""
+    """Return the output's standard deviation after the warm-up if `relative="sd"`, or else None."""
     return kept.sd() if precision.of_sd else None
 
 

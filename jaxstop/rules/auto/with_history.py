@@ -105,11 +105,11 @@ def _central_sums(
     time: Array,
     unit: Array | float,
 ) -> tuple[Array, Array, Array]:
-    """Return the mean of `term(value)` over a stored path, and its central sums of two powers.
+    """Return the mean of `term(value)` over a stored path, and two sums of its deviations.
 
-    The sums are of the squares and of the cubes of (term − mean)/unit. They start at the entry
-    `begin`, and `time` is the length of the path from there. The one-pass formulas are accurate
-    only if the term is often near 0.
+    The sums are of the squares and of the cubes of (term − mean)/unit. All three results cover the
+    path from the entry `begin` on, and `time` is the length of that part. The one-pass formulas are
+    accurate only if the term is often near 0.
     """
 
     def add(sums: Array, values: Array, weights: Array) -> Array:
@@ -124,10 +124,10 @@ def _central_sums(
 
 
 class _InHistory(InBatches):
-    """One replication's batches and stored values, offered through the `Correlated` protocol.
+    """One replication's batch means and stored values, from which a quantile's interval is found.
 
-    Which values count depends on the warm-up, which may change at each check. So order statistics
-    are found afresh from the stored values.
+    It implements the `Correlated` protocol. Only the values after the warm-up count, and the
+    warm-up may change at each check. So order statistics are found afresh from the stored values.
     """
 
     def __init__(
@@ -198,9 +198,10 @@ class AutoWithHistory(AutoStatistic):
     history: History
 
     def start(self, lanes: int) -> tuple[Array, Array]:
-        """Return each replication's initial state, which is a pair of bounds, both 0 at first.
+        """Return each replication's initial search range for order statistics, from 0 to 0.
 
-        Each check sets the bounds to where the next check is likely to find its order statistics.
+        Each check saves two values between which the next check is likely to find its order
+        statistics. That range speeds up the search through the stored values.
         """
         return jnp.zeros(lanes), jnp.zeros(lanes)
 
