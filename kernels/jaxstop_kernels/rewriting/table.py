@@ -69,9 +69,9 @@ OF_INTEGERS = ("div", "rem")
 ELEMENTARY: dict[str, Callable[..., Array]] = {
     name: getattr(module, name)
     for module, names in (
-        (elementary, "exp expm1 log log1p pow cbrt erf erfc erf_inv lgamma asinh acosh atanh"),
-        (elementary, "div rem"),
-        (trigonometry, "sin cos tan asin acos atan atan2"),
+        (elementary, ("exp", "expm1", "log", "log1p", "pow", "cbrt", "erf", "erfc", "erf_inv")),
+        (elementary, ("lgamma", "asinh", "acosh", "atanh", "div", "rem")),
+        (trigonometry, ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")),
     )
-    for name in names.split()
+    for name in names
 }
