@@ -218,6 +218,15 @@ STUDIES: dict[str, tuple[Callable[[], str], str]] = {
 }
 
 
+def _pictures_of_page(name: str) -> None:
+    """Run a page's own code, and keep the plots that it saves and the page shows."""
+    page = (DOCS / name).read_text("utf-8")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
+        for picture in re.findall(r"\]\(([\w-]+\.png)\)", page):
+            shutil.copy(picture, DOCS)
+
+
 def pictures() -> None:
     compared = [js.Auto(), js.Sectioning(10, check_every=100), js.Sectioning(10, check_every=2)]
     table = js.coverage(js.MM1(0.8), compared, eps=[1, 0.5, 0.3, 0.2, 0.1], replications=2000)
@@ -226,14 +235,7 @@ def pictures() -> None:
         example = runpy.run_path(str(DOCS.parent / "examples" / "staffing.py"))
     _save(js.plots.replications(example["choice"]), "choice.png")
     _save(js.plots.estimates(example["cheapest"]), "cheapest.png", (7.2, 4.0))
-    # This page's own code saves its plots.
-    blocks = re.findall(
-        r"```python\n(.*?)```", (DOCS / "comparing-rules.md").read_text("utf-8"), re.DOTALL
-    )
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        exec(blocks[0] + blocks[-1], {})
-        for picture in Path(folder).glob("*.png"):
-            shutil.copy(picture, DOCS)
+    _pictures_of_page("tables-and-plots.md")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         runpy.run_path(str(DOCS.parent / "examples" / "skewness_paper.py"))
         for picture in Path(folder).glob("*.png"):
