@@ -357,8 +357,8 @@ def questions(
     """Yield, for each output, a warning that the table may have been misread, or else None.
 
     The tests look for separate runs, for groups, for a column named like weights, for uneven times
-    and for unnamed counts, in that order. The first that finds something gives the output's
-    `Question`.
+    and for a column that seems to count how often each row occurred, in that order. The first test
+    that finds something gives the output's `Question`.
 
     Args:
         outputs: The columns whose statistics are estimated.
@@ -366,8 +366,8 @@ def questions(
         runs: The rows of each chain, within one group of the table.
         arguments: How the warnings spell each argument, in Python or on the command line.
         possible_weights: The columns that might hold weights.
-        clocks: The columns that may give durations, each with the durations of the longest chain's
-            rows.
+        clocks: The columns that may hold the time of each row. Each is paired with how long the
+            rows of the longest chain would have lasted, if it does.
         of_spread: Whether a statistic other than the mean is being estimated.
     """
     columns, count = [*others, *outputs], len(outputs[0].values)

@@ -287,11 +287,12 @@ class Record:
         return RowName(output, tuple(one for one in scenarios if one is not None))
 
     def title_of(self, group: int, name: str) -> tuple[str, str, dict[str, str | None]]:
-        """Return the full name, the family and the labels of the table row for the output `name`.
+        """Return three ways to name one row of the result table, the row for the output `name`.
 
-        The full name is, for example, "c=9: wait". The family is the row's scenario or difference
-        of scenarios, or its array if the study has one unnamed model. The labels are the row's
-        cells in the columns "scenario" and "output".
+        The first is its full name, such as "c=9: wait". The second is the name of the set of rows
+        that it belongs to: its scenario or difference of scenarios, or, in a study of one unnamed
+        model, the array-valued output of which it is an element. The third is its cells in the
+        columns "scenario" and "output".
         """
         sources = self.sources(group)[::-1]
         if self.scenarios == [None]:

@@ -24,7 +24,7 @@ _WRITES_A_PASS = 16
 
 
 class Edit(NamedTuple):
-    """A pending write of one array element on each path. Both fields have the shape [paths]."""
+    """A pending write of one array element on each path: its index and value, both [paths]."""
 
     place: Array  # the index in the flattened array, or negative to write nothing
     value: Array
