@@ -166,8 +166,7 @@ def splice(page: str, tables: str, marker: str = "bench") -> str:
     _, found, after = rest.partition(end)
     if not found:
         raise ValueError(f"the page needs a line {start} followed by a line {end}")
-    tables = "\n".join(
-        line if line.startswith("|") else textwrap.fill(line, 100, break_on_hyphens=False)
-        for line in tables.split("\n")
-    )
+    wrapper = textwrap.TextWrapper(100, break_long_words=False, break_on_hyphens=False)
+    lines = tables.split("\n")
+    tables = "\n".join(line if line.startswith("|") else wrapper.fill(line) for line in lines)
     return f"{before}{start}\n\n{tables}\n\n{end}{after}"

@@ -68,7 +68,7 @@ def test_an_unfinished_batch_follows_the_definition(n):
 @pytest.mark.parametrize("copies", [2, 5])
 def test_copies_of_a_chain_add_nothing(copies, target):
     x = autoregressions(0.5, 20_000)
-    with pytest.warns(js.JaxstopWarning, match="worth about 1 independent"):
+    with pytest.warns(js.JaxstopWarning, match="independent chains is about 1[.]"):
         found = js.analyze([x] * copies, target=target)
     assert found.half_width == pytest.approx(js.analyze(x, target=target).half_width, rel=0.02)
 

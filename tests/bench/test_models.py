@@ -20,7 +20,8 @@ def test_one_model_on_both_sides(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "| garch |" in printed
     assert "geometric mean" in printed
-    assert page.read_text("utf-8") == PAGE.replace("old\n", f"\n{printed}\n")
+    # The page's prose is wrapped, so only the words are the same.
+    assert page.read_text("utf-8").split() == PAGE.replace("old", printed).split()
 
 
 @pytest.mark.extended

@@ -167,9 +167,7 @@ def test_a_warning_gives_every_finding():
     x[2000:6000] = 0.01
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert js.analyze(x).status == "heavy_tails"
-    assert (
-        "too heavy" in (text := str(caught[0].message)) and "has held one value" in text
-    )
+    assert "too heavy" in (text := str(caught[0].message)) and "has held one value" in text
 
 
 @given(

@@ -235,9 +235,7 @@ def test_constant_outputs_end_and_a_rare_loss_is_waited_for():
         "safe": lambda seed: 3,
         "risky": lambda s: 4 - 500 * (np.random.default_rng(s).random() < 0.01),
     }
-    with pytest.warns(
-        js.JaxstopWarning, match="^In scenario 'safe', the output has the same value"
-    ):
+    with pytest.warns(js.JaxstopWarning, match="^In scenario 'safe', the output is constant"):
         assert js.select(risky, eps=1).best == "safe"
 
 

@@ -202,7 +202,7 @@ def test_external_sections_get_their_own_repeatable_seeds():
 
 @pytest.mark.extended
 def test_an_external_stream_that_ends_is_a_failure_that_keeps_its_estimate():
-    with pytest.warns(js.JaxstopWarning, match="make_stream ran out"):
+    with pytest.warns(js.JaxstopWarning, match="make_stream ended first"):
         found = js.run(
             js.External(lambda seed: [(NOISE[:300], DURATIONS[:300])]), eps=0.01, warmup=0
         )

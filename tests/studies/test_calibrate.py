@@ -32,7 +32,7 @@ def test_it_finds_the_cheapest_min_time_for_every_model_and_compiles_nothing_new
         > least_coverage(js.ChowRobbins(min_time=found.value / 1.5))
     )
     assert all(row.seed > 0 and not row.undercovers for row in found.table)
-    assert f"min_time of {found.value}" in str(found)
+    assert f"min_time set to {found.value}" in str(found)
     from_above = js.calibrate(**STUDY, rule=js.ChowRobbins(min_time=5000))
     assert from_above.value == pytest.approx(found.value, rel=0.15)
 
