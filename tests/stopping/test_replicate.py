@@ -303,7 +303,7 @@ def test_a_failure_beyond_the_stop_does_not_matter():
 
 def test_a_stored_run_that_lacks_an_output_is_run_again(tmp_path):
     path, model = tmp_path / "runs", changed_at(3, lambda x: x | {"wait": np.nan})
-    with pytest.warns(js.JaxstopWarning, match="'wait' has a NaN or an infinity"):
+    with pytest.warns(js.JaxstopWarning, match="'wait' has no usable interval"):
         assert js.replicate(model, eps={"cost": 3}, checkpoint=path)["wait"].status == "not_finite"
     assert list(js.replicate(day, eps=3, checkpoint=path)) == list(js.replicate(day, eps=3))
 
