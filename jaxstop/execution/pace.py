@@ -60,7 +60,9 @@ def takes_over_a_day(design: Design, length: Traced, replications: int) -> Trace
 def _spelled(seconds: float) -> str:
     if 99.5 * _DAY <= seconds < 1e6 * _DAY:
         return f"{seconds / _DAY:,.0f} days"
-    return f"{seconds / _DAY:.2g} days" if seconds > _DAY else f"{seconds / _HOUR:.2g} hours"
+    unit, length = ("day", _DAY) if seconds > _DAY else ("hour", _HOUR)
+    count = f"{seconds / length:.2g}"
+    return f"1 {unit}" if count == "1" else f"{count} {unit}s"
 
 
 def _how_to_shorten(replications: int) -> str:
