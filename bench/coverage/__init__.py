@@ -4,6 +4,9 @@
     python -m bench.tuning name=value   Score another setting of `Auto`'s constants.
     python -m bench.oracles             Store other packages' results, for the tests to match.
 
+`python -m bench.studies pictures` draws the manual's plots again. Those of the page on the default
+rule are drawn by `python -m bench.coverage.default_rule_figures`.
+
 Three of the studies print a timing when they are run alone:
 
     python -m bench.any_statistic       What derived ratios add to the time of `summary`.
